@@ -1,0 +1,1 @@
+"""Frozen descriptions, in SI units, of an experiment and of what was recorded."""

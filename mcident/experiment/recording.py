@@ -1,0 +1,100 @@
+"""Signals against time, measured or simulated."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError, Notice
+from mcident.experiment.table import suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Named signals on common times in seconds. NaN marks a missing sample.
+
+    `error` is the solver's estimate of its error, as a share of the peak, in a noise-free
+    simulation. `notes` say how a file was understood.
+    """
+
+    time: Array
+    signals: Mapping[str, Array]
+    source: str = field(default="data", kw_only=True)
+    error: float | None = field(default=None, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    warnings: tuple[Notice, ...] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        time = checked_times(self.time, self.source)
+        signals = {name: np.asarray(y, dtype=float) for name, y in self.signals.items()}
+        for name, values in signals.items():
+            if values.shape != time.shape:
+                raise InputError(f"{self.source}: '{name}' needs one value for each time")
+            if np.isinf(values).any():
+                raise InputError(f"{self.source}: '{name}' is infinite; use NaN for a gap")
+        object.__setattr__(self, "time", time)
+        object.__setattr__(self, "signals", signals)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.signals:
+            raise InputError(f"{self.source}: no signal '{name}'; {suggest(name, self.signals)}")
+        return self.signals[name]
+
+    def digest(self) -> str:
+        """The SHA-256 of the numbers, whatever file format they came in."""
+        table = np.stack([self.time, *self.signals.values()])
+        return hashlib.sha256(
+            np.where(np.isnan(table), np.inf, table).astype("<f8").tobytes()
+        ).hexdigest()
+
+    def between(self, start: float, stop: float) -> "Recording":
+        keep = (self.time >= start) & (self.time <= stop)
+        if not keep.any():
+            raise InputError(
+                f"{self.source}: no sample lies between {start:g} and {stop:g} s; the data run "
+                f"from {self.time[0]:g} to {self.time[-1]:g} s, so change the window"
+            )
+        signals = {name: y[keep] for name, y in self.signals.items()}
+        return replace(self, time=self.time[keep], signals=signals)
+
+    def matched(self, names: Sequence[str], in_order: bool = False) -> Array:
+        """The signals of these receivers, shape (samples, receivers)."""
+        columns = list(self.signals.values())
+        found = match_columns(list(self.signals), names, self.source, in_order)
+        return np.column_stack([columns[i] for i in found])
+
+
+def match_columns(
+    columns: Sequence[str], names: Sequence[str], source: str, in_order: bool
+) -> list[int]:
+    """Find each receiver's column by name in any case.
+
+    A lone column serves a lone receiver, and columns that the user chose serve `in_order`.
+    """
+    folded = [column.strip().casefold().removeprefix("'") for column in columns]
+    bare = [column.split("(")[0].split("[")[0].strip() for column in folded]
+    unnamed = not {name.casefold() for name in names} <= {*folded, *bare}
+    if len(columns) == len(names) and (len(names) == 1 or (in_order and unnamed)):
+        return list(range(len(names)))
+    found = []
+    for name in names:
+        labels = folded if name.casefold() in folded else bare
+        if labels.count(name.casefold()) != 1:
+            raise InputError(
+                f"{source}: no single column is named like the receiver '{name}' (found "
+                f"{', '.join(map(repr, columns[:12]))}); choose with --column or data.columns"
+            )
+        found.append(labels.index(name.casefold()))
+    return found
+
+
+def checked_times(times: object, source: str) -> Array:
+    """Times as an array, which must be finite and never run backwards."""
+    time = np.asarray(times, dtype=float)
+    if time.ndim != 1 or not time.size or not np.isfinite(time).all():
+        raise InputError(f"{source}: the times must be a non-empty list of finite seconds")
+    if (back := np.flatnonzero(np.diff(time) < 0)).size:
+        raise InputError(f"{source}: time runs backwards at sample {back[0] + 2}; correct it")
+    return time

@@ -1,0 +1,94 @@
+"""The base of every table of an experiment, and the quantities that its keys hold."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from mcident.errors import InputError
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Marks a key as a physical quantity, with the SI unit in which it is held."""
+
+    symbol: str
+
+
+Number = Annotated[float, Field(strict=True)]
+Position = Annotated[Number, Unit("m")]
+Extent = Annotated[Number, Field(ge=0), Unit("m")]
+Size = Annotated[Number, Field(gt=0), Unit("m")]
+Angle = Annotated[Number, Unit("rad")]
+Instant = Annotated[Number, Unit("s")]
+Delay = Annotated[Number, Field(ge=0), Unit("s")]
+Period = Annotated[Number, Field(gt=0), Unit("s")]
+Speed = Annotated[Number, Field(ge=0), Unit("m/s")]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Bits = Annotated[str, Field(pattern=r"^[01]+$", max_length=10_000_000)]
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Name the known word that was probably meant, or list them all."""
+    by_lower = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    if close:
+        return f"did you mean '{by_lower[close[0]]}'?"
+    return "choose from " + ", ".join(f"'{name}'" for name in list(by_lower.values())[:30])
+
+
+def choice(name: str, value: object, known: Iterable[str]) -> None:
+    """Check an argument that must be one of a few words."""
+    if value not in (words := list(known)):
+        raise InputError(f"{name}: '{value}' is not known; {suggest(str(value), words)}")
+
+
+def whole_number(name: str, value: object, low: int, high: float = 1e18) -> None:
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name}: must be a whole number from {low} to {high:.0f}, not {value}")
+
+
+def explain(error: ValidationError, place: str = "") -> InputError:
+    """Turn pydantic's report into one line for each faulty key."""
+    lines = []
+    for fault in error.errors():
+        steps = (f"[{s + 1}]" if isinstance(s, int) else f".{s}" for s in fault["loc"])
+        where = (place + "".join(steps)).lstrip(".")
+        if fault["type"] == "missing":
+            text = "is missing; add it"
+        elif fault["type"] == "value_error":
+            text = fault["msg"].removeprefix("Value error, ")
+        elif fault["type"] == "string_pattern_mismatch":
+            text = 'must be a string of 0 and 1, such as "1011"'
+        else:
+            wording = fault["msg"].replace("tuple", "list").replace("Input should", "must")
+            text = f"{wording}, not {str(fault['input'])[:60]}"
+        lines.append(f"{where}: {text}" if where else text)
+    return InputError("\n".join(lines))
+
+
+class Table(BaseModel):
+    """A validated, immutable group of keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise explain(error, type(self).__name__) from None
+
+    # Nested tables must be validated by pydantic itself, so that errors keep their full path.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key '{key}'; {suggest(str(key), cls.model_fields)}")
+        return values
