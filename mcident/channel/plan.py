@@ -1,0 +1,266 @@
+"""Choosing the truncation: grow each dimension until a coarser one gives the same curve.
+
+Time is cut into bands of a few octaves, each with its own truncation, because an early, sharp
+pulse needs short waves and a late, smooth one needs a long period.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel import ends, open_tube, reach
+from mcident.channel.shapes import Link
+from mcident.channel.splines import Knots
+from mcident.channel.tables import Grid, TableKey
+
+MARGIN = 1.3  # a plan serves transit times within this factor of its own
+MAX_ROOTS, MAX_ORDERS = 128, 64
+_MAX_ENTRIES = 12e6
+_MAX_WORK = 6e8  # blocks times roots cubed, at a tolerance of 1e-3: a few seconds
+_BAND_OCTAVES = 5
+# A receiver that the particles all but miss is solved to this share of a typical signal.
+_PEAK_FLOOR = 0.03
+
+
+def rung(size: float, steps: int = 0) -> int:
+    """Move along the ladder 1, 2, 3, 4, 6, 8, 11, 16, ...; few distinct sizes keep caches warm."""
+    level = round(2 * np.log2(max(size, 1)))
+    level = max(level - 1, 0) + steps
+    return 1 if level <= 0 else int(round(2 ** ((level + 1) / 2)))
+
+
+def fewer_orders(link: Link, orders: int) -> int:
+    """A coarser choice that drops enough orders for symmetry not to hide all of them."""
+    fourfold = link.probe.kind == "square" and link.probe.r < link.probe.size / 2
+    return max(min(rung(orders, -1), orders - (4 if fourfold else 2)), 0)
+
+
+@dataclass(frozen=True)
+class Band:
+    """A span of time, its table, and the orders, roots and frequencies of the ends' correction."""
+
+    start: float
+    end: float
+    key: TableKey
+    ends: tuple[int, int, int] | None
+
+    def response(self, link: Link, derivatives: bool) -> Array:
+        result = open_tube.response(link, self.key, derivatives)
+        if self.ends:
+            times = self.key.grid.times
+            result = result + ends.correction(link, self.ends, times, self.key.depth, derivatives)
+        return result
+
+    def grown(self, dimension: str) -> "Band":
+        key = self.key
+        if dimension == "density":
+            grid = Grid.covering(self.start, self.end, 2 * key.grid.density)
+            return replace(self, key=replace(key, grid=grid))
+        if self.ends and dimension.startswith("end "):
+            names = ("end orders", "end roots", "end waves")
+            a, b, c = (rung(n, name == dimension) for n, name in zip(self.ends, names, strict=True))
+            return replace(self, ends=(a if self.ends[0] else 0, b, c))
+        larger = rung(getattr(key, dimension), 1)
+        return replace(self, key=replace(key, **{dimension: larger}))  # type: ignore[arg-type]
+
+    def affordable(self, work: float) -> bool:
+        key = self.key
+        blocks = (key.orders + 1) * key.waves
+        entries = blocks * len(key.grid.times) * (1 if key.source else key.roots)
+        orders, roots, waves = self.ends or (0, 0, 0)
+        cost = blocks * key.roots**2 * (key.roots + len(key.grid.times) / 20)
+        cost += 12 * (orders + 1) * waves * max(roots, 8) ** 3
+        within = max(key.roots, roots) <= MAX_ROOTS and max(key.orders, orders) <= MAX_ORDERS
+        return within and entries <= _MAX_ENTRIES and cost <= work
+
+
+@dataclass(frozen=True)
+class _Diagnosis:
+    curve: Array
+    errors: dict[str, float]
+
+
+def _interpolation_error(grid: Grid, curve: Array) -> float:
+    """From the sixth differences on every stretch of even steps."""
+    even = np.abs(np.diff(np.diff(grid.times))) == 0
+    usable = np.convolve(even, np.ones(5), "valid") == 5 if len(curve) > 7 else np.zeros(0, bool)
+    if not usable.any():
+        return float(np.abs(curve).max())
+    return float(np.abs(np.diff(curve, 6)[usable]).max()) / 40
+
+
+def _diagnose(link: Link, band: Band) -> _Diagnosis:
+    key = band.key
+    curve, by_waves, by_orders = open_tube.diagnose(link, key, fewer_orders(link, key.orders))
+    coarse = open_tube.response(link, replace(key, roots=rung(key.roots, -1)))[:, 0]
+    changes = {"waves": by_waves, "orders": by_orders, "roots": curve - coarse}
+    if band.ends:
+        orders, roots, waves = band.ends
+        times = key.grid.times
+        taken, changes["end waves"], changes["end orders"] = ends.diagnose(
+            link, band.ends, times, key.depth, fewer_orders(link, orders)
+        )
+        rough = ends.correction(link, (orders, rung(roots, -1), waves), times, key.depth)
+        changes["end roots"] = taken - rough[:, 0]
+        curve = curve + taken
+    errors = {name: float(np.abs(change).max()) for name, change in changes.items()}
+    errors["density"] = _interpolation_error(key.grid, curve)
+    return _Diagnosis(curve, errors)
+
+
+def depth_for(tolerance: float) -> float:
+    return float(np.ceil(3 - np.log(tolerance)))
+
+
+def transit(link: Link) -> float:
+    """About when the bulk of the particles has reached the receiver."""
+    return min(2 * link.extent / link.peclet, link.extent**2 + 0.1)
+
+
+def period_for(link: Link, until: float, depth: float) -> float:
+    """A period for which neither the pulse's front nor its upstream tail wraps round."""
+    behind = reach.upstream_reach(link.peclet, link.plug, until, 2 * depth)
+    return max(2.5 * link.extent, link.span + behind)
+
+
+def _time_range(link: Link, horizon: float, depth: float) -> tuple[float, float]:
+    first, last = reach.support(link, depth + 2)
+    if first == 0:
+        widths = [w for w in (link.start.width, link.end.width) if w > 0]
+        width = max(min(widths, default=0.0), 1e-3)
+        first = np.exp(2 - depth) * min(width / link.peclet, min(width, 0.3) ** 2 / 10)
+    return first, min(last, max(horizon, 2 * transit(link), 2 * first))
+
+
+def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool) -> list[Band]:
+    depth = depth_for(tolerance)
+    first, last = _time_range(link, horizon, depth)
+    # Quarter octaves, so that neighbouring links share tables.
+    low = np.floor(4 * np.log2(first / MARGIN)) / 4
+    high = np.ceil(4 * np.log2(last * MARGIN)) / 4
+    count = int(np.ceil((high - low) / (_BAND_OCTAVES + 1)))
+    edges = 2 ** np.concatenate([[low], np.round(np.linspace(low, high, count + 1))[1:-1], [high]])
+    mixing = 0.0 if link.plug else link.peclet**2 / 192
+    absorbing = reach.end_effect(link) > tolerance / 30
+    orders = 0 if link.axisymmetric else 4
+    bands = []
+    for start, end in zip(edges, edges[1:], strict=False):
+        period = MARGIN * period_for(link, end, depth)
+        spacing = 2 ** (np.floor(3 * np.log2(2 * np.pi * link.peclet / period)) / 3)
+        when = min(max(transit(link), start), end)
+        sigma = np.sqrt(2 * when * (1 + mixing * min(1, 4 * when)))
+        sigma = np.hypot(sigma, link.start.width / 5)
+        density = 2 ** int(np.clip(np.ceil(np.log2(link.extent / sigma)), 3, 12))
+        key = TableKey(
+            link.probe,
+            None if any_source else link.source,
+            link.plug,
+            link.analytic,
+            orders,
+            roots=8 if link.analytic else 4,
+            waves=rung(np.clip(5 / sigma * link.peclet / spacing, 16, 4096)),
+            spacing=float(spacing),
+            depth=depth,
+            grid=Grid.covering(start, end, density),
+        )
+        bands.append(Band(start, end, key, (min(orders, 3), 3, 23) if absorbing else None))
+    return bands
+
+
+def _kind(link: Link) -> tuple[object, ...]:
+    return link.probe.kind, link.probe.axisymmetric, link.source.kind, link.plug, link.length
+
+
+def _features(link: Link) -> Array:
+    """Coordinates in which a step of one is as far as a plan can be trusted."""
+    sizes = (link.peclet, link.start.width + 1e-9, link.end.width + 1e-9, link.source.size + 0.1)
+    return np.array(
+        [
+            np.log(link.peclet / link.extent) / np.log(MARGIN),
+            *np.log2(sizes),
+            np.log2(link.source.arc + 1e-9),
+            link.source.r / 0.15,
+            link.probe.r / 0.1,
+            np.log2(link.probe.size + 1e-9),
+        ]
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Bands that meet a tolerance for `link`, and nearly so for links close to it."""
+
+    link: Link
+    bands: tuple[Band, ...]
+    error: float  # as a share of the peak
+    tolerance: float
+
+    @cached_property
+    def _anchor(self) -> Array:
+        return _features(self.link)
+
+    @cached_property
+    def times(self) -> Array:
+        return self._join([band.key.grid.times for band in self.bands])
+
+    @cached_property
+    def grid(self) -> Knots:
+        return Knots(self.times)
+
+    @staticmethod
+    def _join(parts: list[Array]) -> Array:
+        return np.concatenate([parts[0], *(part[1:] for part in parts[1:])])
+
+    def serves(self, link: Link, horizon: float) -> bool:
+        if _kind(link) != _kind(self.link):
+            return False
+        if np.abs(_features(link) - self._anchor).max() > 1:
+            return False
+        band = self.bands[-1]
+        if link.length and not band.ends and reach.end_effect(link) > self.tolerance / 10:
+            return False
+        first, last = _time_range(link, horizon, band.key.depth)
+        period = 2 * np.pi * link.peclet / band.key.spacing
+        long_enough = period * 1.05 >= period_for(link, last, band.key.depth)
+        return self.bands[0].start <= first and last <= band.end and long_enough
+
+    def response(self, link: Link, derivatives: bool) -> Array:
+        """On `times`, in the columns of `open_tube.response`."""
+        bands = self.bands
+        if link.probe != self.link.probe or link.source != self.link.source:
+            source = bands[0].key.source and link.source
+            bands = tuple(
+                replace(b, key=replace(b.key, probe=link.probe, source=source)) for b in bands
+            )
+        return self._join([band.response(link, derivatives) for band in bands])
+
+
+def make_plan(link: Link, horizon: float, tolerance: float, any_source: bool) -> Plan:
+    """Refine until the estimated error meets the tolerance or the limits of size are reached."""
+    bands = _first_bands(link, horizon, tolerance, any_source)
+    found = [_diagnose(link, band) for band in bands]
+    # A rough answer is asked for in order to be quick, so it also gives up sooner.
+    work = _MAX_WORK * min(4.0, (1e-3 / tolerance) ** 1.5)
+    while True:
+        seen = max(*(float(np.abs(d.curve).max()) for d in found), 1e-300)
+        peak = max(seen, _PEAK_FLOOR / (4 * link.extent))
+        changed = False
+        for i, diagnosis in enumerate(found):
+            errors, band = diagnosis.errors, bands[i]
+            if sum(errors.values()) <= 0.9 * tolerance * peak:
+                continue
+            worst = max(errors.values())
+            # A coarse series of waves looks rough in every other dimension too.
+            for dimension in sorted(errors, key=errors.__getitem__, reverse=True):
+                if errors[dimension] >= min(worst, max(0.45 * tolerance * peak, worst / 10)):
+                    larger = band.grown(dimension)
+                    if not larger.affordable(work):
+                        break
+                    band = larger
+            if band is not bands[i]:
+                bands[i], found[i], changed = band, _diagnose(link, band), True
+        if not changed:
+            error = max(sum(d.errors.values()) for d in found) / seen
+            return Plan(link, tuple(bands), error + np.exp(-depth_for(tolerance)), tolerance)
