@@ -1,0 +1,138 @@
+"""The compiled walk of a block of particles. Lengths are in radii, times in seconds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from mcident._types import Array
+
+# The columns of a receiver's row. SIDE is 0 for the whole cross-section; FLUX is 1 for an outlet.
+Z, LENGTH, R, COS, SIN, SIDE, FLUX, LAG = range(8)
+
+
+class Tube(NamedTuple):
+    """`travel` is the distance that the centre line has covered at the times `marks`."""
+
+    D: float
+    shear: float
+    length: float  # 0 for an open tube
+    gone: float  # beyond this, a particle never returns to a receiver
+    step: float
+    marks: Array
+    travel: Array
+    speeds: Array  # at the sample times
+
+
+@njit(cache=True, inline="always")
+def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
+    """Bounce like a billiard ball, which keeps an even distribution exactly even."""
+    for _ in range(16):
+        dx, dy = x - x0, y - y0
+        a, b, c = dx * dx + dy * dy, x0 * dx + y0 * dy, x0 * x0 + y0 * y0 - 1
+        part = (math.sqrt(max(b * b - a * c, 0.0)) - b) / a
+        x0, y0 = x0 + part * dx, y0 + part * dy
+        outward = 2 * ((x - x0) * x0 + (y - y0) * y0)
+        x, y = x - outward * x0, y - outward * y0
+        if x * x + y * y <= 1:
+            return x, y
+    return x0 * 0.999999, y0 * 0.999999
+
+
+@njit(cache=True, inline="always")
+def _seen(receivers: Array, j: int, x: float, y: float, z: float, shear: float) -> float:
+    if abs(z - receivers[j, Z]) > receivers[j, LENGTH] / 2:
+        return 0.0
+    if receivers[j, FLUX]:
+        return float((1 - shear * (x * x + y * y)) / receivers[j, LENGTH])
+    radial = x * receivers[j, COS] + y * receivers[j, SIN] - receivers[j, R]
+    tangential = y * receivers[j, COS] - x * receivers[j, SIN]
+    side = receivers[j, SIDE]
+    return 1.0 if side == 0 or max(abs(radial), abs(tangential)) <= side / 2 else 0.0
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def walk(
+    rng: np.random.Generator,
+    starts: Array,
+    tube: Tube,
+    receivers: Array,
+    times: Array,
+    counts: Array,
+    weights: Array,
+    scores: Array,
+) -> int:
+    """Walk particles from `starts` (x, y, z, birth, death), and return the number of steps.
+
+    What each receiver sees is added to `counts` (times, receivers); for one with a lag, this is
+    the gain of its reading since the sample before. Each particle's own sum of these, times
+    `weights` (times, receivers, k), is added to `scores` (particles, k).
+    """
+    D, shear, length, marks, travel = tube.D, tube.shear, tube.length, tube.marks, tube.travel
+    count, steady, steps = len(receivers), len(marks) == 2, 0
+    lagging = receivers[:, LAG].max() > 0
+    watched = lagging or length > 0
+    before, gained = np.zeros(count), np.zeros(count)
+    for i in range(len(starts)):
+        x, y, z, now = starts[i, 0], starts[i, 1], starts[i, 2], starts[i, 3]
+        death, profile, alive = starts[i, 4], 1 - shear * (x * x + y * y), True
+        covered = np.interp(now, marks, travel) if not steady else 0.0
+        mark = max(np.searchsorted(marks, now) - 1, 0)
+        for j in range(count):
+            before[j] = _seen(receivers, j, x, y, z, shear)
+        for sample in range(np.searchsorted(times, now), len(times)):
+            end = min(times[sample], death)
+            parts = int(math.ceil((end - now) / tube.step))
+            h = (end - now) / max(parts, 1)
+            spread, advance = math.sqrt(2 * D * h), tube.speeds[0] * h
+            for part in range(parts):
+                if not steady:
+                    time = now + (part + 1) * h
+                    while mark < len(marks) - 2 and marks[mark + 1] < time:
+                        mark += 1
+                    slope = (travel[mark + 1] - travel[mark]) / (marks[mark + 1] - marks[mark])
+                    advance = travel[mark] + slope * (time - marks[mark]) - covered
+                    covered += advance
+                x0, y0, z0, previous = x, y, z, profile
+                x += spread * rng.standard_normal()
+                y += spread * rng.standard_normal()
+                if x * x + y * y > 1:
+                    x, y = _reflect(x0, y0, x, y)
+                profile = 1 - shear * (x * x + y * y)
+                z += advance * (previous + profile) / 2
+                if not watched:
+                    continue
+                z += spread * rng.standard_normal()
+                if length > 0:
+                    # A Brownian bridge may have touched an end between the two positions.
+                    clear = min(z0 * z, (length - z0) * (length - z))
+                    if clear < 20 * D * h and rng.random() < math.exp(-max(clear, 0.0) / (D * h)):
+                        alive = False
+                for j in range(count if lagging else 0):
+                    lag = receivers[j, LAG]
+                    seen = _seen(receivers, j, x, y, z, shear) if alive else 0.0
+                    if lag > 0 and (seen > 0 or before[j] > 0):
+                        kept, mean = math.exp(-h / lag), -math.expm1(-h / lag) * lag / h
+                        fade = math.exp((now + (part + 1) * h - times[sample]) / lag)
+                        fade *= advance / h if receivers[j, FLUX] else 1.0
+                        gained[j] += fade * (seen * (1 - mean) + before[j] * (mean - kept))
+                    before[j] = seen
+                if not alive:
+                    break
+            if not watched:  # the flow does not depend on z, so its noise can be drawn at once
+                z += spread * math.sqrt(parts) * rng.standard_normal()
+            now, steps, alive = end, steps + parts, alive and end < death
+            for j in range(count):
+                seen = gained[j]
+                if alive and receivers[j, LAG] == 0:
+                    seen = _seen(receivers, j, x, y, z, shear)
+                    seen *= tube.speeds[sample] if receivers[j, FLUX] else 1.0
+                if seen > 0:
+                    counts[sample, j] += seen
+                    gained[j] = 0.0
+                    for k in range(weights.shape[2]):
+                        scores[i, k] += seen * weights[sample, j, k]
+            if not alive or z > tube.gone:
+                break
+    return steps

@@ -1,0 +1,112 @@
+"""An experiment as the particle walk sees it: starting points, tube and counting volumes."""
+
+import math
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.rig import Release
+from mcident.particles import kernel
+
+_RADIAL_STEP = 0.002  # D h / R²
+_STEPS_PER_TRANSIT = 30
+
+
+def _inverse(rng: np.random.Generator, grid: Array, density: Array, count: int) -> Array:
+    """Draw from a density that is tabulated finely."""
+    mass = np.concatenate([[0.0], np.cumsum((density[1:] + density[:-1]) * np.diff(grid))])
+    return np.asarray(np.interp(rng.random(count) * mass[-1], mass, grid))
+
+
+def _raised_cosine(rng: np.random.Generator, count: int) -> Array:
+    """On [-1/2, 1/2]: the sine of the half angle follows a semicircle law."""
+    return np.asarray(
+        np.arcsin(np.sqrt(rng.random(count)) * np.cos(np.pi * rng.random(count))) / np.pi
+    )
+
+
+def _delays(rng: np.random.Generator, release: Release, count: int) -> Array:
+    if not release.inlet:
+        return rng.random(count) * release.duration
+    known, rates = np.array(release.inlet.times), release.inlet.rates()
+    if np.trapezoid(np.minimum(rates, 0), known) < -0.02:
+        raise InputError("release.inlet: particles cannot follow a negative rate; set its baseline")
+    fine = np.interp(np.arange(8 * len(known) - 7) / 8, np.arange(len(known)), known)
+    return _inverse(rng, fine, np.interp(fine, known, np.maximum(rates, 0)), count)
+
+
+def starting_points(rng: np.random.Generator, experiment: Experiment, births: Array) -> Array:
+    """Rows of x, y, z, birth and death, for particles of pulses that start at `births`."""
+    release, radius, count = experiment.release, experiment.channel.radius, len(births)
+    if release.shape == "point":
+        centre, width = experiment["release.r"] / radius, experiment["release.r_width"] / radius
+        grid = np.linspace(max(centre - width / 2, 0), min(centre + width / 2, 1), 1001)
+        r = _inverse(rng, grid, grid * np.cos(np.pi * (grid - centre) / width) ** 2, count)
+        phi = release.phi + experiment["release.phi_width"] * _raised_cosine(rng, count)
+    else:
+        r = np.sqrt(1 - rng.random(count) ** (1 / (1 + release.beta)))
+        phi = 2 * np.pi * rng.random(count)
+    z = experiment["release.z"] + experiment["release.z_width"] * _raised_cosine(rng, count)
+    births = births + _delays(rng, release, count)
+    deaths = births + rng.standard_exponential(count) / max(experiment.channel.decay, 1e-200)
+    return np.column_stack([r * np.cos(phi), r * np.sin(phi), z / radius, births, deaths])
+
+
+def _distance(experiment: Experiment, z: float | None) -> float:
+    gap = abs((z or 0.0) - experiment["release.z"]) + experiment["release.z_width"]
+    return max(gap / experiment.channel.radius, 0.01)
+
+
+def counting_volumes(experiment: Experiment, times: Array) -> Array:
+    """A point receiver counts in a cube of its volume, and an outlet weighs a thin slab."""
+    radius, rows = experiment.channel.radius, []
+    per_sample = experiment["v0"] / radius * (times[-1] - times[0]) / max(len(times) - 1, 1)
+    for receiver in experiment.receivers:
+        side = (receiver.side or (receiver.volume or 0.0) ** (1 / 3)) / radius
+        slab = min(per_sample / 2 or math.inf, _distance(experiment, receiver.z) / 50)
+        length = side or receiver.window / radius or slab
+        place = (receiver.r or 0.0) / radius, math.cos(receiver.phi), math.sin(receiver.phi)
+        flux = receiver.shape == "outlet"
+        rows.append([(receiver.z or 0.0) / radius, length, *place, side, flux, receiver.lag])
+    return np.array(rows, dtype=float)
+
+
+def _travel(experiment: Experiment, start: float, end: float) -> tuple[Array, Array]:
+    channel = experiment.channel
+    if channel.steady:
+        return np.zeros(2), np.zeros(2)
+    count = 3 + int(128 * (end - start) / channel.pulsation.period if channel.pulsation else 0)
+    if count > 2e7:
+        raise InputError("channel.pulsation: the limit is 150,000 periods; shorten the duration")
+    marks = np.unique([*np.linspace(start, end + 1e-9, count), *(s.time for s in channel.steps)])
+    covered = channel.speed((marks[1:] + marks[:-1]) / 2) * np.diff(marks) / channel.radius
+    return marks, np.concatenate([[0.0], np.cumsum(covered)])
+
+
+def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Tube:
+    channel, radius = experiment.channel, experiment.channel.radius
+    D, length = experiment["D"] / radius**2, (channel.length or 0.0) / radius
+    levels = [v / radius + 1e-200 for v in (experiment["v0"], *(s.v0 for s in channel.steps))]
+    nearest = min(_distance(experiment, receiver.z) for receiver in experiment.receivers)
+    limits = [_RADIAL_STEP / D, nearest / max(levels) / _STEPS_PER_TRANSIT]
+    # Against the flow a particle gets no further than a few of these lengths.
+    margin = 20 * (2 * D / min(levels) + 1 / math.sqrt(1 + min(levels) / D))
+    if length:
+        limits.append(length**2 / D / 200)
+    if channel.pulsation:
+        limits.append(channel.pulsation.period / 16)
+        margin += 6 * math.sqrt(2 * D * channel.pulsation.period)
+    for window in volumes[volumes[:, kernel.LAG] > 0, kernel.LENGTH]:
+        limits.append(window / max(levels) / 2)
+    start = times[-1] - experiment.release.age_at(times[-1])
+    return kernel.Tube(
+        D,
+        0.0 if channel.profile == "plug" else 1.0,
+        length,
+        float((volumes[:, kernel.Z] + volumes[:, kernel.LENGTH]).max() + margin),
+        float(min(limits)),
+        *_travel(experiment, start, times[-1]),
+        channel.speed(times) / radius,
+    )
