@@ -1,0 +1,1 @@
+"""Experiment, data and result files. Units are parsed here and nowhere else."""

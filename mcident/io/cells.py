@@ -1,0 +1,160 @@
+"""What a cell holds: a number, a clock reading, a gap or text."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+
+Kind = Literal["number", "clock", "gap", "text"]
+
+GAPS = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "-", "--", "---"}
+CLOCK = re.compile(
+    r"(?:(\d{1,4}[-./]\d\d?[-./]\d{1,4})[T_ ,]+)?(\d+):(\d\d?)(?::(\d\d?))?(?:([.,:])(\d+))?"
+    r"\s*([ap]m)?\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)?",
+    re.IGNORECASE,
+)
+_SPACES = " '\u00a0\u202f\u2009\u2019"
+_NUMBER = re.compile(
+    rf"[-+\u2212]?(?:\d{{1,3}}(?:[.,{_SPACES}]\d{{3}})+|\d*)(?:[.,]\d*)?(?<=[\d.,])"
+    r"(?:[eEdD][-+\u2212]?\d+)?"
+)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+_PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e", **dict.fromkeys(_SPACES)})
+
+
+def kind_of(cell: Any) -> Kind:
+    if isinstance(cell, str):
+        text = cell.strip()
+        if text.lower() in GAPS:
+            return "gap"
+        if _NUMBER.fullmatch(text) and text.strip("+-.,eEdD"):
+            return "number"
+        return "clock" if CLOCK.fullmatch(text) else "text"
+    if isinstance(cell, dt.datetime | dt.time | dt.timedelta):
+        return "clock"
+    if cell is None or cell != cell:
+        return "gap"
+    return "number" if isinstance(cell, int | float) and not isinstance(cell, bool) else "text"
+
+
+@dataclass
+class Column:
+    """`position` counts from 1 in the file. `unit` is the cell of a units row."""
+
+    name: str
+    position: int
+    cells: Sequence[Any] | Array
+    clock: bool = False
+    unit: str = ""
+
+
+@dataclass
+class Sheet:
+    """Columns of equal length, with the place in the file of each of their entries."""
+
+    source: str
+    columns: list[Column]
+    rows: Array
+    named: bool
+    row_word: str = "row"
+    preamble: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, index: int, column: Column) -> str:
+        return f"{self.source}: {self.row_word} {self.rows[index]}, '{column.name}'"
+
+
+def decimal_evidence(cells: Sequence[Any] | Array) -> set[str]:
+    """The marks that some cell can only be using as its decimal mark."""
+    found = set()
+    for cell in cells[:: max(1, len(cells) // 2000)]:
+        if isinstance(cell, str) and kind_of(cell) == "number":
+            text = cell.strip()
+            mark = max(".,", key=text.rfind)
+            if mark in text and not _GROUPED[mark].fullmatch(text):
+                found.add(mark)
+    return found
+
+
+def _decimal_mark(sheet: Sheet, column: Column, text: str) -> str:
+    evidence = decimal_evidence(column.cells) or set().union(
+        *(decimal_evidence(other.cells) for other in sheet.columns)
+    )
+    if evidence == {","} and "." not in text or decimal_evidence(column.cells) == {","}:
+        return ","
+    if evidence == {"."} or ("," not in text and evidence != {","}):
+        return "."
+    raise InputError(
+        f"{sheet.source}: in '{column.name}' it is unclear whether comma or point is the decimal "
+        "mark; state it with --decimal or data.decimal"
+    )
+
+
+def _parser(mark: str, gaps: set[str]) -> Callable[[Any], float]:
+    other = "." if mark == "," else ","
+
+    def parse(cell: Any) -> float:
+        kind = kind_of(cell)
+        if kind == "gap" or str(cell).strip().lower() in gaps:
+            return np.nan
+        if kind != "number":
+            raise ValueError
+        if not isinstance(cell, str):
+            return float(cell)
+        text = cell.strip().translate(_PLAIN)
+        if other in text and not _GROUPED[other].fullmatch(text.split(mark)[0]):
+            raise ValueError
+        return float(text.replace(other, "").replace(mark, "."))
+
+    return parse
+
+
+def numbers(
+    sheet: Sheet, column: Column, decimal: str | None, missing: Sequence[str | float] = ()
+) -> Array:
+    """A column as floats, with NaN for its gaps."""
+    cells = column.cells
+    if isinstance(cells, np.ndarray):
+        values = cells.astype(float)
+    else:
+        texts = [cell for cell in cells if isinstance(cell, str)]
+        text = "\n".join(texts)
+        mark = decimal or (_decimal_mark(sheet, column, text) if texts else ".")
+        try:
+            if 0 < len(texts) < len(cells) or "_" in text or (mark == "," and "." in text):
+                raise ValueError
+            plain = text.replace(mark, ".").split("\n") if texts else cells
+            values = np.array([cell if cell != "" else np.nan for cell in plain], dtype=float)
+            values = values.reshape(len(cells))
+        except (ValueError, TypeError):
+            values = _one_by_one(sheet, column, _parser(mark, {str(m).lower() for m in missing}))
+    for code in missing:
+        if not isinstance(code, str) or re.fullmatch(
+            r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)", code.lower()
+        ):
+            values[values == float(code)] = np.nan
+    if (huge := np.flatnonzero(np.abs(values) > 1e100)).size:
+        raise InputError(
+            f"{sheet.place(huge[0], column)}: {values[huge[0]]:g} is no usable reading; if it "
+            f"marks a gap, say so with --missing {values[huge[0]]:g}"
+        )
+    return values
+
+
+def _one_by_one(sheet: Sheet, column: Column, parse: Callable[[Any], float]) -> Array:
+    values = np.empty(len(column.cells))
+    for i, cell in enumerate(column.cells):
+        try:
+            values[i] = parse(cell)
+        except ValueError:
+            raise InputError(
+                f"{sheet.place(i, column)}: '{str(cell).strip()[:40]}' is not a number; correct "
+                "it, or declare it a gap with --missing or data.missing"
+            ) from None
+    return values

@@ -1,0 +1,124 @@
+"""Clock readings and timestamps as seconds."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+from mcident.experiment.settings import DataOptions
+from mcident.io.cells import CLOCK, Column, Sheet, kind_of
+
+DAY = 86400.0
+
+
+def _as_text(cell: Any) -> str:
+    """Workbooks hold clock cells as objects, which are written out here without ambiguity."""
+    if isinstance(cell, dt.timedelta):
+        seconds, micro = divmod(cell // dt.timedelta(microseconds=1), 10**6)
+        return f"{seconds // 3600}:{seconds // 60 % 60}:{seconds % 60}.{micro:06}"
+    if isinstance(cell, dt.datetime | dt.time):
+        return cell.isoformat(timespec="microseconds")
+    return f"{cell.isoformat()}T0:0:0" if isinstance(cell, dt.date) else str(cell).strip()
+
+
+@lru_cache(maxsize=4096)
+def _day(date: str, day_first: bool) -> float:
+    a, b, c = map(int, re.split("[-./]", date))
+    year, month, day = (a, b, c) if a > 31 else (c, b, a) if day_first else (c, a, b)
+    try:
+        return dt.date(year + 2000 * (year < 100), month, day).toordinal()
+    except ValueError:
+        return np.nan
+
+
+@lru_cache(maxsize=64)
+def _zone(text: str) -> int:
+    digits = re.sub(r"\D", "", text).ljust(4, "0")
+    return (-60 if text[:1] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:]))
+
+
+def _days(dates: Sequence[str], seconds: Array) -> Array:
+    """From dates in whichever order of day and month keeps them closest, else from midnights."""
+    if not all(dates):
+        return np.concatenate([[0], np.cumsum(np.diff(seconds) < -0.9 * DAY)])
+    readings = [np.array([_day(date, order) for date in dates]) for order in (True, False)]
+    days = min(readings, key=lambda d: np.nan_to_num(np.ptp(d), nan=np.inf))
+    return np.asarray(days - days[0])
+
+
+def _fractions(
+    digits: Sequence[str], whole: Array, style: str | None, where: str
+) -> tuple[Array, bool]:
+    """The parts of a second, and whether they were milliseconds without leading zeros."""
+    counts = np.array([float(d or 0) for d in digits])
+    widths = np.fromiter(map(len, digits), int, len(digits))
+    decimal, milli = counts / 10.0**widths, counts / 1000
+    if style is None and widths.max() == 3 and np.any(decimal != milli):
+        backwards = [np.sum(np.diff(whole + part) < 0) for part in (decimal, milli)]
+        if any(len(d) > 1 and d[0] == "0" for d in digits) or backwards[0] < backwards[1]:
+            style = "decimal"
+        elif backwards[1] < backwards[0] or any(len(d) > 1 and d[-1] == "0" for d in digits):
+            style = "milliseconds"
+        else:
+            odd = digits[int(np.flatnonzero(decimal != milli)[0])]
+            raise InputError(
+                f"{where}: '.{odd}' may be 0.{odd} s or {odd} ms; state which with --clock or "
+                "data.clock ('decimal' or 'milliseconds')"
+            )
+    return (milli, True) if style == "milliseconds" else (decimal, False)
+
+
+def from_start(seconds: Array, dated: bool, notes: list[str]) -> Array:
+    """A stopwatch keeps its zero; a time of day counts from the first sample."""
+    first = seconds[np.isfinite(seconds)][0]
+    if not dated and first < 3600:
+        return seconds
+    notes.append("time 0 is the first sample")
+    return np.asarray(np.round(seconds - first, 6))
+
+
+def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
+    """NaN where a cell is empty."""
+    present, parts = [], []
+    for i, cell in enumerate(column.cells):
+        if match := CLOCK.fullmatch(_as_text(cell)):
+            present.append(i)
+            parts.append(match.groups(""))
+        elif kind_of(cell) != "gap":
+            raise InputError(
+                f"{sheet.place(i, column)}: '{_as_text(cell)[:40]}' is not a clock time like the "
+                "others; correct it, or choose another column with --time"
+            )
+    dates, first, second, third, marks, digits, noon, zones = zip(*parts, strict=True)
+    a, b = np.array(first, dtype=float), np.array(second, dtype=float)
+    if any(noon):
+        a = a % 12 + 12 * np.array([word.lower() == "pm" for word in noon])
+    where = f"{sheet.source}: '{column.name}'"
+    header = f"{column.name} {column.unit}".lower()
+    if any(third) or any(dates) or options.time_unit == "h" or re.search("h+:m", header):
+        whole = 3600 * a + 60 * b + np.array([float(s or 0) for s in third])
+    elif any(digits) or options.time_unit == "min" or re.search("m(in)?:s", header):
+        whole = 60 * a + b
+    else:
+        raise InputError(
+            f"{where}: '{first[-1]}:{second[-1]}' may be h:min or min:s; state the unit of the "
+            "first number with --time-unit or data.time_unit"
+        )
+    whole = whole + DAY * _days(dates, whole) - np.array([_zone(zone) for zone in zones])
+    if (bad := np.flatnonzero(np.isnan(whole))).size:
+        raise InputError(f"{sheet.place(present[bad[0]], column)}: no such date; correct it")
+    style = options.clock or (
+        "milliseconds" if ":" in marks and max(map(len, digits)) == 3 else None
+    )
+    fraction, unpadded = _fractions(digits, whole, style, where)
+    notes.append(
+        f"time from the clock in '{column.name}'" + ", with unpadded milliseconds" * unpadded
+    )
+    seconds = np.full(len(column.cells), np.nan)
+    seconds[present] = whole + fraction
+    return from_start(seconds, any(dates), notes)

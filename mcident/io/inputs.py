@@ -1,0 +1,125 @@
+"""Pairing an experiment with its data, whatever form the data come in."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.recording import Recording
+from mcident.experiment.rig import Inlet
+from mcident.experiment.settings import DataOptions, Run
+from mcident.io.reader import read_with
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One recording, with signals named after the receivers, and the experiment behind it."""
+
+    name: str
+    experiment: Experiment
+    recording: Recording
+
+    @property
+    def label(self) -> str:
+        """For messages."""
+        return self.recording.source + f" ({self.name})" * (self.name != "1")
+
+    @property
+    def readings(self) -> Array:
+        """Shape (samples, receivers)."""
+        return np.column_stack(list(self.recording.signals.values()))
+
+
+def _recording(source: Any, options: DataOptions) -> Recording:
+    if not isinstance(source, Recording):
+        return read_with(source, options)
+    # It has been read already, so only a choice among its signals, and the window, still apply.
+    names, chosen = [str(name) for name in options.columns or ()], source
+    if names and all(name in source.signals for name in names):
+        chosen = replace(source, signals={name: source[name] for name in names})
+    return chosen.between(*options.window) if options.window else chosen
+
+
+def measured_inlet(source: Any, options: DataOptions, baseline: float | None) -> dict[str, Any]:
+    """The keys of an `Inlet`: the mean of the chosen columns, and its level before the pulse."""
+    recording = _recording(source, options)
+    if len(recording.signals) > 1 and len(options.columns or ()) != len(recording.signals):
+        raise InputError(
+            f"{recording.source}: choose the inlet's signal with release.inlet.data.columns from "
+            + ", ".join(map(repr, list(recording.signals)[:24]))
+        )
+    time = np.unique(recording.time)
+    columns = [
+        (recording.time[np.isfinite(y)], y[np.isfinite(y)]) for y in recording.signals.values()
+    ]
+    values = np.mean([np.interp(time, t, y) for t, y in columns if len(t)], axis=0)
+    if baseline is None:
+        departed = np.abs(values - values[0]) > 0.1 * np.ptp(values)
+        quiet = int(departed.argmax())
+        baseline = float(np.median(values[: quiet // 2 + 1])) if quiet >= 4 else 0.0
+    return {"times": time.tolist(), "values": values.tolist(), "baseline": baseline}
+
+
+def _with_inlet(experiment: Experiment, source: Any, options: DataOptions) -> Experiment:
+    inlet = experiment.release.inlet
+    if inlet is None or inlet.times or inlet.data is None:
+        return experiment
+    options = options.model_copy(update={"window": None, "columns": None}).merged(inlet.data)
+    return experiment._with(
+        {"release.inlet": Inlet(**measured_inlet(source, options, inlet.baseline))}
+    )
+
+
+def _sources(data: Any) -> list[Any]:
+    several = isinstance(data, list | tuple) and len(data) > 0
+    if several and all(
+        isinstance(d, str | os.PathLike | Recording | dict) or hasattr(d, "columns") for d in data
+    ):
+        return list(data)
+    return [data]
+
+
+def gather(experiment: Experiment, data: Any) -> list[Trial]:
+    """The recordings that `data` holds for this experiment.
+
+    Several sources, or several chosen columns for one receiver, are replicates, unless the
+    experiment lists its recordings.
+    """
+    sources, runs = _sources(data), experiment.recordings
+    if runs and len(sources) not in (1, len(runs)):
+        raise InputError(
+            f"the experiment lists {len(runs)} recordings, but {len(sources)} data files are "
+            "given; give one file for each, or one for all"
+        )
+    runs = runs or tuple(Run(name=str(i + 1)) for i in range(len(sources)))
+    names, trials = [receiver.name for receiver in experiment.receivers], []
+    for run, source in zip(runs, sources * (len(runs) // len(sources)), strict=True):
+        options = experiment.data.merged(run.data)
+        own = experiment.model_copy(
+            update={"recordings": (), "noise": run.noise or experiment.noise}
+        )
+        own = _with_inlet(own.replace(run.set) if run.set else own, source, options)
+        recording = _recording(source, options)
+        chosen = len(options.columns or ()) == len(recording.signals)
+        if chosen and len(names) == 1 and len(recording.signals) > 1:
+            prefix = f"{run.name} " * (len(runs) > 1)
+            tables = {prefix + label: y[:, None] for label, y in recording.signals.items()}
+        else:
+            tables = {run.name: recording.matched(names, in_order=chosen)}
+        for label, table in tables.items():
+            signals = dict(zip(names, table.T, strict=True))
+            trials.append(Trial(label, own, replace(recording, signals=signals)))
+    return trials
+
+
+def single(experiment: Experiment, data: Any, verb: str) -> Trial:
+    trials = gather(experiment, data)
+    if len(trials) > 1:
+        raise InputError(
+            f"{verb} takes one recording, not {len(trials)}; choose one file and column"
+        )
+    return trials[0]

@@ -1,0 +1,172 @@
+"""Choosing a table's time column and reading it in seconds."""
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError, Notice
+from mcident.experiment.settings import DataOptions
+from mcident.experiment.table import suggest
+from mcident.io.cells import Column, Sheet, numbers
+from mcident.io.clocks import DAY, clock_seconds, from_start
+from mcident.io.time_units import TIME_UNITS, folded, is_time_name, unit_in, unit_in_title, words_of
+
+_COUNTERS = {"index", "sample", "samples", "n", "no", "nr", "row", "point", "frame", "id", "scan"}
+_NO_TIME = "name it with --time or data.time, or state the sampling rate with --rate or data.rate"
+
+
+def pick(sheet: Sheet, key: str | int) -> Column:
+    """A column by its name in any case, with or without its unit, or by its position."""
+    wanted = folded(str(key))
+    for matches in (
+        [c for c in sheet.columns if isinstance(key, str) and folded(c.name) == wanted],
+        [c for c in sheet.columns if str(c.position) == wanted],
+        [c for c in sheet.columns if folded(c.name.split("(")[0].split("[")[0]) == wanted],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            places = " and ".join(str(c.position) for c in matches)
+            raise InputError(
+                f"{sheet.source}: columns {places} are named '{key}'; choose by number"
+            )
+    listed = ", ".join(f"{c.position}: '{c.name}'" for c in sheet.columns[:24])
+    raise InputError(f"{sheet.source}: no column of numbers is '{key}'; choose from {listed}")
+
+
+def is_counter(sheet: Sheet, column: Column) -> bool:
+    """Whether a column only numbers the rows."""
+    words = set(words_of(column.name))
+    unnamed = sheet.named and column.position == 1 and words <= {"column", "unnamed"}
+    if column.clock or not (unnamed or (words and words <= _COUNTERS | {"number"})):
+        return False
+    try:
+        return bool(np.all(np.diff(numbers(sheet, column, None)) == 1))
+    except InputError:
+        return False
+
+
+def time_columns(sheet: Sheet) -> list[Column]:
+    """The columns that say that they hold time."""
+    clear = [c for c in sheet.columns if c.clock or is_time_name(c.name, in_full=True)]
+    return clear or [c for c in sheet.columns if is_time_name(c.name)][:1]
+
+
+def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tuple[float, str]:
+    """The unit of a numeric time column, and a note on where it was stated."""
+    if options.time_unit:
+        if folded(options.time_unit) not in TIME_UNITS:
+            known = suggest(options.time_unit, ["us", "ms", "s", "min", "h", "d"])
+            raise InputError(f"time_unit: '{options.time_unit}' is not known; {known}")
+        return TIME_UNITS[folded(options.time_unit)], f"in {options.time_unit}, as stated"
+    unit = unit_in(column.name) or unit_in(f"[{column.unit.strip('()[] ')}]")
+    unit = unit or unit_in_title(sheet.preamble)
+    if unit is None and not sheet.named:
+        # A header that could not be matched to the columns may still name a unit.
+        last = sheet.preamble.rsplit("\n", 1)[-1]
+        if is_time_name(last, True) and TIME_UNITS.get(unit_in(last) or "s") != 1:
+            unit = last[:40]
+    if unit is None:
+        return 1.0, "taken as seconds"
+    if unit == "clock":
+        return DAY, "in fractions of a day"
+    if unit not in TIME_UNITS:
+        raise InputError(
+            f"{sheet.source}: the unit '{unit}' of the time column '{column.name}' is not known; "
+            "state it with --time-unit or data.time_unit"
+        )
+    return TIME_UNITS[unit], f"in {unit}"
+
+
+def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
+    if column.clock:
+        return clock_seconds(sheet, column, options, notes)
+    scale, remark = seconds_per_unit(sheet, column, options)
+    notes.append(f"time from '{column.name}', {remark}")
+    seconds = scale * numbers(sheet, column, options.decimal)
+    if np.isnan(seconds).all():
+        raise InputError(f"{sheet.source}: the time column '{column.name}' is empty; {_NO_TIME}")
+    if np.nanmin(seconds) > 1e11 and remark == "taken as seconds":
+        raise InputError(
+            f"{sheet.source}: '{column.name}' is too large for seconds; state --time-unit"
+        )
+    return (
+        from_start(seconds, False, notes) if scale == DAY or np.nanmin(seconds) > 1e9 else seconds
+    )
+
+
+def _unnamed_time(sheet: Sheet, options: DataOptions) -> Column:
+    """Without a name to go by, the first column serves if it rises and no other could."""
+    columns = [column for column in sheet.columns if not is_counter(sheet, column)]
+    steps = [np.diff(numbers(sheet, c, options.decimal, options.missing)) for c in columns[:2]]
+    if len(columns) < 2 or np.sum(steps[0] > 0) < 0.8 * np.isfinite(steps[0]).sum():
+        raise InputError(f"{sheet.source}: no time column found; {_NO_TIME}")
+    if len(columns) > 2 and np.all(steps[0] == 1) and np.all(steps[1] > 0):
+        raise InputError(f"{sheet.source}: either of the first two columns may be time; {_NO_TIME}")
+    return columns[0]
+
+
+def _settle(
+    sheet: Sheet, candidates: list[Column], options: DataOptions, warnings: list[Notice]
+) -> Column:
+    """Among several time columns: a numeric one if all agree, else the clock, with a warning."""
+    times = {}
+    for i, column in enumerate(candidates):
+        try:
+            times[i] = _seconds(sheet, column, options, [])
+        except InputError:
+            if column.clock or not any(c.clock for c in candidates):
+                raise
+    spans = {i: np.nanmax(t) - np.nanmin(t) for i, t in times.items()}
+    clocks = [i for i in times if candidates[i].clock]
+    numeric = [i for i in times if i not in clocks]
+    names = " and ".join(f"'{candidates[i].name}' ({spans[i]:.4g} s)" for i in times)
+    if not clocks:
+        if any(not np.allclose(t, times[0], rtol=1e-3, equal_nan=True) for t in times.values()):
+            raise InputError(
+                f"{sheet.source}: {names} may each be time; choose with --time or data.time"
+            )
+        return candidates[0]
+    clock = times[clocks[0]]
+    tick = np.nanmax(np.diff(clock), initial=0.0) if np.any(np.diff(clock) == 0) else 0.0
+    for i in numeric:
+        lead = times[i] - clock
+        if np.nanmax(lead) - np.nanmin(lead) <= tick + 0.002 + 1e-4 * spans[i]:
+            return candidates[i]
+    if numeric:
+        message = f"the time columns {names} disagree; the clock is used. Choose with --time"
+        warnings.append(Notice("time-columns-differ", f"{sheet.source}: {message}"))
+    return candidates[clocks[0]]
+
+
+def read_time(
+    sheet: Sheet, options: DataOptions, warnings: list[Notice]
+) -> tuple[Array, Column | None]:
+    """The time of every row, NaN where there is none, and the column that it came from."""
+    if options.rate:
+        if options.time is not None:
+            raise InputError(f"{sheet.source}: state either a time column or a rate, not both")
+        sheet.notes.append(f"time from the stated rate of {options.rate:g} per second")
+        return np.arange(len(sheet.rows)) / options.rate, None
+    candidates = time_columns(sheet) if options.time is None else [pick(sheet, options.time)]
+    if len(candidates) > 1:
+        column = _settle(sheet, candidates, options, warnings)
+    else:
+        column = candidates[0] if candidates else _unnamed_time(sheet, options)
+    time = _seconds(sheet, column, options, sheet.notes)
+    known = np.flatnonzero(np.isfinite(time))
+    steps = np.diff(time[known])
+    if (back := np.flatnonzero(steps < 0)).size:
+        row = known[back[0] + 1]
+        raise InputError(
+            f"{sheet.place(row, column)}: time runs backwards, from {time[known[back[0]]]:.10g} to "
+            f"{time[row]:.10g} s; correct it, or choose the rows to read with --rows or data.rows"
+        )
+    if (same := np.flatnonzero(steps == 0)).size:
+        message = (
+            f"{len(same)} sample(s) repeat the time before them; if the clock is too coarse, "
+            "state --rate"
+        )
+        warnings.append(
+            Notice("repeated-times", f"{sheet.place(known[same[0] + 1], column)}: {message}")
+        )
+    return time, column
