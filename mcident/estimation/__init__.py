@@ -1,0 +1,1 @@
+"""Least squares, and what its answer is worth."""

@@ -1,0 +1,127 @@
+"""What can be read off a signal without a model: baseline, noise, and where the pulse rises."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from mcident._types import Array
+from mcident.experiment.rig import Receiver
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The first pulse of a curve. `onset` and `width` are taken at a share of its `height`."""
+
+    height: float
+    onset: float
+    width: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Features:
+    offset: float
+    drift: float
+    sign: float
+    noise: float
+    outline: Outline
+
+    @property
+    def clarity(self) -> float:
+        return self.outline.height / self.noise
+
+
+def outline(times: Array, curve: Array, share: float = 0.5) -> Outline:
+    """Of the highest pulse; for a share below a half, as suits a train, of the first to reach it."""
+    top = int(curve.argmax())
+    height = max(float(curve[top]), 1e-300)
+    level = height * share
+    above = curve >= level
+    inside = int(above.argmax()) if share < 0.5 else top
+    before, after = np.flatnonzero(~above[:inside]), inside + np.flatnonzero(~above[inside:])
+
+    def crossing(low: int, high: int) -> float:
+        share = (level - curve[low]) / (curve[high] - curve[low] or 1.0)
+        return float(times[low] + min(max(share, 0.0), 1.0) * (times[high] - times[low]))
+
+    onset = crossing(before[-1], before[-1] + 1) if len(before) else float(times[0])
+    end = crossing(after[0], max(after[0] - 1, 0)) if len(after) else float(times[-1])
+    if share < 0.5:  # pulses may overlap, so the first rise gives the scale too
+        steepest = np.max(
+            np.diff(curve) / np.maximum(np.diff(times), 1e-3 * np.ptp(times) / len(times))
+        )
+        end = min(end, onset + 3 * height / max(steepest, 1e-300))
+    return Outline(
+        height, onset, max(end - onset, 1e-6 * float(times[-1] - times[0]), 1e-12), share
+    )
+
+
+def white_noise(values: Array) -> float:
+    """The noise from sample to sample, by second differences, of which the largest are clipped."""
+    size = np.abs(np.diff(values, 2)) if len(values) > 2 else np.zeros(1)
+    return float(np.sqrt(np.mean(np.minimum(size, 2 * np.quantile(size, 0.9)) ** 2) / 6))
+
+
+def despiked(values: Array) -> Array:
+    """With samples far from their neighbours replaced by the running median."""
+    median = ndimage.median_filter(values, 7, mode="mirror")
+    return np.where(
+        np.abs(values - median) > 4 * white_noise(median) + 6 * np.median(np.abs(np.diff(values))),
+        median,
+        values,
+    )
+
+
+def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
+    """Averaged just enough for the pulse to stand well clear of the noise, and by how much it does."""
+    best, best_clarity, length = values, 0.0, 1
+    while length <= max(len(values) // 4, 1):
+        mean = ndimage.uniform_filter1d(values, length, mode="reflect")
+        clarity = np.abs(mean).max() * np.sqrt(length) / noise
+        if clarity > 1.1 * best_clarity:
+            best, best_clarity = mean, clarity
+        if clarity > 25:
+            break
+        length = 2 * length + 1
+    return best, best_clarity
+
+
+def describe(
+    times: Array, values: Array, receiver: Receiver, free: set[str], train: bool
+) -> Features:
+    """`free` holds those of "gain", "offset" and "drift" that are unknown."""
+    noise = max(white_noise(values), 1e-9 * float(np.abs(values).max()), 1e-300)
+    few = max(len(values) // 25, min(3, len(values)))
+    offset, drift = receiver.offset, receiver.drift
+    if "drift" in free:
+        rise = np.median(values[-few:]) - np.median(values[:few])
+        drift = float(rise / (np.median(times[-few:]) - np.median(times[:few]) or 1.0))
+    flat = values - drift * times
+    if "offset" in free:
+        offset = float(np.median(flat[:few]))
+    curve, clarity = _smoothed(flat - offset, noise)
+    sign = np.sign(receiver.gain) or 1.0
+    if "gain" in free:
+        sign = 1.0 if curve.max() >= -curve.min() else -1.0
+    share = min(max(6 / (clarity + 1e-9), 0.15), 0.45) if train else 0.5
+    return Features(offset, drift, float(sign), noise, outline(times, sign * curve, share))
+
+
+def saturated(values: Array, receiver: Receiver, counts: bool) -> Array:
+    """Which samples are clipped: at the stated level, or on a flat top with abrupt edges."""
+    if receiver.saturation is not None:
+        return receiver.is_clipped(values)
+    side = 1.0 if values.max() - values[0] >= values[0] - values.min() else -1.0
+    flat: Array = side * values == (side * values).max()
+    none = np.zeros(len(values), bool)
+    if np.sum(flat[1:] & flat[:-1]) < (5 if counts else 2) or flat.all():
+        return none
+    # Rounding flattens a smooth peak too, but it leaves nearly as many samples on the next levels.
+    below = np.unique(side * values[~flat], return_counts=True)[1][-3:]
+    edges = np.abs(np.diff(values))[flat[1:] != flat[:-1]]
+    abrupt = edges.max() > 1e-4 * np.ptp(values)
+    if flat.sum() < 3 * below.max() or not abrupt or (counts and values.max() < 10):
+        return none
+    # Samples between clipped ones are those that noise happened to pull down.
+    return np.asarray(flat | ndimage.binary_closing(flat, np.ones(5, bool)))

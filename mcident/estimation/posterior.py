@@ -1,0 +1,155 @@
+"""Samples from the posterior, by emcee. This is the only module that knows it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mcident._types import Array, Progress
+from mcident.errors import InputError, Notice
+from mcident.estimation.fitting import fit_trials
+from mcident.estimation.optimum import Optimum
+from mcident.estimation.result import FitResult
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.table import whole_number
+from mcident.io.files import to_json
+from mcident.io.inputs import gather
+from mcident.threads import single_threaded
+
+MAX_UNKNOWNS = 30
+_LENGTHS = 30  # autocorrelation times that a chain should span
+_MAX_R_HAT = 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Samples in SI units, with diagnostics for each parameter, and the fit that they started from."""
+
+    samples: Mapping[str, Array] = field(repr=False)
+    effective_samples: Mapping[str, float]
+    r_hat: Mapping[str, float]
+    acceptance: float
+    converged: bool
+    warnings: tuple[Notice, ...]
+    fit: FitResult = field(repr=False)
+
+    def to_json(self) -> str:
+        """The fit's JSON, with quantiles and diagnostics under "posterior"."""
+        parameters = {
+            name: {
+                "median": np.median(samples),
+                "interval": np.quantile(samples, [0.025, 0.975]),
+                "effective_samples": self.effective_samples[name],
+                "r_hat": self.r_hat[name],
+            }
+            for name, samples in self.samples.items()
+        }
+        posterior = {
+            "converged": self.converged,
+            "acceptance": self.acceptance,
+            "parameters": parameters,
+        }
+        return to_json({**self.fit._document(curves=False), "posterior": posterior})
+
+
+def _split_r_hat(chain: Array) -> Array:
+    halves = np.concatenate(np.split(chain[: len(chain) // 2 * 2], 2), axis=1)
+    within = halves.var(axis=0, ddof=1).mean(axis=0)
+    return np.asarray(
+        np.sqrt(1 - 1 / len(halves) + halves.mean(axis=0).var(axis=0, ddof=1) / (within + 1e-300))
+    )
+
+
+def _box(optimum: Optimum) -> tuple[Array, Array]:
+    """The prior is flat in the fit's coordinates, within their limits and two useful widths."""
+    objective, modes = optimum.objective, np.array([optimum.x, *(x for x, _ in optimum.rivals)])
+    turns = np.array([v.key == "phi" for v in objective.variables])
+    reach = 2 * np.array([v.useful for v in objective.variables])
+    low = np.where(turns, optimum.x - np.pi, modes.min(axis=0) - reach)
+    high = np.where(turns, optimum.x + np.pi, modes.max(axis=0) + reach)
+    return np.maximum(low, objective.low), np.minimum(high, objective.high)
+
+
+def _walkers(optimum: Optimum, temperature: float, count: int, rng: np.random.Generator) -> Array:
+    """Scattered round each solution that fits, by the covariance."""
+    modes = np.array(
+        [optimum.x, *(x for x, cost in optimum.rivals if cost - optimum.cost < 9 * temperature)]
+    )
+    scatter = rng.multivariate_normal(
+        0 * optimum.x, optimum.spread.covariance, count, check_valid="ignore"
+    )
+    start = modes[np.arange(count) % len(modes)] + scatter / np.maximum(
+        np.abs(scatter).max(axis=1, keepdims=True) / 0.3, 1
+    )
+    turns = [v.key == "phi" for v in optimum.objective.variables]
+    start = np.where(turns, optimum.x + (start - optimum.x + np.pi) % (2 * np.pi) - np.pi, start)
+    low, high = _box(optimum)
+    return np.asarray(np.clip(high - np.abs(high - low - np.abs(start - low)), low, high))
+
+
+def sample_posterior(
+    experiment: Experiment,
+    data: Any,
+    *,
+    steps: int = 2000,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Posterior:
+    """Fit, then sample the posterior until the chains have converged, for at most `steps`.
+
+    Where the noise is correlated or the model misses, the likelihood is tempered by as much as the
+    fit's error bars are widened.
+    """
+    try:
+        import emcee
+    except ImportError:
+        raise InputError(
+            "posterior sampling needs emcee; run: pip install 'mcident[posterior]'"
+        ) from None
+    whole_number("steps", steps, 20, 1_000_000)
+    whole_number("seed", seed, 0, 2**32 - 1)
+    result, optimum = fit_trials(experiment, gather(experiment, data))
+    objective, size = optimum.objective, len(optimum.x)
+    if size > MAX_UNKNOWNS:
+        raise InputError(f"posterior sampling takes at most {MAX_UNKNOWNS} unknowns, not {size}")
+    (low, high), temperature = _box(optimum), float(optimum.spread.inflation.max())
+
+    def log_density(x: Array) -> float:
+        return -objective.cost(x) / temperature / 2 if np.all((low <= x) & (x <= high)) else -np.inf
+
+    # A full-length jump now and then carries a walker between separate solutions.
+    moves = [(emcee.moves.DEMove(), 0.9), (emcee.moves.DEMove(gamma0=1.0), 0.1)]
+    sampler = emcee.EnsembleSampler(max(4 * size, 16), size, log_density, moves=moves)
+    start = _walkers(optimum, temperature, sampler.nwalkers, np.random.default_rng(seed))
+    state = emcee.State(start, random_state=np.random.RandomState(seed).get_state())
+    converged = False
+    with single_threaded():
+        while not converged and sampler.iteration < steps:
+            state = sampler.run_mcmc(
+                state, min(100, steps - sampler.iteration), skip_initial_state_check=True
+            )
+            chain = sampler.get_chain(discard=sampler.iteration // 4)
+            with np.errstate(invalid="ignore"):
+                memory = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=np.inf)
+            r_hat = _split_r_hat(chain)
+            converged = bool(len(chain) > _LENGTHS * memory.max() and r_hat.max() < _MAX_R_HAT)
+            if progress:
+                progress(sampler.iteration, steps)
+    names, flat = [v.name for v in objective.variables], chain.reshape(-1, size)
+    message = (
+        f"the chains have not converged (R-hat {r_hat.max():.2f}, {len(chain) / memory.max():.0f} "
+        "autocorrelation times); allow more steps"
+    )
+    return Posterior(
+        {
+            v.name: np.array([v.value(x) for x in column])
+            for v, column in zip(objective.variables, flat.T, strict=True)
+        },
+        dict(zip(names, (len(flat) / np.maximum(memory, 1)).tolist(), strict=True)),
+        dict(zip(names, r_hat.tolist(), strict=True)),
+        float(sampler.acceptance_fraction.mean()),
+        converged,
+        () if converged else (Notice("not-converged", message),),
+        result,
+    )

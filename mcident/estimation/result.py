@@ -1,0 +1,169 @@
+"""The result of a fit, and its file."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mcident._types import Array
+from mcident._version import __version__
+from mcident.channel.closed_forms import Regime
+from mcident.errors import InputError, Notice
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.table import suggest
+from mcident.io.experiment_file import from_document, to_document
+from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
+
+_KIND, _FORMAT = "fit result", 1
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One parameter, in SI units. What the data cannot tell is None.
+
+    `interval` is the 95% interval, with None for an open end. `best` is where the fit came to
+    rest, which means nothing unless the parameter is `identifiable`. `alternatives` are the values
+    in other solutions that fit as well. `profile` holds pairs of a value and the standard
+    deviations by which the fit is worse there.
+    """
+
+    value: float | None
+    stderr: float | None
+    interval: tuple[float | None, float | None]
+    unit: str
+    identifiable: bool
+    verdict: str
+    best: float
+    alternatives: tuple[float, ...] = ()
+    trades_with: tuple[str, ...] = ()
+    profile: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+
+    def summary(self) -> str:
+        """The value with its error, to as many digits as that supports."""
+        if self.value is None or not self.stderr:
+            return "not identifiable"
+        digits = int(
+            np.clip(
+                np.floor(np.log10(abs(self.value) + 1e-300)) - np.floor(np.log10(self.stderr)) + 2,
+                1,
+                12,
+            )
+        )
+        return f"{self.value:.{digits}g} ± {self.stderr:.2g} {self.unit}".strip()
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The samples of one receiver that were fitted, and the model at them."""
+
+    recording: str
+    receiver: str
+    time: Array
+    data: Array
+    model: Array
+
+
+@dataclass(frozen=True)
+class Source:
+    """One recording: its file, the hash of its numbers, and how it was fitted.
+
+    `residual` is the root mean square over the range of the readings, for the worst receiver.
+    """
+
+    name: str
+    file: str
+    sha256: str
+    samples: int
+    residual: float
+    regime: Regime
+
+
+@dataclass(frozen=True)
+class Classical:
+    """A closed form fitted to the same data; `residual` is as in `Source`."""
+
+    values: Mapping[str, float]
+    residual: float
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """`result["D"]` is an `Estimate`. `correlation` is in the order of `parameters`."""
+
+    parameters: Mapping[str, Estimate]
+    warnings: tuple[Notice, ...]
+    experiment: Experiment = field(repr=False)
+    recordings: tuple[Source, ...]
+    correlation: Array = field(repr=False)
+    solver_error: float
+    derived: Mapping[str, Estimate] = field(default_factory=dict)
+    classical: Mapping[str, Classical] = field(default_factory=dict)
+    curves: tuple[Curve, ...] = field(default=(), repr=False)
+    version: str = __version__
+
+    def __getitem__(self, name: str) -> Estimate:
+        known = {**self.parameters, **self.derived}
+        if name not in known:
+            raise InputError(f"'{name}' was not estimated; {suggest(name, known)}")
+        return known[name]
+
+    def __str__(self) -> str:
+        known = {**self.parameters, **self.derived}
+        width = max(map(len, known))
+        lines = [f"{name:{width}}  {estimate.summary()}" for name, estimate in known.items()]
+        return "\n".join(lines + [f"warning [{w.code}]: {w.message}" for w in self.warnings])
+
+    def _document(self, curves: bool) -> dict[str, Any]:
+        return {
+            "format": _FORMAT,
+            "kind": _KIND,
+            "version": self.version,
+            "parameters": {name: asdict(e) for name, e in self.parameters.items()},
+            "warnings": [asdict(notice) for notice in self.warnings],
+            "derived": {name: asdict(e) for name, e in self.derived.items()},
+            "classical": {name: asdict(c) for name, c in self.classical.items()},
+            "correlation": self.correlation,
+            "solver_error": self.solver_error,
+            "recordings": [asdict(source) for source in self.recordings],
+            "experiment": to_document(self.experiment),
+            "curves": [vars(curve) for curve in self.curves if curves],
+        }
+
+    def to_json(self) -> str:
+        """Strict JSON of everything but the curves."""
+        return to_json(self._document(curves=False))
+
+    def save(self, path: PathLike) -> None:
+        """Write everything, for `load_result`."""
+        write_text(path, to_json(self._document(curves=True), None) + "\n")
+
+
+def _estimate(stored: dict[str, Any]) -> Estimate:
+    listed = {key: tuple(value) for key, value in stored.items() if isinstance(value, list)}
+    listed["profile"] = tuple(map(tuple, stored["profile"]))
+    return Estimate(**{**stored, **listed})
+
+
+def load_result(path: PathLike) -> FitResult:
+    """Read what `FitResult.save` or `mcident fit --json` wrote."""
+    stored = read_json(path, _KIND, _FORMAT)
+    with undamaged(path, _KIND):
+        arrays = ("time", "data", "model")
+        return FitResult(
+            parameters={name: _estimate(e) for name, e in stored["parameters"].items()},
+            warnings=tuple(Notice(**notice) for notice in stored["warnings"]),
+            experiment=from_document(stored["experiment"]),
+            recordings=tuple(
+                Source(**{**s, "regime": Regime(**s["regime"])}) for s in stored["recordings"]
+            ),
+            correlation=np.array(stored["correlation"], dtype=float),
+            solver_error=stored["solver_error"],
+            derived={name: _estimate(e) for name, e in stored["derived"].items()},
+            classical={name: Classical(**c) for name, c in stored["classical"].items()},
+            curves=tuple(
+                Curve(**{**c, **{k: np.array(c[k], dtype=float) for k in arrays}})
+                for c in stored["curves"]
+            ),
+            version=stored["version"],
+        )

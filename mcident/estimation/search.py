@@ -1,0 +1,240 @@
+"""Starting values from the data alone, in every basin that may hold the best fit."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.estimation.alignment import Aligner
+from mcident.estimation.descent import descend
+from mcident.estimation.guess import first_guess
+from mcident.estimation.objective import Objective
+from mcident.estimation.observations import Observations
+from mcident.estimation.variables import Variable, separation
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.settings import SolverSettings
+
+ROUGH_TOLERANCE = 0.03
+MIN_ALPHA = 1e-5
+_ALPHAS = (0.01, 0.04, 0.15, 0.5, 2.0, 8.0)
+
+Candidate = tuple[Array, float]
+
+
+def simplified(experiment: Experiment) -> Experiment:
+    """With steady flow and a free truncation, which the tables can serve."""
+    channel = experiment.channel.model_copy(update={"steps": (), "pulsation": None})
+    return experiment.model_copy(update={"channel": channel, "solver": SolverSettings()})
+
+
+def _scales(experiment: Experiment) -> tuple[float, float, float]:
+    """The mean speed, the radius, and the distance to the nearest receiver."""
+    distance = min(abs((r.z or 0.0) - experiment["release.z"]) for r in experiment.receivers)
+    radius = experiment.channel.radius
+    return experiment["v0"] * experiment.channel.mean_ratio, radius, max(distance, radius / 10)
+
+
+class Search:
+    """Tries shapes on thinned data with a rough model, then descends from the best of them."""
+
+    def __init__(self, data: Observations, variables: list[Variable]) -> None:
+        thinned, sizes = data.binned()
+        thinned = replace(thinned, experiments=tuple(map(simplified, data.experiments)))
+        self.variables = variables
+        self.objective = Objective(
+            thinned, variables, Model(ROUGH_TOLERANCE, data.experiments[0].fit.free)
+        )
+        for trace in thinned.traces:
+            seen = trace.features
+            self.objective.sd[trace.span] = np.maximum(
+                seen.noise / np.sqrt(sizes[trace.span]), 0.01 * seen.outline.height
+            )
+        self.align = Aligner(self.objective)
+        self.tried: list[Candidate] = []
+        self.found: list[Candidate] = []
+        self._started: list[Array] = []
+
+    def _set(self, x: Array, values: Mapping[str, float]) -> Array:
+        pairs = zip(self.variables, x, strict=True)
+        return np.array(
+            [v.coordinate(values[v.parameter]) if v.parameter in values else c for v, c in pairs]
+        )
+
+    def _try(self, x: Array) -> Candidate:
+        self.tried.append(self.align(x))
+        return self.tried[-1]
+
+    def _best(self, points: Iterable[Array], *known: Candidate) -> Candidate:
+        distinct = {x.tobytes(): x for x in points}
+        return min([*known, *map(self._try, distinct.values())], key=lambda c: c[1])
+
+    def _walk(self, best: Candidate, step: Array, both: bool = True) -> Candidate:
+        """Keep stepping while that helps."""
+        for direction in (1, -1)[: 1 + both]:
+            start = best
+            for _ in range(12):
+                x = np.clip(best[0] + direction * step, self.objective.low, self.objective.high)
+                if np.allclose(x, best[0]) or not (found := self._try(x))[1] < 0.97 * best[1]:
+                    break
+                best = found
+            if best is not start:
+                break
+        return best
+
+    def _along(self, weights: Mapping[str, float]) -> Array:
+        return np.array([weights.get(v.parameter, 0.0) for v in self.variables])
+
+    def _limit(self, x: Array) -> None:
+        """Keep D within the solver's range of alpha, and v0 where it still has an effect."""
+        scales = [(*_scales(e), e["D"]) for e in self.objective.experiments(x)]
+        floors = {
+            "D": min(
+                MIN_ALPHA * speed * radius**2 / distance for speed, radius, distance, _ in scales
+            ),
+            "v0": min(1e-4 * D / distance for _, _, distance, D in scales),
+        }
+        for k, variable in enumerate(self.variables):
+            floor = math.log(floors.get(variable.parameter) or 1e-300)
+            if variable.parameter in floors and variable.limits[0] < floor < variable.limits[1] - 1:
+                self.variables[k] = replace(
+                    variable,
+                    limits=(floor, variable.limits[1]),
+                    causes=("range", variable.causes[1]),
+                )
+                self.objective.low[k] = floor
+
+    def _sweep_diffusion(self, x: Array) -> Candidate:
+        """From flow-dominant to dispersive, and on to where axial diffusion shapes the pulse."""
+        if "D" not in self.align.free:
+            return self._try(x)
+        experiment = self.objective.experiments(x)[0]
+        speed, radius, distance = _scales(experiment)
+        values = [alpha * speed * radius**2 / distance for alpha in _ALPHAS if speed]
+        axial = [speed * distance / 10, speed * distance]
+        if "v0" not in self.align.free:
+            seen = self._age(experiment)
+            axial += [distance**2 / seen / 30, distance**2 / seen / 6]
+        values += [D for D in sorted(axial) if 2 * max(values, default=0.0) < D]
+        best = self._best(self._set(x, {"D": D}) for D in values)
+        self._limit(best[0])
+        speed, radius, distance = _scales(found := self.objective.experiments(best[0])[0])
+        alpha = found["D"] * distance / (speed * radius**2 or 1e-300)
+        if not 1.5 * _ALPHAS[0] < alpha < _ALPHAS[-1] / 1.5:
+            best = self._walk(best, self._along({"D": math.copysign(1.3, alpha - 0.1)}), alpha > 1)
+        return best
+
+    def _age(self, experiment: Experiment) -> float:
+        seen = self.objective.data.leaders[0].features.outline
+        return max(seen.onset - experiment.release.time, seen.width / 10)
+
+    def _sweep_shapes(self, best: Candidate) -> Candidate:
+        radius = self.objective.data.experiments[0].channel.radius
+        names = [v.parameter for v in self.variables]
+        for owner in dict.fromkeys(
+            n.rpartition(".")[0] for n in names if n.endswith((".r", ".phi"))
+        ):
+            radii = radius * np.array([0.2, 0.5, 0.8] if f"{owner}.r" in names else [0.0])
+            angles = np.arange(8 if f"{owner}.phi" in names else 1) * np.pi / 4 + 0.2
+            places = (
+                {f"{owner}.r": r, f"{owner}.phi": phi}
+                for r, phi in itertools.product(radii, angles)
+            )
+            best = self._best((self._set(best[0], place) for place in places), best)
+        for name in dict.fromkeys(names):
+            key = name.rpartition(".")[2]
+            if key == "z" and name not in self.align.pace:
+                # Moving away keeps alpha and the arrival if v0 grows in proportion.
+                best = self._walk(
+                    best, self._along({name: -0.7 if name == "release.z" else 0.7, "v0": 0.7})
+                )
+            elif key in ("lag", "duration", "beta", "decay", "z_width", "length"):
+                best = self._walk(
+                    best, self._along({name: 0.5 if key in ("lag", "duration") else 1.0})
+                )
+        return best
+
+    def twins(self, x: Array) -> Iterator[Array]:
+        """Points that symmetry makes look alike: the other Taylor root, mirrors, a slipped train."""
+        experiment = self.objective.experiments(x)[0]
+        speed, radius, distance = _scales(experiment)
+        if "D" in self.align.free and speed:
+            other = (speed * radius) ** 2 / (48 * experiment["D"])
+            twin = self._set(x, {"D": other})
+            mixed = min(other, experiment["D"]) * distance / (speed * radius**2) > 0.02
+            if mixed and math.isclose(self.objective.experiments(twin)[0]["D"], other, rel_tol=0.6):
+                yield twin
+        if "release.phi" in self.align.free:
+            for axis in {r.phi % math.pi for r in experiment.receivers if r.r}:
+                yield self._set(x, {"release.phi": 2 * axis - experiment.release.phi})
+        for receiver in experiment.receivers:
+            if f"{receiver.name}.phi" in self.align.free:
+                yield self._set(
+                    x, {f"{receiver.name}.phi": 2 * experiment.release.phi - receiver.phi}
+                )
+        if "release.time" in self.align.free and len(experiment.release.slots()) > 1:
+            for symbols in (-1, -0.5, 0.5, 1):
+                late = symbols * experiment["release.symbol_interval"]
+                yield self._set(x, {"release.time": experiment.release.time + late})
+        if "release.z" in self.align.free and speed * distance < 3 * experiment["D"]:
+            yield self._set(
+                x, {"release.z": 2 * (experiment.receivers[0].z or 0.0) - experiment["release.z"]}
+            )
+
+    def _apart(self, x: Array, others: Iterable[Array], distance: float) -> bool:
+        return all(
+            np.abs(separation(self.variables, x, other)).max() > distance for other in others
+        )
+
+    def _descend(self, x: Array, hopeless: float = math.inf) -> None:
+        self._started.append(x)
+        x, cost = descend(self.objective, x, 4, 0.5)
+        if cost < hopeless and self._apart(
+            x, (known for known, c in self.found if c <= cost), 0.15
+        ):
+            x, cost = descend(self.objective, x, 25, max(0.1, 1e-4 * cost))
+            self.found = sorted([*self.found, (x, cost)], key=lambda c: c[1])
+
+    def _descend_from_tried(self, count: int, spacing: float, slack: float) -> None:
+        least = min(cost for _, cost in self.tried)
+        for x, cost in sorted(self.tried, key=lambda c: c[1]):
+            if count and cost < slack * least + 50 and self._apart(x, self._started, spacing):
+                self._descend(x, 3 * self.found[0][1] + 50 if self.found else math.inf)
+                count -= 1
+        for twin in self.twins(self.found[0][0]):
+            if self.objective.cost(twin) < 10 * self.found[0][1] + 500:
+                self._descend(twin)
+
+    def _contenders(self) -> list[Array]:
+        kept: list[Array] = []
+        for x, cost in self.found:
+            if cost < 1.3 * self.found[0][1] + 25 and self._apart(x, kept, 0.15):
+                kept.append(x)
+        return kept[:4]
+
+    def run(self) -> list[Array]:
+        """Local minima that may be the best, the most promising first."""
+        guess, hinted = first_guess(self.objective.data, self.variables)
+        best = self._sweep_diffusion(self.align(guess)[0] if "v0" in self.align.free else guess)
+        shaped = self._sweep_shapes(best)
+        if shaped[1] < 0.5 * best[1]:
+            self._sweep_shapes(min(shaped, self._sweep_diffusion(shaped[0]), key=lambda c: c[1]))
+        if hinted is not None:
+            self._try(hinted)
+        self._limit(min(self.tried, key=lambda c: c[1])[0])
+        self._descend_from_tried(3, 1.5, 4.0)
+        return self._contenders()
+
+    def widen(self, x: Array) -> list[Array]:
+        """Further minima, for when the best so far leaves structure in the residuals."""
+        known = {found.tobytes() for found in self._contenders()}
+        self._sweep_shapes(self._sweep_diffusion(x))
+        self._descend_from_tried(4, 0.6, 30.0)
+        for factor in (-0.5, 0.5) if self.align.pace else ():
+            self._descend(
+                x + self._along(dict.fromkeys(self.align.pace, factor)), 3 * self.found[0][1]
+            )
+        return [found for found in self._contenders() if found.tobytes() not in known]

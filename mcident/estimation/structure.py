@@ -1,0 +1,128 @@
+"""Tests for structure in the residuals of a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from mcident._types import Array
+from mcident.estimation.objective import Objective
+
+# For each of up to four tests, so that about one good fit in 150 raises a false alarm.
+_LEVEL = 0.002
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`kind` is "", "correlated-noise" or "model-mismatch".
+
+    `excess` is the power of the residuals' slow patterns over that of the stated noise, `variance`
+    the same for single samples, and `freedom` the number of values that the error bars rest on.
+    """
+
+    kind: str
+    excess: float
+    variance: float
+    freedom: float
+
+
+def block_labels(objective: Objective, signal: Array, count: int) -> Array:
+    """Cut each trace into stretches, most of them where the signal is."""
+    labels, first = np.empty(len(signal), int), 0
+    for trace in objective.data.traces:
+        size = np.abs(signal[trace.span])
+        mass = np.sqrt(size / (size.max() + 1e-300)) + 1e-9
+        blocks = min(count, len(size) // 2)
+        if trace.noise_model != "gaussian":
+            # Sums of few counts are far from normal.
+            mass = size + 1e-300
+            blocks = min(blocks, int(size.sum() / 12) if trace.noise_model == "poisson" else blocks)
+        else:
+            mass += 0.25 * mass.mean()
+        share = (np.cumsum(mass) - mass / 2) / mass.sum()
+        labels[trace.span] = (
+            first + np.unique((share * max(blocks, 1)).astype(int), return_inverse=True)[1]
+        )
+        first = labels[trace.span][-1] + 1
+    return labels
+
+
+def _block_test(
+    objective: Objective,
+    residuals: Array,
+    jacobian: Array,
+    inverse: Array,
+    labels: Array,
+    joint: Array | None,
+) -> tuple[float, int]:
+    """The chi-square of the stretches' sums, allowing for what the fit has absorbed of them."""
+    sd, count = objective.sd, jacobian.shape[1]
+    sums, own = np.bincount(labels, residuals * sd), np.bincount(labels, sd**2)
+    crossed = np.add.reduceat(jacobian * sd[:, None], np.searchsorted(labels, np.arange(len(sums))))
+    if joint is None:
+        covariance = np.diag(own) - crossed @ inverse @ crossed.T
+    else:
+        residual_map = np.hstack([-crossed @ inverse, np.eye(len(sums))])
+        own = np.maximum(np.diag(joint)[count:], 0.01 * own)
+        covariance = 1.1 * residual_map @ joint @ residual_map.T + 0.01 * np.diag(own)
+    power, axes = np.linalg.eigh(covariance / np.sqrt(np.outer(own, own)))
+    left = power > 0.05
+    return float(np.sum((axes.T @ (sums / np.sqrt(own)))[left] ** 2 / power[left])), int(left.sum())
+
+
+def _quiet_too(objective: Objective, residuals: Array, signal: Array) -> bool:
+    """Whether the baseline wanders as much as the residuals under the signal do."""
+    loud, quiet = [], []
+    for trace in objective.data.traces:
+        size = np.abs(signal[trace.span])
+        active = size > 0.03 * size.max()
+        length = max(int(active.sum()) // 16, 1)
+        cut = len(size) // length * length
+        sums = residuals[trace.span][:cut].reshape(-1, length).sum(axis=1) ** 2 / length
+        busy = active[:cut].reshape(-1, length).any(axis=1)
+        loud += sums[busy].tolist()
+        quiet += sums[~busy].tolist()
+    return len(quiet) >= 6 and bool(loud) and float(np.mean(loud)) < 2.5 * float(np.mean(quiet))
+
+
+def examine(
+    objective: Objective,
+    residuals: Array,
+    signal: Array,
+    jacobian: Array,
+    inverse: Array,
+    labels: Array,
+    joint: Array | None,
+) -> Structure:
+    """`joint` is the covariance of the score and the stretches' sums under particle noise."""
+    data, freedom = objective.data, len(residuals) - jacobian.shape[1]
+    # Single residuals are near enough to normal unless they are of few counts.
+    plain = np.concatenate(
+        [(objective.sd[t.span] ** 2 > 3) | (t.noise_model != "poisson") for t in data.traces]
+    ) & (joint is None)
+    kept, variance, chances = residuals[plain], 1.0, []
+    if len(kept) > 2 * jacobian.shape[1] + 5 and kept.any():
+        left = len(kept) - jacobian.shape[1]
+        if special.chdtrc(left, kept @ kept) < _LEVEL / 4:
+            variance = float(kept @ kept) / left
+        lagged = kept[1:] @ kept[:-1] / (kept @ kept)
+        chances.append(special.ndtr(-lagged * np.sqrt(len(kept))))
+    tests = [_block_test(objective, residuals, jacobian, inverse, labels, joint)]
+    if joint is None and len(data.traces) <= 20:
+        tests.append(
+            _block_test(
+                objective, residuals, jacobian, inverse, block_labels(objective, signal, 40), None
+            )
+        )
+    chances += [special.chdtrc(left, total / variance) for total, left in tests if left]
+    stated = all(e.noise.sigma or e.noise.model != "gaussian" for e in data.experiments)
+    peaks = np.concatenate([np.full(len(t.rows), t.features.outline.height) for t in data.traces])
+    within_solver = np.all(np.abs(residuals * objective.sd) <= max(objective.error, 1e-6) * peaks)
+    if min(chances, default=1.0) >= _LEVEL:
+        return Structure("", variance, variance, 1e6 if stated and variance == 1 else freedom)
+    excess = max(variance, *(total / max(left, 1) for total, left in tests))
+    if within_solver:
+        return Structure("solver", excess, variance, freedom)
+    if joint is None and _quiet_too(objective, residuals, signal):
+        return Structure("correlated-noise", excess, variance, max(len(residuals) / excess, 8.0))
+    return Structure("model-mismatch", excess, variance, max(tests[0][1], 8.0))
