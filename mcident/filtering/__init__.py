@@ -1,0 +1,1 @@
+"""Kalman filters on the closed-loop state-space model."""

@@ -1,0 +1,110 @@
+"""The noise of readings, as a filter can know it while they arrive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.experiment.experiment import Experiment
+
+_WARM_UP = 6
+_MEMORY = 500
+
+
+def single_pulse(experiment: Experiment, until: float) -> tuple[Experiment, Array, Array]:
+    """The experiment with one release at time 0 in steady flow, times that span its pulse, and the
+    signals.
+    """
+    once = {"release.symbols": None, "release.heights": None, "release.time": 0.0}
+    experiment = experiment._with({**once, "steps": (), "pulsation": None})
+    model, first, last = Model(0.03), np.inf, 0.0
+    for i in range(len(experiment.receivers)):
+        pulse = model.pulse(experiment, i, until)
+        alive = pulse.knots[pulse.values[:, 0] >= 0.02 * pulse.values.max()]
+        first, last = min(first, alive[0]), max(last, alive[-1] + pulse.duration)
+    if inlet := experiment.release.inlet:
+        first, last = first + inlet.times[0], last + inlet.times[-1]
+    times = np.linspace(first, last, 300)
+    return experiment, times, model.signals(experiment, times)
+
+
+def particle_memories(experiment: Experiment, times: Array, signals: Array) -> Array:
+    """For each receiver, the correlation time at which first-order noise blurs a pulse as particles
+    do.
+
+    They are compared in what they do to the pulse's timing.
+    """
+    from mcident.particles.walker import Walker
+
+    signals = np.maximum(signals, 0) + 1e-300
+    timing = np.gradient(signals, axis=0) / (signals + 0.01 * signals.max(axis=0))
+    variances = np.diag(
+        Walker(experiment, times).covariance(timing[:, :, None] * np.eye(signals.shape[1]))[0]
+    )
+    gaps, memories = np.abs(times[:, None] - times), []
+    for weights, variance in zip((timing * np.sqrt(signals)).T, variances, strict=True):
+
+        def miss(memory: float, w: Array = weights, wanted: float = variance) -> float:
+            return float(w @ np.exp(-gaps / memory) @ w - wanted)
+
+        trials = gaps[0, 1] * np.logspace(-1, 2, 19)
+        misses = np.array([miss(memory) for memory in trials])
+        first = int(np.argmax(misses >= 0)) if misses.max() >= 0 else int(misses.argmax())
+        bracketed = first > 0 and misses[first] >= 0
+        memories.append(
+            optimize.brentq(miss, trials[first - 1], trials[first], xtol=1e-3 * trials[0])
+            if bracketed
+            else trials[first]
+        )
+    return np.array(memories)
+
+
+@dataclass
+class Scatter:
+    """A running estimate of Gaussian noise from second differences of the filter's misses."""
+
+    recent: Array  # (2, receivers)
+    power: Array
+    count: Array
+
+    def add(self, misses: Array) -> None:
+        bend = (misses - 2 * self.recent[1] + self.recent[0]) ** 2 / 6
+        known = np.isfinite(bend)
+        self.count = self.count + known
+        bend = np.where(
+            (self.count > _WARM_UP) & (self.power > 0), np.minimum(bend, 16 * self.power), bend
+        )
+        self.power = self.power + np.where(known, bend - self.power, 0) / np.clip(
+            self.count, 1, _MEMORY
+        )
+        self.recent = np.where(np.isfinite(misses), [self.recent[1], misses], self.recent)
+
+    def variance(self) -> Array:
+        """NaN until it is known; a young estimate errs on the large side."""
+        return np.where(
+            self.count >= _WARM_UP, self.power * (1 + 4 / np.maximum(self.count, 1)), np.nan
+        )
+
+
+def reading_noise(
+    experiment: Experiment,
+    scatter: Scatter,
+    readings: Array,
+    signals: Array,
+    gains: Array,
+    peaks: Array,
+) -> tuple[Array, Array]:
+    """The variance of the white noise in each reading, and the size of its correlated noise."""
+    none = np.zeros(len(readings))
+    if experiment.noise.model == "gaussian":
+        return (
+            none + experiment.noise.sigma**2 if experiment.noise.sigma else scatter.variance(),
+            none,
+        )
+    # The floors allow for counts where the prediction, being a little off, expects none.
+    if experiment.noise.model == "poisson":
+        return np.maximum(readings, 0) + 0.1 + 0.003 * np.abs(gains) * peaks, none
+    counts = np.maximum(signals, 0)
+    return gains**2 * (0.05 * counts + 0.003 * peaks), np.abs(gains) * np.sqrt(counts)
