@@ -1,0 +1,1 @@
+"""Symbols from a signal, for on-off keying."""

@@ -1,0 +1,1 @@
+"""Many runs: batches, experiment design and error rates."""
