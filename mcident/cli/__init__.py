@@ -1,0 +1,55 @@
+"""The `mcident` command. Commands import what they need as they run, so help is instant."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from mcident._version import __version__
+from mcident.cli import estimate, prepare, study, terminal
+from mcident.errors import ComputationError, InputError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    prepare.init, prepare.simulate, prepare.inspect, estimate.fit, estimate.track, estimate.detect,
+    study.batch, study.design, study.error_rates,
+):  # fmt: skip
+    app.command()(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"mcident {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """D, v0 and the release position from a signal in a laminar tube flow."""
+
+
+def main() -> None:
+    """Exits with 0 on a result, 2 on bad input, and 1 on a failed computation."""
+    try:
+        app(prog_name="mcident")
+    except (InputError, ComputationError) as error:
+        terminal.tell(f"error: {error}")
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except Exception as error:
+        if os.environ.get("MCIDENT_TRACEBACK"):
+            raise
+        terminal.tell(
+            f"error: unexpected {type(error).__name__}: {error}. Set MCIDENT_TRACEBACK=1 to "
+            "see where"
+        )
+        sys.exit(1)

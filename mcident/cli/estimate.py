@@ -1,0 +1,130 @@
+"""Commands that estimate from a recording."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+import mcident
+from mcident.cli import terminal
+from mcident.cli.options import (
+    CsvOut,
+    DataFile,
+    ExperimentFile,
+    Json,
+    Plot,
+    Reading,
+    Seed,
+    load_with,
+    reads_data,
+)
+from mcident.errors import InputError
+from mcident.io.files import write_text
+
+TextOut = Annotated[Path | None, typer.Option("--out", help="Write the result to this JSON file.")]
+
+
+@reads_data
+def fit(
+    experiment: ExperimentFile,
+    data: Annotated[
+        list[Path], typer.Argument(metavar="DATA...", help="Several are fitted jointly.")
+    ],
+    json: Json = False,
+    out: TextOut = None,
+    plot: Plot = None,
+    report: Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")] = None,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Trace every profile likelihood finely.")
+    ] = False,
+    classical: Annotated[bool, typer.Option(help="Fit the classical formulas too.")] = True,
+    posterior: Annotated[bool, typer.Option("--posterior", help="Sample the posterior.")] = False,
+    corner: Annotated[
+        Path | None, typer.Option(help="Sample the posterior, and write its corner plot.")
+    ] = None,
+    steps: Annotated[int, typer.Option(help="The most steps for the posterior's chains.")] = 2000,
+    seed: Seed = 0,
+    *,
+    reading: Reading,
+) -> None:
+    """Estimate the free parameters, with error bars and a verdict on each."""
+    terminal.check_outputs([experiment, *data], out, report, pictures=[plot, corner])
+    rig, sampled = load_with(experiment, reading), None
+    if posterior or corner:
+        with terminal.progress_bar("sampling") as progress:
+            sampled = mcident.sample_posterior(rig, data, steps=steps, seed=seed, progress=progress)
+    result = (
+        sampled.fit if sampled else mcident.fit(rig, data, profile=profile, classical=classical)
+    )
+    if out:
+        result.save(out)
+    if json:
+        print((sampled or result).to_json())
+    else:
+        from mcident.report.tables import fit_tables, posterior_table
+
+        terminal.show(*fit_tables(result), *([posterior_table(sampled)] if sampled else []))
+    terminal.warn(result.warnings + (sampled.warnings if sampled else ()))
+    terminal.draw(result, plot)
+    terminal.draw(sampled, corner)
+    if report:
+        mcident.write_report(sampled or result, report)
+        terminal.tell(f"wrote {report}")
+
+
+@reads_data
+def track(
+    experiment: ExperimentFile,
+    data: Annotated[
+        Path, typer.Argument(metavar="DATA", help="A file, or - for rows from standard input.")
+    ],
+    out: CsvOut = None,
+    plot: Plot = None,
+    method: Annotated[
+        Literal["ekf", "ukf"], typer.Option(help="Extended or unscented filter.")
+    ] = "ekf",
+    smooth: Annotated[bool, typer.Option("--smooth", help="Use later samples too.")] = False,
+    state: Annotated[
+        Path | None, typer.Option(help="Resume from this file if it exists, and save to it.")
+    ] = None,
+    *,
+    reading: Reading,
+) -> None:
+    """Follow the free parameters sample by sample with a Kalman filter."""
+    from mcident.cli.streaming import rows_of, stream
+
+    terminal.check_outputs([experiment, data], out, state, pictures=[plot])
+    rig = load_with(experiment, reading)
+    if str(data) == "-" or state:
+        if smooth:
+            raise InputError("--smooth needs a whole recording in one file, without --state")
+        stream(rig, data, out, plot, method, state)
+        return
+    with terminal.progress_bar("tracking") as progress:
+        result = mcident.track(rig, data, method=method, smooth=smooth, progress=progress)
+    terminal.emit(rows_of(result), out)
+    terminal.warn(result.warnings)
+    terminal.draw(result, plot)
+
+
+@reads_data
+def detect(
+    experiment: ExperimentFile,
+    data: DataFile,
+    json: Json = False,
+    out: TextOut = None,
+    detector: Annotated[
+        Literal["adaptive", "viterbi", "dfe", "mmse", "threshold"],
+        typer.Option(help="Only 'adaptive' follows drift."),
+    ] = "adaptive",
+    *,
+    reading: Reading,
+) -> None:
+    """Decode on-off keying from its pilots alone."""
+    terminal.check_outputs([experiment, data], out)
+    with terminal.progress_bar("decoding"):
+        result = mcident.detect(load_with(experiment, reading), data, detector=detector)
+    if out:
+        write_text(out, result.to_json() + "\n")
+    print(result.to_json() if json else result.symbols)
+    terminal.warn(result.warnings)

@@ -1,0 +1,93 @@
+"""The arguments and options that several commands share."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mcident.errors import InputError
+
+if TYPE_CHECKING:
+    from mcident.experiment.experiment import Experiment
+
+ExperimentFile = Annotated[
+    Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file (TOML).")
+]
+DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="Text, workbook, npz or mat.")]
+CsvOut = Annotated[Path | None, typer.Option("--out", help="Write the result to this CSV file.")]
+Plot = Annotated[
+    Path | None, typer.Option("--plot", help="Write a plot to this png, svg or pdf file.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
+Jobs = Annotated[
+    int | None, typer.Option(min=1, help="Local processes; by default one for each core.")
+]
+Scheduler = Annotated[str | None, typer.Option(help="Run on the Dask cluster at this address.")]
+Reading = dict[str, Any]
+
+_READING = {
+    "sheet": (str, "The sheet or variable, by name or number."),
+    "column": (list[str], "A signal column, by name or number; repeat it for several."),
+    "time": (str, "The time column, by name or number."),
+    "time_unit": (str, "The unit of the time column: us, ms, s, min, h or d."),
+    "clock": (str, "Whether a clock's fraction is 'decimal' or unpadded 'milliseconds'."),
+    "rate": (str, "The sampling rate, such as '10 Hz', if there is no time column."),
+    "layout": (str, "Whether runs are 'columns' or 'rows'."),
+    "rows": (tuple[int, int], "The first and last row to read."),
+    "window": (tuple[str, str], "The first and last time to use, such as 10s 2min."),
+    "encoding": (str, "The text encoding."),
+    "delimiter": (str, "The character between cells; \\t for a tab."),
+    "decimal": (str, "The decimal mark."),
+    "missing": (list[str], "A text or number that marks a gap; repeat it for several."),
+}
+
+
+def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the reading options to a command, which receives those given as `reading`."""
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+    added = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=typer.Option(None, help=text),
+            annotation=kind | None,
+        )
+        for name, (kind, text) in _READING.items()
+    ]
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) or None for name in _READING}
+        given["columns"] = given.pop("column")
+        given["delimiter"] = "\t" if given["delimiter"] == "\\t" else given["delimiter"]
+        command(**arguments, reading=given)
+
+    run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+    return run
+
+
+def load_with(path: Path, reading: Reading) -> Experiment:
+    """The experiment, with the command line's reading options in place of its own."""
+    from mcident.io.experiment_file import load
+    from mcident.io.reader import data_options
+
+    experiment = load(path)
+    return experiment.model_copy(update={"data": experiment.data.merged(data_options(**reading))})
+
+
+def settings(pairs: list[str] | None, separator: str, example: str) -> dict[str, list[str]]:
+    """Parse NAME=VALUES."""
+    for pair in pairs or ():
+        if "=" not in pair:
+            raise InputError(f"cannot read '{pair}'; write it like {example}")
+    return {
+        name.strip(): values.split(separator)
+        for name, _, values in (p.rpartition("=") for p in pairs or ())
+    }

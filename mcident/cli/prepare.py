@@ -1,0 +1,80 @@
+"""Commands that make and look at inputs."""
+
+from importlib import resources
+from itertools import chain
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+import mcident
+from mcident.cli import terminal
+from mcident.cli.options import CsvOut, DataFile, ExperimentFile, Plot, Reading, Seed, reads_data
+from mcident.errors import InputError
+from mcident.io.files import write_text
+
+
+def init(
+    path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("experiment.toml"),
+) -> None:
+    """Write a commented experiment file to start from."""
+    if path.exists():
+        raise InputError(f"{path}: exists already; choose another name")
+    write_text(path, resources.files("mcident.io").joinpath("template.toml").read_text("utf-8"))
+    terminal.tell(f"wrote {path}; try: mcident simulate {path} --noise --out data.csv")
+
+
+def simulate(
+    experiment: ExperimentFile,
+    out: CsvOut = None,
+    noise: Annotated[bool, typer.Option("--noise", help="Add the experiment's noise.")] = False,
+    particles: Annotated[
+        bool, typer.Option("--particles", help="Walk Brownian particles.")
+    ] = False,
+    particle_count: Annotated[
+        int | None, typer.Option(help="Walk this many for each release, scaled to its amount.")
+    ] = None,
+    form: Annotated[
+        Literal["flow-dominant", "dispersive"] | None, typer.Option(help="Use this closed form.")
+    ] = None,
+    seed: Seed = 0,
+    plot: Plot = None,
+) -> None:
+    """Compute the receivers' readings, free of noise unless it is asked for."""
+    terminal.check_outputs([experiment], out, pictures=[plot])
+    rig = mcident.load(experiment)
+    with terminal.progress_bar("simulating") as progress:
+        model: Literal["particles"] | bool = "particles" if particles else noise
+        result = mcident.simulate(
+            rig, noise=model, seed=seed, particle_count=particle_count, form=form, progress=progress
+        )
+    terminal.emit(
+        chain([["time", *result.signals]], zip(result.time, *result.signals.values(), strict=True)),
+        out,
+    )
+    if result.error is not None:
+        terminal.tell(f"estimated error: {result.error:.1g} of the peak")
+    terminal.warn(result.warnings)
+    terminal.draw(result, plot)
+
+
+@reads_data
+def inspect(data: DataFile, out: CsvOut = None, plot: Plot = None, *, reading: Reading) -> None:
+    """Show how a data file is understood; --out writes it as a clean table."""
+    from mcident.report.sketch import sketch
+    from mcident.report.tables import recording_table
+
+    terminal.check_outputs([data], out, pictures=[plot])
+    recording = mcident.read(data, **reading)
+    print(
+        terminal.plain(
+            "\n".join([recording.source, *(f"- {note}" for note in recording.notes), ""])
+        )
+    )
+    terminal.show(recording_table(recording))
+    print(terminal.plain(sketch(recording)))
+    if out:
+        rows = zip(recording.time, *recording.signals.values(), strict=True)
+        terminal.emit(chain([["time", *recording.signals]], rows), out)
+    terminal.warn(recording.warnings)
+    terminal.draw(recording, plot)

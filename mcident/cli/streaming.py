@@ -1,0 +1,87 @@
+"""`mcident track` on rows as they come, or from a saved state."""
+
+import io
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+from mcident._types import Array
+from mcident.cli import terminal
+from mcident.errors import ComputationError, InputError
+from mcident.experiment.experiment import Experiment
+from mcident.filtering.recorded import TrackResult, collected, require_free
+from mcident.filtering.tracker import Method, Tracker, TrackPoint
+from mcident.io.inputs import single
+from mcident.io.stream import stream_rows
+
+
+def _header(names: Iterable[str]) -> list[str]:
+    return ["time", *(name + end for name in names for end in ("", "_stderr"))]
+
+
+def rows_of(result: TrackResult) -> Iterable[Sequence[object]]:
+    columns = (part[name] for name in result.values for part in (result.values, result.stderr))
+    return chain([_header(result.values)], zip(result.time, *columns, strict=True))
+
+
+def _samples(experiment: Experiment, data: Path) -> Iterable[tuple[float, Array]]:
+    if str(data) != "-":
+        trial = single(experiment, data, "track")
+        return zip(trial.recording.time.tolist(), trial.readings, strict=True)
+    lines = io.TextIOWrapper(sys.stdin.buffer, experiment.data.encoding or "utf-8", "replace")
+    return stream_rows(lines, experiment.data, [receiver.name for receiver in experiment.receivers])
+
+
+def stream(
+    experiment: Experiment,
+    data: Path,
+    out: Path | None,
+    plot: Path | None,
+    method: Method,
+    state: Path | None,
+) -> None:
+    """Each row is written at once.
+
+    Whatever ends the input, the rows so far and the state are kept.
+    """
+    require_free(experiment)
+    tracker = Tracker.load(state) if state and state.exists() else Tracker(experiment, method)
+    if tracker.experiment.model_dump(exclude={"data"}) != experiment.model_dump(exclude={"data"}):
+        raise InputError(
+            f"{state}: was saved for another experiment; use that one, or another --state"
+        )
+    points: list[TrackPoint] = []
+    faults: list[Exception] = []
+
+    def rows() -> Iterator[Sequence[object]]:
+        consistent = True
+        try:
+            for i, (time, readings) in enumerate(_samples(experiment, data)):
+                point = tracker.update(time, readings)
+                if i == 0:
+                    yield _header(point.values)
+                yield [
+                    time,
+                    *(part[name] for name in point.values for part in (point.values, point.stderr)),
+                ]
+                sys.stdout.flush()
+                points[0 if plot is None else len(points) :] = [point]
+                if consistent and not point.consistent:
+                    terminal.warn(tracker.warnings[:1])
+                consistent = point.consistent
+        except KeyboardInterrupt:
+            return
+        except (InputError, ComputationError) as error:
+            if not points:
+                raise
+            faults.append(error)
+
+    terminal.emit(rows(), out)
+    if state:
+        tracker.save(state)
+    terminal.warn(tracker.warnings)
+    if points:
+        terminal.draw(collected(points, ()), plot)
+    if faults:
+        raise faults[0]

@@ -1,0 +1,122 @@
+"""Commands that make many runs."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mcident
+from mcident.cli import terminal
+from mcident.cli.options import (
+    CsvOut,
+    ExperimentFile,
+    Jobs,
+    Plot,
+    Reading,
+    Scheduler,
+    Seed,
+    load_with,
+    reads_data,
+    settings,
+)
+
+
+@reads_data
+def batch(
+    experiment: ExperimentFile,
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The data files.")],
+    out: CsvOut = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    *,
+    reading: Reading,
+) -> None:
+    """Fit many files into one table. With --out, an interrupted run resumes."""
+    terminal.check_outputs([experiment, *files], out)
+    rig, workers = load_with(experiment, reading), mcident.Workers(jobs, scheduler)
+    with terminal.progress_bar("fitting") as progress:
+        table = mcident.batch(rig, files, out, workers=workers, progress=progress)
+    if not out:
+        terminal.emit(table.lines(), None)
+    terminal.tell(f"{table['status'].count('ok')} fitted, {table['status'].count('failed')} failed")
+
+
+def design(
+    experiment: ExperimentFile,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(help="A setting and its range, as in rx.z=0.1mm:2mm; repeatable."),
+    ] = None,
+    target: Annotated[
+        list[str] | None, typer.Option(help="A parameter to optimise for; repeatable.")
+    ] = None,
+    points: Annotated[int, typer.Option(help="Values of each setting in the map.")] = 13,
+    check: Annotated[int, typer.Option(help="Simulated fits that check the optimum.")] = 0,
+    out: CsvOut = None,
+    plot: Plot = None,
+    seed: Seed = 0,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Predict how well the free parameters can be known, and find the best settings."""
+    from mcident.report.tables import design_tables
+
+    terminal.check_outputs([experiment], out, pictures=[plot])
+    rig, ranges = mcident.load(experiment), settings(vary, ":", "rx.z=0.1mm:2mm")
+    with terminal.progress_bar("designing") as progress:
+        result = mcident.design(
+            rig,
+            ranges,
+            targets=target,
+            points=points,
+            check=check,
+            seed=seed,
+            workers=mcident.Workers(jobs, scheduler),
+            progress=progress,
+        )
+    terminal.show(*design_tables(result))
+    if out:
+        result.save(out)
+    terminal.warn(result.warnings)
+    terminal.draw(result, plot)
+
+
+def error_rates(
+    experiment: ExperimentFile,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(help="A setting and its values, as in release.amount=100,300; repeatable."),
+    ] = None,
+    detectors: Annotated[
+        str, typer.Option(help="Any of threshold, mmse, dfe, viterbi, adaptive.")
+    ] = "threshold,mmse,dfe,viterbi",
+    knowledge: Annotated[
+        str, typer.Option(help="Of the channel: true, estimated, or both with a comma.")
+    ] = "true",
+    symbols: Annotated[int, typer.Option(help="Symbols to send at each setting.")] = 10_000,
+    out: CsvOut = None,
+    plot: Plot = None,
+    seed: Seed = 0,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Compare the detectors' bit error rates by simulation."""
+    from mcident.report.tables import error_rate_table
+
+    terminal.check_outputs([experiment], out, pictures=[plot])
+    rig, values = mcident.load(experiment), settings(sweep, ",", "release.amount=100,300")
+    lists: dict[str, Any] = {"detectors": detectors.split(","), "knowledge": knowledge.split(",")}
+    with terminal.progress_bar("sending") as progress:
+        result = mcident.error_rates(
+            rig,
+            values,
+            **lists,
+            symbols=symbols,
+            seed=seed,
+            workers=mcident.Workers(jobs, scheduler),
+            progress=progress,
+        )
+    terminal.show(error_rate_table(result))
+    if out:
+        result.save(out)
+    terminal.draw(result, plot)

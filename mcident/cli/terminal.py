@@ -1,0 +1,90 @@
+"""Results to standard output; progress and warnings to standard error."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mcident.errors import Notice
+from mcident.io.files import check_output, write_csv, write_rows
+
+if TYPE_CHECKING:
+    from mcident.report.tables import TextTable
+
+
+def plain(text: str) -> str:
+    """Without the control characters that a file might hold, or what the terminal cannot show."""
+    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return printable.encode(encoding, "replace").decode(encoding)
+
+
+def tell(message: str) -> None:
+    print(plain(message), file=sys.stderr)
+
+
+def warn(notices: Iterable[Notice]) -> None:
+    for notice in notices:
+        tell(f"warning [{notice.code}]: {notice.message}")
+
+
+def show(*tables: TextTable) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 200
+    console = Console(width=width, highlight=False)
+    for table in tables:
+        columns = (Column(Text(plain(name)), overflow="fold") for name in table.header)
+        drawn = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
+        for row in table.rows:
+            drawn.add_row(*(Text(plain(cell)) for cell in row))
+        console.print(Text(plain(table.title), style="bold"), drawn, "", sep="\n")
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def check_outputs(
+    inputs: Sequence[Path], *outputs: Path | None, pictures: Sequence[Path | None] = ()
+) -> None:
+    """Before the work, so that a mistyped name does not waste it."""
+    taken = list(inputs)
+    for path in filter(None, [*outputs, *pictures]):
+        check_output(path, taken)
+        taken.append(path)
+    for path in filter(None, pictures):
+        from mcident.report.figures import picture_format
+
+        picture_format(path)
+
+
+def emit(rows: Iterable[Sequence[object]], out: Path | None) -> None:
+    if out:
+        write_csv(out, rows)
+    else:
+        write_rows(sys.stdout, rows)
+
+
+def draw(result: Any, path: Path | None) -> None:
+    if path:
+        from mcident.report.plots import plot
+
+        plot(result, path)
+        tell(f"wrote {path}")

@@ -1,0 +1,51 @@
+"""The report of a fit: one HTML page that needs no other file."""
+
+import base64
+import io
+from importlib import resources
+
+import jinja2
+import tomli_w
+from matplotlib.figure import Figure
+
+from mcident.estimation.posterior import Posterior
+from mcident.estimation.result import FitResult
+from mcident.io.experiment_file import to_document
+from mcident.io.files import PathLike, write_text
+from mcident.report import signal_plots
+from mcident.report.figures import render
+from mcident.report.tables import fit_tables, posterior_table
+
+
+def _embedded(figure: Figure) -> str:
+    render(figure, picture := io.BytesIO(), "png")
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+
+
+def write_report(result: FitResult | Posterior, path: PathLike) -> None:
+    """Write estimates, verdicts, warnings, plots, and the inputs needed to repeat the fit."""
+    fit = result.fit if isinstance(result, Posterior) else result
+    tables, warnings = fit_tables(fit), fit.warnings
+    figures = {"Data, fit and residuals": signal_plots.fit_plot(fit)} if fit.curves else {}
+    if any(estimate.profile for estimate in fit.parameters.values()):
+        figures["Profile likelihoods; the dotted line marks the 95% interval"] = (
+            signal_plots.profile_plot(fit)
+        )
+    if isinstance(result, Posterior):
+        tables, warnings = [*tables, posterior_table(result)], warnings + result.warnings
+        figures["Posterior"] = signal_plots.corner_plot(result)
+    template = resources.files("mcident.report").joinpath("page.html").read_text("utf-8")
+    page = (
+        jinja2.Environment(autoescape=True)
+        .from_string(template)
+        .render(
+            fit=fit,
+            files=list(dict.fromkeys(source.file for source in fit.recordings)),
+            estimates=zip(tables[0].rows, {**fit.parameters, **fit.derived}.values(), strict=True),
+            tables=tables[1:],
+            warnings=warnings,
+            pictures={title: _embedded(figure) for title, figure in figures.items()},
+            experiment=tomli_w.dumps(to_document(fit.experiment)),
+        )
+    )
+    write_text(path, page)

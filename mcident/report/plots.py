@@ -1,0 +1,39 @@
+"""`plot`: the picture that suits each kind of result."""
+
+from collections.abc import Callable
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mcident.errors import InputError
+from mcident.estimation.posterior import Posterior
+from mcident.estimation.result import FitResult
+from mcident.experiment.recording import Recording
+from mcident.filtering.recorded import TrackResult
+from mcident.io.files import PathLike
+from mcident.report import signal_plots, study_plots
+from mcident.report.figures import saved
+from mcident.studies.design import Design
+from mcident.studies.error_rates import ErrorRates
+
+_PLOTS: dict[type, Callable[[Any], Figure]] = {
+    Recording: signal_plots.recording_plot,
+    FitResult: signal_plots.fit_plot,
+    Posterior: signal_plots.corner_plot,
+    TrackResult: signal_plots.track_plot,
+    Design: study_plots.design_plot,
+    ErrorRates: study_plots.error_rate_plot,
+}
+
+
+def plot(
+    result: Recording | FitResult | Posterior | TrackResult | Design | ErrorRates,
+    path: PathLike | None = None,
+) -> Figure:
+    """A matplotlib figure of a result, also saved if `path` names a .png, .svg or .pdf file."""
+    if type(result) not in _PLOTS:
+        raise InputError(
+            f"a {type(result).__name__} has no plot; pass one of "
+            f"{', '.join(t.__name__ for t in _PLOTS)}"
+        )
+    return saved(_PLOTS[type(result)](result), path)

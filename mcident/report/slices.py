@@ -1,0 +1,98 @@
+"""The concentration in the y-z plane, as pictures and as an animation."""
+
+import io
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from mcident._types import Array
+from mcident.channel.fields import concentration
+from mcident.errors import InputError
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.settings import SolverSettings
+from mcident.io.files import PathLike, replacing
+from mcident.report.figures import panels, render, saved
+
+_MAX_FRAMES = 400
+
+
+def _plane(
+    experiment: Experiment, times: Array, z_range: tuple[float, float] | None
+) -> tuple[Array, Array, Array]:
+    """y, z, and the concentration with shape (times, y, z), as precisely as the eye can tell."""
+    if len(times) > _MAX_FRAMES:
+        raise InputError(f"the limit is {_MAX_FRAMES} pictures; ask for fewer times")
+    places = [experiment["release.z"], *(experiment[f"{r.name}.z"] for r in experiment.receivers)]
+    reach, length = np.ptp(places) + experiment["release.z_width"], experiment.channel.length
+    low, high = z_range or (min(places) - reach / 2, max(places) + reach)
+    z = np.linspace(max(low, 0) if length else low, min(high, length or np.inf), 240)
+    y = experiment.channel.radius * np.linspace(-1, 1, 81)[:, None]
+    solver = SolverSettings(
+        tolerance=max(experiment.solver.tolerance, 0.03), modes=experiment.solver.modes
+    )
+    field = concentration(
+        experiment.model_copy(update={"solver": solver}),
+        times,
+        np.abs(y),
+        np.copysign(np.pi / 2, y),
+        z,
+    )
+    return y[:, 0], z, field.values
+
+
+def _draw(axes: Any, y: Array, z: Array, values: Array, time: float) -> None:
+    extent = (z[0] * 1e3, z[-1] * 1e3, y[0] * 1e3, y[-1] * 1e3)
+    axes.imshow(
+        values,
+        origin="lower",
+        extent=extent,
+        aspect="auto",
+        vmin=0,
+        cmap="magma",
+        interpolation="bilinear",
+    )
+    axes.set_title(f"t = {time:.3g} s, peak {values.max():.2g} per m³", fontsize="medium")
+    axes.set_ylabel("y (mm)")
+
+
+def plot_slices(
+    experiment: Experiment,
+    times: ArrayLike,
+    path: PathLike | None = None,
+    *,
+    z_range: tuple[float, float] | None = None,
+) -> Figure:
+    """One y-z slice for each time, each scaled to its own peak. y points to phi = 90 degrees."""
+    at = np.atleast_1d(np.asarray(times, dtype=float))
+    y, z, values = _plane(experiment, at, z_range)
+    figure, axes = panels(len(at), size=(7, 2), sharex=True)
+    for one, picture, time in zip(axes[:, 0], values, at, strict=True):
+        _draw(one, y, z, picture, time)
+    axes[-1, 0].set_xlabel("z (mm)")
+    return saved(figure, path)
+
+
+def animate(
+    experiment: Experiment,
+    times: ArrayLike,
+    path: PathLike,
+    *,
+    z_range: tuple[float, float] | None = None,
+) -> None:
+    """Write the slices as an animated GIF."""
+    at = np.atleast_1d(np.asarray(times, dtype=float))
+    y, z, values = _plane(experiment, at, z_range)
+    figure, [[axes]] = panels(1, size=(6, 2.2))
+    frames = []
+    for picture, time in zip(values, at, strict=True):
+        axes.clear()
+        _draw(axes, y, z, picture, time)
+        axes.set_xlabel("z (mm)")
+        render(figure, frame := io.BytesIO(), "png")
+        figure.set_layout_engine("none")
+        frames.append(Image.open(frame).convert("RGB"))
+    with replacing(path) as file:
+        frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=100, loop=0)

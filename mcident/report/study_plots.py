@@ -1,0 +1,98 @@
+"""Plots of designs and error rates."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+
+from mcident.errors import InputError
+from mcident.report.figures import panels, text
+from mcident.studies.design import Design
+from mcident.studies.error_rates import ErrorRates
+from mcident.studies.settings import setting_unit
+
+
+def _setting_axis(axes: Any, which: str, name: str, values: list[float]) -> None:
+    axes.set(**{f"{which}label": text(name, setting_unit(name))})
+    if 0 < 8 * min(values) < max(values):
+        axes.set(**{f"{which}scale": "log"})
+        getattr(axes, f"{which}axis").set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))
+
+
+def design_plot(design: Design) -> Figure:
+    if len(design.best) not in (1, 2):
+        raise InputError(
+            "a design can be plotted over one or two settings; choose them with --vary"
+        )
+    names = list(design.best)
+    figure, [[axes]] = panels(1, size=(7.5, 4))
+    if len(names) == 2:
+        dots = axes.scatter(
+            *(design[name] for name in names), c=design["score"], s=130, marker="s", norm=LogNorm()
+        )
+        figure.colorbar(dots, label="relative error")
+        axes.plot(*design.best.values(), "r*", markersize=14)
+        _setting_axis(axes, "y", names[1], design[names[1]])
+    else:
+        for name in list(design.stderr)[:10]:
+            errors, scale = np.array(design[f"{name}_stderr"], dtype=float), design.stderr[name]
+            axes.plot(design[names[0]], errors / (scale or np.nan), ".-", label=" " + text(name))
+        axes.axvline(design.best[names[0]], color="grey", linestyle=":", label=" best")
+        axes.set(yscale="log", ylabel="standard error over that at the best setting")
+        axes.legend(frameon=False)
+    _setting_axis(axes, "x", names[0], design[names[0]])
+    return figure
+
+
+def error_rate_plot(rates: ErrorRates) -> Figure:
+    """Against the first setting, with a panel for each combination of the others."""
+    first, *others = rates.swept or ("",)
+    groups = list(dict.fromkeys(tuple(row[name] for name in others) for row in rates.rows))[:9]
+    figure, axes = panels(len(groups), size=(8, 3.8), sharex=True)
+    detectors = list(dict.fromkeys(rates["detector"]))
+    for one, group in zip(axes[:, 0], groups, strict=True):
+        for detector, knowledge in dict.fromkeys(
+            zip(rates["detector"], rates["knowledge"], strict=True)
+        ):
+            wanted = {
+                "detector": detector,
+                "knowledge": knowledge,
+                **dict(zip(others, group, strict=True)),
+            }
+            rows = [row for row in rates.rows if wanted.items() <= row.items()]
+            x = np.array([row.get(first, detectors.index(detector)) for row in rows])
+            rate, low, high, exact = np.array(
+                [[row[k] for k in ("rate", "low", "high", "analytic")] for row in rows], dtype=float
+            ).T
+            colour, style = f"C{detectors.index(detector)}", "o-" if knowledge == "true" else "s--"
+            one.errorbar(
+                x,
+                np.where(rate > 0, rate, np.nan),
+                [rate - low, high - rate],
+                fmt=style,
+                color=colour,
+                markersize=4,
+                label=f"{detector}, {knowledge} channel",
+            )
+            one.plot(x[rate == 0], high[rate == 0], "v", color=colour, fillstyle="none")
+            if np.isfinite(exact).any():
+                one.plot(x, exact, "kx", label="threshold, analytic", zorder=5)
+        one.set(yscale="log", ylabel="bit error rate", ylim=(min(rates["high"]) / 20, 0.7))
+        one.set_title(
+            ", ".join(text(f"{n} = {v:.3g}") for n, v in zip(others, group, strict=True)),
+            fontsize="medium",
+        )
+    axes[0, 0].plot([], [], "kv", fillstyle="none", label="no errors: upper limit")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="outside right center",
+        frameon=False,
+        fontsize="small",
+    )
+    if first:
+        _setting_axis(axes[-1, 0], "x", first, rates[first])
+    else:
+        axes[-1, 0].set_xticks(range(len(detectors)), detectors)
+    return figure

@@ -1,0 +1,172 @@
+"""Results as rows of text, for the terminal and the HTML page alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcident.estimation.posterior import Posterior
+from mcident.estimation.result import Estimate, FitResult
+from mcident.experiment.experiment import unit_of
+from mcident.experiment.recording import Recording
+from mcident.studies.design import Design
+from mcident.studies.error_rates import ErrorRates
+from mcident.studies.settings import setting_unit
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    return "-" if value is None else f"{value:.{digits}g}"
+
+
+def bare(name: str) -> str:
+    """A parameter's name without its recording or index."""
+    return name.partition("@")[0].partition("[")[0]
+
+
+def _interval(estimate: Estimate) -> str:
+    low, high = estimate.interval
+    if low is None or high is None:
+        return (
+            f"above {low:.3g}"
+            if low is not None
+            else f"below {high:.3g}"
+            if high is not None
+            else "none"
+        )
+    digits = int(
+        np.clip(np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)) + 3, 3, 10)
+    )
+    return f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def fit_tables(result: FitResult) -> list[TextTable]:
+    estimates = {**result.parameters, **result.derived}
+    rows = [
+        [name, e.summary().removesuffix(e.unit).strip(), _interval(e), e.unit]
+        for name, e in estimates.items()
+    ]
+    tables = [TextTable("Estimates", ["parameter", "value", "95% interval", "unit"], rows)]
+    rows = [
+        [
+            s.name,
+            str(s.samples),
+            f"{s.residual:.2%}",
+            s.regime.name,
+            number(s.regime.alpha),
+            number(s.regime.peclet),
+            number(s.regime.reynolds, 2),
+        ]
+        for s in result.recordings
+    ]
+    rests = any(not e.identifiable for n, e in estimates.items() if bare(n) in ("D", "v0"))
+    title = "Recordings" + " (alpha and Peclet rest on a value that is not identifiable)" * rests
+    tables.append(
+        TextTable(
+            title, ["name", "samples", "residual", "regime", "alpha", "Peclet", "Reynolds"], rows
+        )
+    )
+    names = [name for name in result.parameters if bare(name) in ("D", "v0", "release.z")][:4]
+    rows = []
+    for form, shortcut in result.classical.items():
+        cells = []
+        for name in names:
+            value, full = shortcut.values.get(name), result[name].value
+            cells.append(
+                number(value)
+                + (
+                    f" ({value / full - 1:+.0%})"
+                    if value and full and bare(name) != "release.z"
+                    else ""
+                )
+            )
+        rows.append(
+            ["Taylor-Aris" if form == "dispersive" else form, *cells, f"{shortcut.residual:.2%}"]
+        )
+    return tables + [
+        TextTable("What the classical formulas would give", ["formula", *names, "residual"], rows)
+    ] * bool(rows)
+
+
+def posterior_table(posterior: Posterior) -> TextTable:
+    rows = []
+    for name, samples in posterior.samples.items():
+        low, median, high = np.quantile(samples, [0.025, 0.5, 0.975])
+        size, r_hat = posterior.effective_samples[name], posterior.r_hat[name]
+        rows.append(
+            [name, f"{median:.4g}", f"{low:.4g} to {high:.4g}", f"{size:.0f}", f"{r_hat:.3f}"]
+        )
+    title = (
+        f"Posterior ({'converged' if posterior.converged else 'not converged'}, acceptance "
+        f"{posterior.acceptance:.0%})"
+    )
+    return TextTable(
+        title, ["parameter", "median", "95% interval", "effective samples", "R-hat"], rows
+    )
+
+
+def recording_table(recording: Recording) -> TextTable:
+    time, rows = recording.time, []
+    for name, values in recording.signals.items():
+        known = values[np.isfinite(values)]
+        ends = (known.min(), known.max()) if len(known) else (None, None)
+        rows.append(
+            [
+                name,
+                str(len(known)),
+                str(len(values) - len(known)),
+                *(number(end, 6) for end in ends),
+            ]
+        )
+    step = np.median(np.diff(time)) if len(time) > 1 else 0.0
+    title = (
+        f"{len(time)} samples from {time[0]:.6g} to {time[-1]:.6g} s, typically {step:.4g} s apart"
+    )
+    return TextTable(title, ["signal", "readings", "missing", "lowest", "highest"], rows)
+
+
+def design_tables(design: Design) -> list[TextTable]:
+    best = [[name, number(value), setting_unit(name)] for name, value in design.best.items()]
+    rows = []
+    for name, error in design.stderr.items():
+        truth = abs(design.experiment[name]) if name in ("D", "v0") else None
+        predicted = (
+            "not identifiable"
+            if error is None
+            else number(error) + (f" ({error / truth:.2%})" if truth else "")
+        )
+        rows.append(
+            [
+                name,
+                predicted,
+                *[number(design.observed.get(name))] * bool(design.observed),
+                unit_of(bare(name)),
+            ]
+        )
+    header = ["parameter", "predicted", *["in simulated fits"] * bool(design.observed), "unit"]
+    return [TextTable("Best settings", ["setting", "value", "unit"], best)] * bool(best) + [
+        TextTable("Standard errors", header, rows)
+    ]
+
+
+def error_rate_table(rates: ErrorRates) -> TextTable:
+    rows = [
+        [
+            *(number(row[name]) for name in rates.swept),
+            row["detector"],
+            row["knowledge"],
+            number(row["rate"], 2),
+            f"{row['low']:.2g} to {row['high']:.2g}",
+            number(row["analytic"], 2),
+        ]
+        for row in rates.rows
+    ]
+    title = f"Bit error rates over {rates.rows[0]['symbols']} symbols each"
+    return TextTable(
+        title, [*rates.swept, "detector", "channel", "rate", "95% interval", "analytic"], rows
+    )
