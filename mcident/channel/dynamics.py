@@ -109,16 +109,17 @@ class Dynamics:
                 * self.lag_rates
             )
 
+        moving = bool(np.any(v0))
+
         def apply(states: Array) -> Array:
-            field = self.coefficients(states)
-            change = axial.advect(flow @ field)
-            axial.view(change)[...] += diagonal * axial.view(field)
-            change = change.reshape(*states.shape[:-1], modal)
-            if not lags:
-                return change
-            return np.concatenate(
-                [change, states @ seen * share + states[..., modal:] * fading], -1
-            )
+            result = np.empty(states.shape)
+            field, change = self.coefficients(states), axial.view(self.coefficients(result))
+            np.multiply(diagonal, axial.view(field), out=change)
+            if moving:
+                change += axial.view(axial.advect(flow @ field))
+            if lags:
+                result[..., modal:] = states @ seen * share + states[..., modal:] * fading
+            return result
 
         return apply
 
@@ -145,34 +146,36 @@ class Dynamics:
         D: Rate,
         v0: Rate,
         feed: Array | None = None,
-        tangents: Sequence[tuple[int, float, float]] = (),
+        tangents: Sequence[tuple[Array, float, float]] = (),
         accuracy: float = 1e-10,
     ) -> Array:
         """The states after `duration`, with a constant `feed` added to their rate of change.
 
-        A tangent (row, dD, dv0) makes that row also gain the first row's exact derivative along
-        this change of D and v0.
+        A tangent (levers, dD, dv0) makes each row also gain its lever times the first row's exact
+        derivative along this change of D and v0.
         """
-        operator, ellipse = self._scaled(D, v0)
-        if feed is None and not tangents:
-            return propagate.advance(operator, ellipse, states, duration, accuracy)
+        plain, ellipse = self._scaled(D, v0)
         scale = 1 / ellipse.size
-        changes = [(row, self.linear(a * scale, b * scale, 0.0)) for row, a, b in tangents]
-        held = None if feed is None else feed * scale
-        count = states.size
+        changes = [(levers, self.linear(a * scale, b * scale, 0.0)) for levers, a, b in tangents]
+
+        def operator(rows: Array) -> Array:
+            change = plain(rows)
+            for levers, derivative in changes:
+                change += levers[:, None] * derivative(rows[0])
+            return change
+
+        if feed is None:
+            return propagate.advance(operator, ellipse, states, duration, accuracy)
+        held = feed * scale
 
         def extended(vector: Array) -> Array:
-            """The last entry is a constant input, which makes the hold exact."""
-            current = vector[:count].reshape(states.shape)
-            change = operator(current)
-            for row, derivative in changes:
-                change[row] += derivative(current[0])
-            if held is not None:
-                change += held * vector[count]
-            return np.append(change, -ellipse.centre * scale * vector[count])
+            """A last row holds a constant input, which makes the hold exact."""
+            change = operator(vector[:-1])
+            return np.vstack([change + held * vector[-1], -ellipse.centre * scale * vector[-1]])
 
-        final = propagate.advance(extended, ellipse, np.append(states, 1.0), duration, accuracy)
-        return final[:count].reshape(states.shape)
+        rows = np.vstack([states, np.ones(self.size)])
+        final = propagate.advance(extended, ellipse, rows, duration, accuracy)
+        return final[:-1].reshape(states.shape)
 
     def observe(self, state: Array, rows: Array, times: Array, D: float, v0: float) -> Array:
         """rows @ state as it evolves freely, shape (times, rows)."""

@@ -42,7 +42,7 @@ class Model:
             if plan.serves(link, horizon):
                 self._plans.insert(0, self._plans.pop(i))
                 return plan
-        plan = make_plan(link, horizon, self.tolerance, self._any_source)
+        plan = make_plan(link, horizon, self.tolerance, self._any_source, self._plans)
         self._plans = [plan, *self._plans[:_KEPT_PLANS]]
         return plan
 

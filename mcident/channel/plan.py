@@ -4,6 +4,9 @@ Time is cut into bands of a few octaves, each with its own truncation, because a
 pulse needs short waves and a late, smooth one needs a long period.
 """
 
+import itertools
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,7 +22,7 @@ MARGIN = 1.3  # a plan serves transit times within this factor of its own
 MAX_ROOTS, MAX_ORDERS = 128, 64
 _MAX_ENTRIES = 12e6
 _MAX_WORK = 6e8  # blocks times roots cubed, at a tolerance of 1e-3: a few seconds
-_BAND_OCTAVES = 5
+_BAND_OCTAVES = 6
 # A receiver that the particles all but miss is solved to this share of a typical signal.
 _PEAK_FLOOR = 0.03
 
@@ -88,7 +91,7 @@ def _interpolation_error(grid: Grid, curve: Array) -> float:
     usable = np.convolve(even, np.ones(5), "valid") == 5 if len(curve) > 7 else np.zeros(0, bool)
     if not usable.any():
         return float(np.abs(curve).max())
-    return float(np.abs(np.diff(curve, 6)[usable]).max()) / 40
+    return float(np.abs(np.diff(curve, 6)[usable]).max()) / 100
 
 
 def _diagnose(link: Link, band: Band) -> _Diagnosis:
@@ -134,25 +137,39 @@ def _time_range(link: Link, horizon: float, depth: float) -> tuple[float, float]
     return first, min(last, max(horizon, 2 * transit(link), 2 * first))
 
 
-def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool) -> list[Band]:
-    depth = depth_for(tolerance)
-    first, last = _time_range(link, horizon, depth)
-    # Quarter octaves, so that neighbouring links share tables.
-    low = np.floor(4 * np.log2(first / MARGIN)) / 4
-    high = np.ceil(4 * np.log2(last * MARGIN)) / 4
-    count = int(np.ceil((high - low) / (_BAND_OCTAVES + 1)))
-    edges = 2 ** np.concatenate([[low], np.round(np.linspace(low, high, count + 1))[1:-1], [high]])
+def _sharpness(link: Link, when: float) -> float:
+    """The length over which the pulse changes at this time, if shear has had time to spread it."""
     mixing = 0.0 if link.plug else link.peclet**2 / 192
+    return math.hypot(math.sqrt(2 * when * (1 + mixing * min(1, 4 * when))), link.start.width / 5)
+
+
+def _edges(link: Link, horizon: float, depth: float) -> list[float]:
+    """The outer ones lie on quarter octaves, so that neighbouring links share tables."""
+    first, last = _time_range(link, horizon, depth)
+    low = math.floor(4 * math.log2(first / MARGIN)) / 4
+    high = math.ceil(4 * math.log2(last * MARGIN)) / 4
+    edges = [low]
+    if link.gap > 16 * _sharpness(
+        link, transit(link)
+    ):  # a steep front gets a short band of its own
+        edges += [edge for edge in (round(low + 1.75), round(low + 3.75)) if edge < high - 0.5]
+    count = math.ceil((high - edges[-1]) / _BAND_OCTAVES)
+    return [
+        2.0**edge
+        for edge in (*edges, *np.round(np.linspace(edges[-1], high, count + 1))[1:-1], high)
+    ]
+
+
+def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool) -> list[Band]:
+    depth, bands = depth_for(tolerance), []
     absorbing = reach.end_effect(link) > tolerance / 30
     orders = 0 if link.axisymmetric else 4
-    bands = []
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in itertools.pairwise(_edges(link, horizon, depth)):
         period = MARGIN * period_for(link, end, depth)
-        spacing = 2 ** (np.floor(3 * np.log2(2 * np.pi * link.peclet / period)) / 3)
-        when = min(max(transit(link), start), end)
-        sigma = np.sqrt(2 * when * (1 + mixing * min(1, 4 * when)))
-        sigma = np.hypot(sigma, link.start.width / 5)
-        density = 2 ** int(np.clip(np.ceil(np.log2(link.extent / sigma)), 3, 12))
+        spacing = 2 ** (math.floor(3 * math.log2(2 * np.pi * link.peclet / period)) / 3)
+        sigma = _sharpness(link, min(max(transit(link), start), end))
+        if start > 0.75 * transit(link):  # the front has passed
+            sigma = max(sigma, link.extent / 4)
         key = TableKey(
             link.probe,
             None if any_source else link.source,
@@ -160,32 +177,52 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
             link.analytic,
             orders,
             roots=8 if link.analytic else 4,
-            waves=rung(np.clip(5 / sigma * link.peclet / spacing, 16, 4096)),
-            spacing=float(spacing),
+            waves=rung(min(max(5 / sigma * link.peclet / spacing, 16), 4096)),
+            spacing=spacing,
             depth=depth,
-            grid=Grid.covering(start, end, density),
+            grid=Grid.covering(
+                start, end, 2 ** min(max(math.ceil(math.log2(link.extent / sigma)), 3), 12)
+            ),
         )
         bands.append(Band(start, end, key, (min(orders, 3), 3, 23) if absorbing else None))
     return bands
+
+
+def _informed(band: Band, link: Link, like: "Plan") -> Band:
+    """With the sizes that a similar link needed at the same stage, which saves climbing to them."""
+    when = math.sqrt(band.start * band.end) * transit(like.link) / transit(link)
+    known, key = next((b.key for b in like.bands if when < b.end), like.bands[-1].key), band.key
+    steps = 0 if transit(link) <= transit(like.link) else -1
+    waves = rung(
+        known.waves * (known.spacing * transit(like.link)) / (key.spacing * transit(link)), steps
+    )
+    orders = key.orders and max(key.orders, rung(known.orders, steps))
+    larger = replace(
+        key,
+        orders=orders,
+        roots=max(key.roots, rung(known.roots, steps)),
+        waves=max(key.waves, waves),
+    )
+    return replace(band, key=larger)
 
 
 def _kind(link: Link) -> tuple[object, ...]:
     return link.probe.kind, link.probe.axisymmetric, link.source.kind, link.plug, link.length
 
 
-def _features(link: Link) -> Array:
+def _features(link: Link) -> list[float]:
     """Coordinates in which a step of one is as far as a plan can be trusted."""
-    sizes = (link.peclet, link.start.width + 1e-9, link.end.width + 1e-9, link.source.size + 0.1)
-    return np.array(
-        [
-            np.log(link.peclet / link.extent) / np.log(MARGIN),
-            *np.log2(sizes),
-            np.log2(link.source.arc + 1e-9),
-            link.source.r / 0.15,
-            link.probe.r / 0.1,
-            np.log2(link.probe.size + 1e-9),
-        ]
+    source, probe = link.source, link.probe
+    sizes = (
+        link.peclet,
+        link.start.width,
+        link.end.width,
+        source.size + (source.kind == "disc"),
+        source.arc,
+        probe.size,
     )
+    pace = math.log(link.peclet / link.extent, MARGIN)
+    return [pace, source.r / 0.15, probe.r / 0.1, *(math.log2(size + 1e-15) for size in sizes)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,8 +235,14 @@ class Plan:
     tolerance: float
 
     @cached_property
-    def _anchor(self) -> Array:
+    def _anchor(self) -> list[float]:
         return _features(self.link)
+
+    @cached_property
+    def _complete(self) -> bool:
+        """Whether the pulse is over when the bands end."""
+        last = self.bands[-1]
+        return reach.support(self.link, last.key.depth + 2)[1] * MARGIN <= last.end
 
     @cached_property
     def times(self) -> Array:
@@ -213,12 +256,18 @@ class Plan:
     def _join(parts: list[Array]) -> Array:
         return np.concatenate([parts[0], *(part[1:] for part in parts[1:])])
 
-    def serves(self, link: Link, horizon: float) -> bool:
+    def distance(self, link: Link) -> float:
         if _kind(link) != _kind(self.link):
+            return math.inf
+        return max(abs(a - b) for a, b in zip(_features(link), self._anchor, strict=True))
+
+    def serves(self, link: Link, horizon: float) -> bool:
+        distance, band, own = self.distance(link), self.bands[-1], self.link
+        if distance > 1:
             return False
-        if np.abs(_features(link) - self._anchor).max() > 1:
-            return False
-        band = self.bands[-1]
+        if distance < 0.9 and (link.start, link.end, link.length) == (own.start, own.end, None):
+            # Only the Peclet number differs, and the margins were chosen for that.
+            return horizon <= band.end or self._complete
         if link.length and not band.ends and reach.end_effect(link) > self.tolerance / 10:
             return False
         first, last = _time_range(link, horizon, band.key.depth)
@@ -237,12 +286,20 @@ class Plan:
         return self._join([band.response(link, derivatives) for band in bands])
 
 
-def make_plan(link: Link, horizon: float, tolerance: float, any_source: bool) -> Plan:
+def make_plan(
+    link: Link, horizon: float, tolerance: float, any_source: bool, known: Sequence[Plan] = ()
+) -> Plan:
     """Refine until the estimated error meets the tolerance or the limits of size are reached."""
     bands = _first_bands(link, horizon, tolerance, any_source)
-    found = [_diagnose(link, band) for band in bands]
     # A rough answer is asked for in order to be quick, so it also gives up sooner.
     work = _MAX_WORK * min(4.0, (1e-3 / tolerance) ** 1.5)
+    like = min(known, key=lambda plan: plan.distance(link), default=None)
+    if like and like.distance(link) < 4 and like.error <= tolerance:
+        informed = (_informed(band, link, like) for band in bands)
+        bands = [
+            new if new.affordable(work) else old for old, new in zip(bands, informed, strict=True)
+        ]
+    found = [_diagnose(link, band) for band in bands]
     while True:
         seen = max(*(float(np.abs(d.curve).max()) for d in found), 1e-300)
         peak = max(seen, _PEAK_FLOOR / (4 * link.extent))

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import blas
 
 from mcident._types import Array
 from mcident.errors import ComputationError
@@ -73,10 +74,8 @@ class Ellipse:
         yield state
         yield now
         for _ in range(terms - 2):
-            following = operator(now)
-            before *= self.squash
-            following -= before
-            before, now = now, following
+            following = blas.daxpy(before.ravel(), operator(now).ravel(), a=-self.squash)
+            before, now = now, following.reshape(state.shape)
             yield now
 
 
@@ -96,12 +95,12 @@ def advance(
     count = ellipse.substeps(duration)
     series = _series(ellipse, float(f"{duration / count:.13g}"), accuracy)
     for _ in range(count):
-        total = np.zeros_like(state)
+        total = np.zeros(state.size)
         for weight, term in zip(
             series, ellipse.polynomials(operator, state, len(series)), strict=True
         ):
-            total += weight * term
-        state = total
+            total = blas.daxpy(term.ravel(), total, a=weight)
+        state = total.reshape(state.shape)
     return state
 
 

@@ -8,19 +8,19 @@ q has a real part: the series then represents the concentration times exp(-Re(p)
 suppresses what would wrap round the period by exp(-depth), however long the recording.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass
 from functools import lru_cache
 from threading import Lock
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from mcident._types import Array
 from mcident.channel.contour import Contour, contour, layers
 from mcident.channel.radial import radial_basis
 from mcident.channel.shapes import Spot, project
 
-_CACHE_BYTES = 128 * 2**20
+_CACHE_BYTES = 200 * 2**20  # the largest table that a plan may ask for fits
 _CHUNK_ENTRIES = 2**15
 
 
@@ -149,22 +149,14 @@ def _build(key: TableKey) -> Array:
     return result.reshape(key.orders + 1, key.waves, *result.shape[1:])
 
 
-_cache: OrderedDict[TableKey, Array] = OrderedDict()
+_cache: LRUCache[TableKey, Array] = LRUCache(_CACHE_BYTES, lambda entries: entries.nbytes)
 _lock = Lock()
 
 
+@cached(_cache, key=lambda key: key, lock=_lock)
 def table(key: TableKey) -> Array:
     """probe @ exp(block t) @ source, shape (orders + 1, waves, times, 1 or M)."""
-    with _lock:
-        if key in _cache:
-            _cache.move_to_end(key)
-            return _cache[key]
-    built = _build(key)
-    with _lock:
-        _cache[key] = built
-        while len(_cache) > 1 and sum(t.nbytes for t in _cache.values()) > _CACHE_BYTES:
-            _cache.popitem(last=False)
-    return built
+    return _build(key)
 
 
 def forget_tables() -> None:

@@ -73,7 +73,7 @@ class Learner:
         paths.innovations = []
         for k, bit in enumerate([*bits.astype(int), 0, 0]):
             paths.extend(np.arange(count) * (k > 0), np.full(count, bit), np.zeros(count))
-        pairs = np.array(paths.innovations).reshape(-1, 2, count)
+        pairs: Array = np.array(paths.innovations).reshape(-1, 2, count)
         return pairs[:, 0], pairs[:, 1]
 
     def _scores(
@@ -117,7 +117,9 @@ class Learner:
         )[1]
 
     def look_for_jolt(self, bits: Array) -> None:
-        """Try the times at which a release might act, and adopt the best if the evidence is clear."""
+        """Try the times at which a release might act, and adopt the best if the
+        evidence is clear.
+        """
         furthest = min(_MAX_AHEAD, len(bits) / 4)
         base, aheads = self.settings.copy(), np.arange(0.2, furthest, max(self.width / 2, 0.125))
         base[_JOLT], end = 0.0, self._end(bits, furthest)

@@ -32,7 +32,9 @@ _EARLY = 0.3
 
 
 def surprise(miss: Array, variance: Array) -> Array:
-    """By Student's t with five degrees of freedom, so that one odd sample cannot decide a symbol."""
+    """By Student's t with five degrees of freedom, so that one odd sample cannot decide
+    a symbol.
+    """
     return np.asarray(3 * np.log1p(miss**2 / variance / 5) + np.log(variance) / 2)
 
 

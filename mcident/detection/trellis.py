@@ -14,7 +14,9 @@ from mcident.detection.taps import Taps
 
 class Paths(Protocol):
     def extend(self, parents: Array, bits: Array, totals: Array) -> Array:
-        """Become the paths that continue `parents` with `bits`, and return the cost of that step."""
+        """Become the paths that continue `parents` with `bits`, and return the cost of
+        that step.
+        """
 
 
 def viterbi(paths: Paths, pilots: Array, count: int, tail: int, memory: int) -> Array:

@@ -1,6 +1,5 @@
 """The textbook shortcuts fitted to the same data, and the size that goes with a D."""
 
-import copy
 import math
 from dataclasses import replace
 
@@ -57,8 +56,7 @@ def classical_estimates(full: Objective, x: Array) -> dict[str, Classical]:
             if active.any()
             else start
         )
-        whole = copy.copy(full)
-        whole.model = objective.model
+        whole = full.with_model(objective.model)
         values = {
             v.name: v.value(c)
             for v, c, used in zip(full.variables, best, active, strict=True)

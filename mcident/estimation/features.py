@@ -33,7 +33,9 @@ class Features:
 
 
 def outline(times: Array, curve: Array, share: float = 0.5) -> Outline:
-    """Of the highest pulse; for a share below a half, as suits a train, of the first to reach it."""
+    """Of the highest pulse; for a share below a half, as suits a train, of the first to
+    reach it.
+    """
     top = int(curve.argmax())
     height = max(float(curve[top]), 1e-300)
     level = height * share
@@ -74,7 +76,9 @@ def despiked(values: Array) -> Array:
 
 
 def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
-    """Averaged just enough for the pulse to stand well clear of the noise, and by how much it does."""
+    """Averaged just enough for the pulse to stand well clear of the noise, and by how
+    much it does.
+    """
     best, best_clarity, length = values, 0.0, 1
     while length <= max(len(values) // 4, 1):
         mean = ndimage.uniform_filter1d(values, length, mode="reflect")

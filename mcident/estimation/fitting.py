@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcident.channel.closed_forms import regime
-from mcident.channel.model import tolerance_notices
+from mcident.channel.model import Model, tolerance_notices
 from mcident.errors import Notice
 from mcident.estimation.classical import (
     classical_estimates,
@@ -14,9 +14,10 @@ from mcident.estimation.classical import (
     relative_residuals,
 )
 from mcident.estimation.observations import observe
-from mcident.estimation.optimum import Optimum, find_optimum, refit
+from mcident.estimation.optimum import Optimum, find_optimum, harmless_error, refit
 from mcident.estimation.profile import Profiler
 from mcident.estimation.result import Curve, Estimate, FitResult, Source
+from mcident.estimation.search import ROUGH_TOLERANCE
 from mcident.estimation.verdict import Judge
 from mcident.experiment.experiment import Experiment
 from mcident.io.inputs import Trial, gather
@@ -25,13 +26,22 @@ from mcident.threads import single_threaded
 _TURBULENT = 2000
 
 
+def _profiler(optimum: Optimum, fine: bool) -> Profiler:
+    """Profiles range widely, so they use a rougher model where the noise hides the difference."""
+    objective, x, spread = optimum.objective, optimum.x, optimum.spread
+    tolerance = min(harmless_error(objective, x) * spread.inflation.min() ** 0.5, ROUGH_TOLERANCE)
+    if tolerance > 3 * objective.model.tolerance and not fine:
+        objective = objective.with_model(Model(tolerance, objective.data.experiments[0].fit.free))
+    return Profiler(objective, x, objective.cost(x), spread, fine)
+
+
 def _judged(optimum: Optimum, fine: bool) -> tuple[Optimum, Judge]:
     """A profile may stumble on a better fit, which then takes the place of the best."""
     for attempt in range(4):
-        profiler = Profiler(optimum.objective, optimum.x, optimum.cost, optimum.spread, fine)
-        judge = Judge(profiler, optimum.rivals)
+        profiler = _profiler(optimum, fine)
+        judge = Judge(profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals])
         lowest, cost = profiler.lowest
-        if attempt == 3 or cost > optimum.cost - 0.5 * optimum.spread.inflation.min():
+        if attempt == 3 or cost > profiler.cost - 0.5 * optimum.spread.inflation.min():
             break
         optimum = refit(optimum.objective, [lowest, optimum.x, *(x for x, _ in optimum.rivals)], [])
     return optimum, judge

@@ -39,7 +39,7 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, float, bool]:
     ):  # from its own error bars
         result = minimizer.least_squares(
             jac=lambda p, **_: evaluate(p)[1].copy(),
-            ftol=max(min(2e-3 / size, 1e-4), 1e-10),
+            ftol=max(min(0.02 / size, 1e-3), 1e-10),
             xtol=1e-7,
             gtol=1e-9,
             max_nfev=150,

@@ -1,5 +1,6 @@
 """Residuals whose sum of squares is, up to a constant, minus twice the log-likelihood."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,6 +42,11 @@ class Objective:
                     [v.parameter == HEIGHTS and v.trials == trials for v in variables]
                 )
                 self.add_spring(member / member.sum(), 1.0, 1 / stiffness)
+
+    def with_model(self, model: Model) -> "Objective":
+        other = copy.copy(self)
+        other.model = model
+        return other
 
     def add_spring(self, weights: Array, centre: float, deviation: float) -> None:
         """State that weights @ x is normally distributed."""

@@ -40,16 +40,20 @@ def settle(objective: Objective, x: Array) -> tuple[Array, float]:
     return x, objective.cost(x)
 
 
+def harmless_error(objective: Objective, x: Array) -> float:
+    """The solver's estimate of its error, about ten times the error, that the noise would hide."""
+    signal = objective.predict(x) - objective.baseline(objective.experiments(x))
+    return 3 / (float(np.linalg.norm(signal / objective.sd)) + 1e-300)
+
+
 def _sharpen(objective: Objective, x: Array) -> bool:
     """Lower the solver's tolerance if its error could rival the noise."""
-    signal = objective.predict(x) - objective.baseline(objective.experiments(x))
-    # The estimate of the error is about ten times the error itself.
-    clarity = float(np.linalg.norm(signal / objective.sd))
-    if objective.error * clarity < 3 or objective.model.tolerance <= _FINEST_TOLERANCE:
+    harmless = harmless_error(objective, x)
+    if objective.error < harmless or objective.model.tolerance <= _FINEST_TOLERANCE:
         return False
     if objective.error > objective.model.tolerance or objective.data.experiments[0].solver.modes:
         return False
-    tolerance = max(min(objective.model.tolerance / 10, 1 / clarity), _FINEST_TOLERANCE)
+    tolerance = max(min(objective.model.tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
     objective.model = Model(tolerance, objective.data.experiments[0].fit.free)
     return True
 
@@ -84,7 +88,9 @@ def _require_signal(objective: Objective, x: Array, cost: float, spread: Spread)
 
 
 def refit(objective: Objective, starts: list[Array], known: list[Array]) -> Optimum:
-    """The best of the minima near `starts` and the `known` ones, under the noise that it implies."""
+    """The best of the minima near `starts` and the `known` ones, under the noise that
+    it implies.
+    """
     x, cost = settle(objective, known[0] if known else starts[0])
     others = [
         minimise(objective, start)[:2] for start in (starts if known else starts[1:]) + known[1:]

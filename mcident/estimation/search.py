@@ -20,7 +20,7 @@ from mcident.experiment.settings import SolverSettings
 
 ROUGH_TOLERANCE = 0.03
 MIN_ALPHA = 1e-5
-_ALPHAS = (0.01, 0.04, 0.15, 0.5, 2.0, 8.0)
+_ALPHAS = (0.03, 0.12, 0.5, 2.0, 8.0)
 
 Candidate = tuple[Array, float]
 
@@ -158,7 +158,9 @@ class Search:
         return best
 
     def twins(self, x: Array) -> Iterator[Array]:
-        """Points that symmetry makes look alike: the other Taylor root, mirrors, a slipped train."""
+        """Points that symmetry makes look alike: the other Taylor root, mirrors, a
+        slipped train.
+        """
         experiment = self.objective.experiments(x)[0]
         speed, radius, distance = _scales(experiment)
         if "D" in self.align.free and speed:
@@ -221,7 +223,9 @@ class Search:
         best = self._sweep_diffusion(self.align(guess)[0] if "v0" in self.align.free else guess)
         shaped = self._sweep_shapes(best)
         if shaped[1] < 0.5 * best[1]:
-            self._sweep_shapes(min(shaped, self._sweep_diffusion(shaped[0]), key=lambda c: c[1]))
+            again = self._walk(shaped, self._along({"D": 1.0}))
+            if again is not shaped:
+                self._sweep_shapes(again)
         if hinted is not None:
             self._try(hinted)
         self._limit(min(self.tried, key=lambda c: c[1])[0])

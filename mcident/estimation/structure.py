@@ -10,6 +10,8 @@ from mcident.estimation.objective import Objective
 
 # For each of up to four tests, so that about one good fit in 150 raises a false alarm.
 _LEVEL = 0.002
+# A misfit is taken to be spread over this many patterns, and to hide as much in each parameter.
+_PATTERNS = 12
 
 
 @dataclass(frozen=True)
@@ -70,19 +72,44 @@ def _block_test(
     return float(np.sum((axes.T @ (sums / np.sqrt(own)))[left] ** 2 / power[left])), int(left.sum())
 
 
+def _active(signal: Array, share: float = 0.03) -> Array:
+    return np.asarray(np.abs(signal) > share * np.abs(signal).max())
+
+
 def _quiet_too(objective: Objective, residuals: Array, signal: Array) -> bool:
     """Whether the baseline wanders as much as the residuals under the signal do."""
     loud, quiet = [], []
     for trace in objective.data.traces:
-        size = np.abs(signal[trace.span])
-        active = size > 0.03 * size.max()
-        length = max(int(active.sum()) // 16, 1)
-        cut = len(size) // length * length
-        sums = residuals[trace.span][:cut].reshape(-1, length).sum(axis=1) ** 2 / length
-        busy = active[:cut].reshape(-1, length).any(axis=1)
-        loud += sums[busy].tolist()
-        quiet += sums[~busy].tolist()
-    return len(quiet) >= 6 and bool(loud) and float(np.mean(loud)) < 2.5 * float(np.mean(quiet))
+        time = objective.data.times[trace.trial][trace.rows]
+        length = max(int(trace.features.outline.width * len(time) / np.ptp(time) / 5), 1)
+        cut = len(time) // length * length
+        steps = np.diff(residuals[trace.span][:cut].reshape(-1, length).sum(axis=1)) ** 2 / length
+        strong, faint = (
+            _active(signal[trace.span], share)[:cut].reshape(-1, length).any(axis=1)
+            for share in (0.5, 0.03)
+        )
+        loud += steps[strong[1:] | strong[:-1]].tolist()
+        quiet += steps[~(faint[1:] | faint[:-1])].tolist()
+    if len(quiet) < 6 or not loud:
+        return False
+    # Neighbouring steps share a stretch, so each counts as two thirds of a value.
+    allowed = np.clip(special.fdtri(len(loud) / 1.5, len(quiet) / 1.5, 0.99), 2, 5)
+    return bool(np.mean(loud) < allowed * np.mean(quiet))
+
+
+def _misfit(objective: Objective, residuals: Array, signal: Array) -> float:
+    """The part of the cost that is smooth, lies under the signal, and is not in the
+    baseline too.
+    """
+    total, count = 0.0, 0
+    for trace in objective.data.traces:
+        own, active = residuals[trace.span], _active(signal[trace.span])
+        quiet = own[~active] - own[~active].mean() if np.sum(~active) > 20 else np.zeros(2)
+        total += np.sum((own[1:] * own[:-1])[active[1:]]) - active.sum() * np.mean(
+            quiet[1:] * quiet[:-1]
+        )
+        count += active.sum()
+    return float(total - 3 * np.sqrt(count))
 
 
 def examine(
@@ -125,4 +152,8 @@ def examine(
         return Structure("solver", excess, variance, freedom)
     if joint is None and _quiet_too(objective, residuals, signal):
         return Structure("correlated-noise", excess, variance, max(len(residuals) / excess, 8.0))
+    if joint is None:
+        # What the model misses is the same in every pulse and replicate, so it does not average
+        # out.
+        excess = max(excess, _misfit(objective, residuals, signal) / _PATTERNS)
     return Structure("model-mismatch", excess, variance, max(tests[0][1], 8.0))

@@ -47,7 +47,9 @@ class Logarithm:
 
 @dataclass(frozen=True)
 class Distance:
-    """Logarithmic far from `origin`, where speed and distance scale together, and linear near it."""
+    """Logarithmic far from `origin`, where speed and distance scale together, and
+    linear near it.
+    """
 
     scale: float
     origin: float

@@ -57,7 +57,7 @@ def _from_profile(profiler: Profiler, k: int) -> _Range:
 
 
 class Judge:
-    """Gathers the evidence round a best fit. `rivals` are other minima with their costs."""
+    """Gathers the evidence round a best fit. `rivals` are other minima with their extra costs."""
 
     def __init__(self, profiler: Profiler, rivals: Sequence[tuple[Array, float]]) -> None:
         self.profiler, self.x, self.variables = profiler, profiler.x, profiler.objective.variables
@@ -68,7 +68,7 @@ class Judge:
             k: _from_profile(profiler, k) for k in _profiled(self.variables, profiler.fine)
         }
         margin = profiler.outer**2 * float(spread.inflation.max())
-        self.rivals = [x for x, cost in rivals if cost - profiler.cost < margin]
+        self.rivals = [x for x, rise in rivals if rise < margin]
         # A fit that is acceptable along one profile is acceptable for every parameter.
         visited = [
             point

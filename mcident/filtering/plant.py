@@ -8,7 +8,7 @@ from mcident.channel.stepping import Schedule
 from mcident.filtering.belief import Belief
 from mcident.filtering.unknowns import READING, SOURCE, Unknowns
 
-_ACCURACY = 1e-7
+_ACCURACY = 1e-6
 
 
 class Plant:
@@ -97,27 +97,25 @@ class Plant:
         vectors = np.vstack([belief.point, belief.shift, belief.root])
         theta, changes = vectors[0, : self.count], vectors[1:, : self.count]
         values, states = self.unknowns.values(theta), vectors[:, self.head :]
-        moving = [name for name in ("D", "v0") if name in self.unknowns.names]
-        levers = changes[:, [self.unknowns.names.index(name) for name in moving]]
         live = [i for i in range(len(states)) if i != 1 or belief.shift.any()]
+        levers = {
+            name: np.append(0.0, changes @ self.unknowns.unit(name))[live]
+            for name in ("D", "v0")
+            if name in self.unknowns.names
+        }
         sources = None
         for part in self.schedule.segments(begin, end):
             if sources is None and (part.rate or part.kick or rates.any()):
                 sources = np.vstack([self._source(theta), changes @ self._source_slopes(theta)])
-            D, v0 = map(float, self._flow(values, part.v0))
-            feed, padding = None, ((0, len(moving)), (0, 0))
+            (D, v0), feed = map(float, self._flow(values, part.v0)), None
             if sources is not None and (part.rate or rates.any()):
-                feed = np.pad(
-                    (part.rate * sources + np.outer([0, 0, *rates], sources[0]))[live], padding
-                )
+                feed = (part.rate * sources + np.outer([0, 0, *rates], sources[0]))[live]
             tangents = [
-                (len(live) + i, D * (name == "D"), v0 * (name == "v0"))
-                for i, name in enumerate(moving)
+                (row, D * (name == "D"), v0 * (name == "v0")) for name, row in levers.items()
             ]
-            rows = np.concatenate([states[live], np.zeros((len(moving), states.shape[1]))])
-            rows = self.dynamics.advance(rows, part.duration, D, v0, feed, tangents, _ACCURACY)
-            states[live] = rows[: len(live)]
-            states[1:] += levers @ rows[len(live) :]
+            states[live] = self.dynamics.advance(
+                states[live], part.duration, D, v0, feed, tangents, _ACCURACY
+            )
             if sources is not None and part.kick:
                 states += part.kick * sources
         belief.point, belief.shift, belief.root = vectors[0], vectors[1], vectors[2:]

@@ -1,4 +1,6 @@
-"""What a filter fixes before its first sample: the basis of the state and the scale of the signal."""
+"""What a filter fixes before its first sample: the basis of the state and the scale of
+the signal.
+"""
 
 from dataclasses import asdict, dataclass
 from functools import lru_cache

@@ -1,4 +1,6 @@
-"""A second pass over recorded data, and the backward pass that lets every sample inform every time."""
+"""A second pass over recorded data, and the backward pass that lets every sample inform
+every time.
+"""
 
 import math
 from collections.abc import Callable

@@ -28,7 +28,9 @@ _MAX_ANCHORS = 16
 
 @dataclass
 class Startup:
-    """Each row holds the number of samples, their summed time, and each receiver's count and sum."""
+    """Each row holds the number of samples, their summed time, and each receiver's
+    count and sum.
+    """
 
     deviations: list[float]  # of the parameters at the last anchor
     rows: list[list[float]] = field(default_factory=list)
@@ -74,7 +76,9 @@ class Startup:
 def most_probable(
     startup: Startup, unknowns: Unknowns, model: Model, prior: Array, current: Array
 ) -> Array:
-    """The constant parameters that best explain the kept samples; `prior` holds their deviations."""
+    """The constant parameters that best explain the kept samples; `prior` holds their
+    deviations.
+    """
     times, readings, _ = startup.samples()
     experiment = simplified(unknowns.experiment)
     signals = {r.name: y for r, y in zip(experiment.receivers, readings.T, strict=True)}

@@ -13,6 +13,7 @@ from mcident._version import __version__
 from mcident.channel.dynamics import Dynamics
 from mcident.channel.model import Model
 from mcident.errors import InputError, Notice
+from mcident.estimation.search import ROUGH_TOLERANCE
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import choice, whole_number
 from mcident.filtering.belief import Belief
@@ -29,7 +30,7 @@ from mcident.threads import single_threaded
 
 Method = Literal["ekf", "ukf"]
 
-DEFAULT_RANK = 12
+DEFAULT_RANK = 8
 _KIND, _FORMAT = "tracker state", 1
 
 
@@ -70,7 +71,7 @@ class Tracker:
         self._belief = self._fresh()
         self._settled_at = math.inf if unknowns.names else -math.inf
         self._startup = Startup(self._deviations().tolist()) if unknowns.names else None
-        self._model = Model(tolerance_of(experiment), unknowns.names)
+        self._model = Model(ROUGH_TOLERANCE, unknowns.names)
 
     def _prior(self) -> Array:
         return self._unknowns.deviations(self._anchor, self._setup.peaks, self._setup.passage)
