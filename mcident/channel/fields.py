@@ -11,6 +11,7 @@ from mcident.channel import ends, reach
 from mcident.channel.dynamics import Dynamics
 from mcident.channel.model import tolerance_notices
 from mcident.channel.modes import Distribution, Modes
+from mcident.channel.plan import transit
 from mcident.channel.shapes import receiver_size
 from mcident.channel.state_space import StateSpace, state_space
 from mcident.channel.stepping import march
@@ -197,9 +198,10 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
         total = StateSpace(experiment, modes, None).transfer(points)
         for i, (link, receiver) in enumerate(zip(links, experiment.receivers, strict=True)):
             if reach.end_effect(link) > tolerance / 30:
+                nudge = 1e-8 / transit(link)  # at s = 0 one axial mode neither grows nor decays
                 size = receiver_size(experiment, receiver) * experiment.release.amount * clock
                 size *= experiment["v0"] if receiver.shape == "outlet" else 1.0
-                taken = ends.transfer(link, modes.orders, modes.roots, scaled, False)[0]
+                taken = ends.transfer(link, modes.orders, modes.roots, scaled + nudge, False)[0]
                 total[:, i] += (
                     link.angular_weights(modes.orders)[0]
                     @ taken

@@ -58,7 +58,7 @@ class Modes:
     def evaluate(self, state: Array, r: Array, phi: Array, z: Array, by: str = "") -> Array:
         """The field at points, or its derivative `by` "r", "phi" or "z"; shape (..., points)."""
         result = np.empty((*state.shape[:-3], len(r)))
-        chunk = max(1, 4_000_000 // state[..., 0].size)
+        chunk = max(1, 4_000_000 // (state[..., 0].size + 1))
         for low in range(0, len(r), chunk):
             part = slice(low, low + chunk)
             places, where = np.unique(z[part], return_inverse=True)

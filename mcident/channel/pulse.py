@@ -119,7 +119,7 @@ class Pulse:
         known, rate = np.array(inlet.times), inlet.rates()
         span = max(times[-1] - known[0], known[1] - known[0])
         coarse = float(np.median(np.diff(known)))
-        step = max(coarse / 4, span / 2**21)
+        step = max(coarse / max(4, np.ceil(2000 * coarse / span)), span / 2**21)
         ages = step * np.arange(-2, int(span / step) + 4)
         held = np.interp(known[0] + ages[2:], known, rate, right=0.0)
         # The response to one triangle of the rate is a second difference of the double integral.

@@ -10,6 +10,7 @@ from mcident.errors import ComputationError, InputError
 from mcident.estimation.descent import descend
 from mcident.estimation.objective import Objective
 from mcident.estimation.observations import observe
+from mcident.estimation.optimum import require_variation
 from mcident.estimation.search import Search, simplified
 from mcident.estimation.variables import variables_for
 from mcident.experiment.experiment import HEIGHTS, Experiment
@@ -57,6 +58,7 @@ def fit_pilots(trial: Trial) -> tuple[Experiment, Array, Array]:
         + (known - 0.3) * experiment["release.symbol_interval"]
     )
     data = observe([Trial(trial.name, experiment, trial.recording.between(-np.inf, end))], False)
+    require_variation(data)
     variables = variables_for(data)
     starts = Search(data, variables).run()
     objective = Objective(data, variables, Model(TOLERANCE, fit.free))

@@ -95,7 +95,7 @@ def describe(
     times: Array, values: Array, receiver: Receiver, free: set[str], train: bool
 ) -> Features:
     """`free` holds those of "gain", "offset" and "drift" that are unknown."""
-    noise = max(white_noise(values), 1e-9 * float(np.abs(values).max()), 1e-300)
+    noise = max(white_noise(values), 1e-9 * float(np.abs(values).max()), 1e-100)
     few = max(len(values) // 25, min(3, len(values)))
     offset, drift = receiver.offset, receiver.drift
     if "drift" in free:
@@ -103,7 +103,8 @@ def describe(
         drift = float(rise / (np.median(times[-few:]) - np.median(times[:few]) or 1.0))
     flat = values - drift * times
     if "offset" in free:
-        offset = float(np.median(flat[:few]))
+        departed = np.abs(flat[:few] - np.median(flat[:3])) > 5 * noise
+        offset = float(np.median(flat[: max(departed.argmax(), 3) if departed.any() else few]))
     curve, clarity = _smoothed(flat - offset, noise)
     sign = np.sign(receiver.gain) or 1.0
     if "gain" in free:

@@ -14,7 +14,7 @@ from mcident.estimation.classical import (
     relative_residuals,
 )
 from mcident.estimation.observations import observe
-from mcident.estimation.optimum import Optimum, find_optimum, harmless_error, refit
+from mcident.estimation.optimum import Optimum, find_optimum, refit
 from mcident.estimation.profile import Profiler
 from mcident.estimation.result import Curve, Estimate, FitResult, Source
 from mcident.estimation.search import ROUGH_TOLERANCE
@@ -29,7 +29,10 @@ _TURBULENT = 2000
 def _profiler(optimum: Optimum, fine: bool) -> Profiler:
     """Profiles range widely, so they use a rougher model where the noise hides the difference."""
     objective, x, spread = optimum.objective, optimum.x, optimum.spread
-    tolerance = min(harmless_error(objective, x) * spread.inflation.min() ** 0.5, ROUGH_TOLERANCE)
+    # At worst the error is as large in the baseline as at the peak.
+    heights = [t.features.outline.height / objective.sd[t.span] for t in objective.data.traces]
+    exposure = float(np.linalg.norm(np.concatenate(heights)))
+    tolerance = min(3 * spread.inflation.min() ** 0.5 / exposure, ROUGH_TOLERANCE)
     if tolerance > 3 * objective.model.tolerance and not fine:
         objective = objective.with_model(Model(tolerance, objective.data.experiments[0].fit.free))
     return Profiler(objective, x, objective.cost(x), spread, fine)

@@ -127,6 +127,7 @@ class Objective:
         self, trace: Trace, experiment: Experiment, prediction: Array, signal: Array
     ) -> Array | float:
         span, peak = trace.span, float(np.abs(signal).max())
+        peak = peak or 1e-100
         # The solver's own error bounds how well any sample can be known.
         blur = max(0.1 * self.error, 1e-7) * max(peak, trace.features.outline.height)
         if trace.noise_model == "poisson":

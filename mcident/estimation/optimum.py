@@ -40,7 +40,7 @@ def settle(objective: Objective, x: Array) -> tuple[Array, float]:
     return x, objective.cost(x)
 
 
-def harmless_error(objective: Objective, x: Array) -> float:
+def _harmless_error(objective: Objective, x: Array) -> float:
     """The solver's estimate of its error, about ten times the error, that the noise would hide."""
     signal = objective.predict(x) - objective.baseline(objective.experiments(x))
     return 3 / (float(np.linalg.norm(signal / objective.sd)) + 1e-300)
@@ -48,7 +48,7 @@ def harmless_error(objective: Objective, x: Array) -> float:
 
 def _sharpen(objective: Objective, x: Array) -> bool:
     """Lower the solver's tolerance if its error could rival the noise."""
-    harmless = harmless_error(objective, x)
+    harmless = _harmless_error(objective, x)
     if objective.error < harmless or objective.model.tolerance <= _FINEST_TOLERANCE:
         return False
     if objective.error > objective.model.tolerance or objective.data.experiments[0].solver.modes:
@@ -56,6 +56,14 @@ def _sharpen(objective: Objective, x: Array) -> bool:
     tolerance = max(min(objective.model.tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
     objective.model = Model(tolerance, objective.data.experiments[0].fit.free)
     return True
+
+
+def require_variation(data: Observations) -> None:
+    for leader in data.leaders:
+        if not np.ptp(data.values[leader.span]):
+            raise ComputationError(
+                "no fit was found, as the readings never change; check the column"
+            )
 
 
 def _require_signal(objective: Objective, x: Array, cost: float, spread: Spread) -> None:
@@ -117,6 +125,7 @@ def find_optimum(data: Observations) -> Optimum:
                 raise InputError(f"{name} is missing; give its value or add it to fit.free")
         if not len(one.release.slots()):
             raise InputError("release.symbols holds no 1, so nothing is released; correct it")
+    require_variation(data)
     search = Search(data, variables)
     starts = search.run()
     objective = Objective(data, variables, Model(experiment.solver.tolerance, experiment.fit.free))

@@ -12,7 +12,7 @@ from mcident.estimation.objective import Objective
 
 # A side is closed only if the fit worsens by this many standard deviations before it ends.
 EXCLUDED = 3.0
-_MAX_POINTS = 12
+_MAX_POINTS = 16
 
 
 @dataclass
@@ -71,7 +71,9 @@ class Profiler:
         variable, side = self.objective.variables[k], Side()
         deviation = math.sqrt(self.spread.covariance[k, k])
         room = abs((self.objective.high if sign > 0 else self.objective.low)[k] - self.x[k])
-        far = min(room, math.pi if variable.key == "phi" else 2 * variable.useful)
+        # Where flow dominates, D may rest decades below the limit that the data set on it.
+        widths = 6 if variable.key == "D" and sign > 0 else 2
+        far = min(room, math.pi if variable.key == "phi" else widths * variable.useful)
         offset = min(
             (0.7 if self.fine else 1.08 * self.outer) * deviation, variable.useful / 2, far
         )
@@ -80,7 +82,11 @@ class Profiler:
             if side.rises[-1] >= self.outer or offset >= far:
                 break
             aim = min(side.rises[-1] + 0.7, self.outer + 0.3) if self.fine else self.outer + 0.5
-            offset = min(offset * min(max(aim / (side.rises[-1] + 1e-9), 1.1), 2.2), far)
+            offset = min(
+                offset * min(max(aim / (side.rises[-1] + 1e-9), 1.1), 2.2),
+                offset + 0.7 * variable.useful,
+                far,
+            )
         side.at_limit = max(side.offsets) >= room and side.rises[-1] < self.outer
         for _ in range(4):
             guess = side.crossing(self.inner, deviation)

@@ -144,7 +144,10 @@ def examine(
     chances += [special.chdtrc(left, total / variance) for total, left in tests if left]
     stated = all(e.noise.sigma or e.noise.model != "gaussian" for e in data.experiments)
     peaks = np.concatenate([np.full(len(t.rows), t.features.outline.height) for t in data.traces])
-    within_solver = np.all(np.abs(residuals * objective.sd) <= max(objective.error, 1e-6) * peaks)
+    within_solver = np.all(
+        np.abs(residuals * objective.sd)
+        <= max(objective.error, data.experiments[0].solver.tolerance / 5) * peaks
+    )
     if min(chances, default=1.0) >= _LEVEL:
         return Structure("", variance, variance, 1e6 if stated and variance == 1 else freedom)
     excess = max(variance, *(total / max(left, 1) for total, left in tests))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from scipy import special
 
 from mcident.errors import Notice
@@ -38,7 +39,9 @@ class Watch:
             and excess > 2.5
             and special.chdtrc(freedom, excess * freedom) < _FALSE_ALARM
         ):
-            began = next((row[0] for row in self.recent if row[1] > 6 * row[2]), time)
+            # It began where the surprises from then on most exceed what is expected of them.
+            since = np.cumsum([row[1] - 3 * row[2] for row in reversed(self.recent)])
+            began = self.recent[-1 - int(since.argmax())][0]
             self.lost, self.lapses = True, [*self.lapses[: _MAX_LAPSES - 1], [began, time]]
         elif self.lost:
             self.lost, self.lapses[-1][1] = excess > 1.5, time

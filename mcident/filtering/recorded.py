@@ -12,6 +12,7 @@ from mcident.channel.fields import checked_points
 from mcident.channel.truncation import horizon_of
 from mcident.errors import InputError, Notice
 from mcident.estimation.observations import observe
+from mcident.estimation.optimum import require_variation
 from mcident.estimation.search import Search
 from mcident.estimation.variables import values_at, variables_for
 from mcident.experiment.experiment import Experiment, split_name
@@ -69,6 +70,7 @@ def started(trial: Trial) -> Experiment:
     if not lacking:
         return experiment
     data = observe([trial])
+    require_variation(data)
     variables = variables_for(data)
     with single_threaded():
         found = values_at(variables, Search(data, variables).run()[0], 0)

@@ -17,7 +17,7 @@ from mcident.experiment.experiment import Experiment
 from mcident.filtering.noise import particle_memories, single_pulse
 
 # Multiplications in one product with A. Every sample takes hundreds of these.
-_MAX_WORK = 1.5e6
+_LITTLE_WORK, _MAX_WORK = 2e4, 1.5e6
 # The basis is chosen for Peclet numbers up to this multiple of the starting one.
 HEADROOM = 1.7
 
@@ -46,7 +46,7 @@ class Setup:
 
 
 def tolerance_of(experiment: Experiment) -> float:
-    """A basis is judged by a coarser one, and is itself about ten times better than that says."""
+    """A basis is judged by a coarser one, and is itself several times better than that says."""
     return min(5 * experiment.solver.tolerance, 0.1)
 
 
@@ -63,7 +63,10 @@ def _prepare(description: str) -> Setup:
         cases.append(cases[0]._with({"release.z": 1.5 * experiment["release.z"] - 0.5 * furthest}))
     modes, error = fixed_modes(experiment, until, mirror), 0.0
     if modes is None:
-        modes, error = modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
+        # A small state is resolved far beyond the tolerance, as that costs next to nothing.
+        modes, error = modes_for(cases, until, tolerance_of(experiment) / 10, mirror, _LITTLE_WORK)
+        if error > tolerance_of(experiment):
+            modes, error = modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
     once, times, signals = single_pulse(experiment, until)
     memories = (
         particle_memories(once, times, signals)

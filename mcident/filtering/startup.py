@@ -14,11 +14,13 @@ from mcident.channel.model import Model
 from mcident.errors import InputError
 from mcident.estimation.alignment import Aligner
 from mcident.estimation.descent import descend
+from mcident.estimation.features import white_noise
 from mcident.estimation.objective import Objective
 from mcident.estimation.observations import observe
 from mcident.estimation.search import simplified
 from mcident.estimation.variables import variables_for
 from mcident.experiment.recording import Recording
+from mcident.filtering.noise import Scatter
 from mcident.filtering.unknowns import Unknowns
 from mcident.io.inputs import Trial
 
@@ -74,7 +76,12 @@ class Startup:
 
 
 def most_probable(
-    startup: Startup, unknowns: Unknowns, model: Model, prior: Array, current: Array
+    startup: Startup,
+    unknowns: Unknowns,
+    model: Model,
+    prior: Array,
+    current: Array,
+    scatter: Scatter,
 ) -> Array:
     """The constant parameters that best explain the kept samples; `prior` holds their
     deviations.
@@ -118,4 +125,7 @@ def most_probable(
     best = min((descend(objective, x, 12, 0.5) for x in ranked), key=lambda found: found[1])[0]
     objective.reweigh(best)
     best = descend(objective, best, 12, 0.05)[0]
+    misses = data.values - objective.predict(best)
+    for trace in data.traces:  # the filter's own early misses overstate the noise
+        scatter.power[trace.receiver] = white_noise(misses[trace.span]) ** 2 * startup.stride
     return unknowns.coordinates({v.name: v.value(x) for v, x in zip(variables, best, strict=True)})

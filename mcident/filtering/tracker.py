@@ -93,7 +93,12 @@ class Tracker:
     def _restart(self, startup: Startup) -> None:
         count = self._plant.count
         self._anchor = most_probable(
-            startup, self._unknowns, self._model, self._prior(), self._belief.point[:count]
+            startup,
+            self._unknowns,
+            self._model,
+            self._prior(),
+            self._belief.point[:count],
+            self._cycle.scatter,
         )
         self._belief, self._watch, before = self._fresh(), Watch(), -math.inf
         for time, readings, sizes in zip(*startup.samples(), strict=True):

@@ -36,7 +36,7 @@ def kind_of(cell: Any) -> Kind:
         if _NUMBER.fullmatch(text) and text.strip("+-.,eEdD"):
             return "number"
         return "clock" if CLOCK.fullmatch(text) else "text"
-    if isinstance(cell, dt.datetime | dt.time | dt.timedelta):
+    if isinstance(cell, dt.date | dt.time | dt.timedelta):
         return "clock"
     if cell is None or cell != cell:
         return "gap"

@@ -69,7 +69,9 @@ def signal_columns(sheet: Sheet, options: DataOptions, clock: Column | None) -> 
         chosen = [pick(sheet, key) for key in options.columns]
     else:
         other = {id(column) for column in (*time_columns(sheet), clock)}
-        chosen = [c for c in sheet.columns if id(c) not in other and not is_counter(sheet, c)]
+        chosen = [
+            c for c in sheet.columns if not (id(c) in other or c.clock or is_counter(sheet, c))
+        ]
     if not chosen or any(column is clock for column in chosen):
         raise InputError(
             f"{sheet.source}: no signal column beside the time; choose with --column and --time, "

@@ -1,5 +1,7 @@
 """Choosing a table's time column and reading it in seconds."""
 
+import datetime as dt
+
 import numpy as np
 
 from mcident._types import Array
@@ -36,7 +38,7 @@ def pick(sheet: Sheet, key: str | int) -> Column:
 def is_counter(sheet: Sheet, column: Column) -> bool:
     """Whether a column only numbers the rows."""
     words = set(words_of(column.name))
-    unnamed = sheet.named and column.position == 1 and words <= {"column", "unnamed"}
+    unnamed = sheet.named and column is sheet.columns[0] and words <= {"column", "unnamed"}
     if column.clock or not (unnamed or (words and words <= _COUNTERS | {"number"})):
         return False
     try:
@@ -45,9 +47,14 @@ def is_counter(sheet: Sheet, column: Column) -> bool:
         return False
 
 
+def _has_clock(column: Column) -> bool:
+    """A workbook holds midnight as a bare date, but a column of dates alone is no clock."""
+    return column.clock and any(type(cell) is not dt.date for cell in column.cells)
+
+
 def time_columns(sheet: Sheet) -> list[Column]:
     """The columns that say that they hold time."""
-    clear = [c for c in sheet.columns if c.clock or is_time_name(c.name, in_full=True)]
+    clear = [c for c in sheet.columns if _has_clock(c) or is_time_name(c.name, in_full=True)]
     return clear or [c for c in sheet.columns if is_time_name(c.name)][:1]
 
 

@@ -64,7 +64,7 @@ def _frame(
     sent = experiment._with({"release.symbols": "".join(map(str, bits)), HEIGHTS: tuple(heights)})
     decoders: dict[str, Decoder | None] = {"true": Decoder.known(experiment)}
     times = _times(experiment, Decoder.known(experiment), count)
-    recording = simulate(sent, times, noise=True, seed=int(rng.integers(2**62)))
+    recording = simulate(sent, times, noise=True, seed=int(rng.integers(2**59)))
     trial = first_receiver(Trial("1", experiment, recording))
     if any(knowledge == "estimated" for _, knowledge in methods):
         try:

@@ -3,6 +3,7 @@
 A task carries all that it needs, its seed included, so where it runs makes no difference.
 """
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
@@ -28,6 +29,8 @@ def _locally(
 ) -> Iterator[tuple[int, T]]:
     import joblib
 
+    # It renews a worker whose caches have grown, which loses nothing.
+    warnings.filterwarnings("ignore", "A worker stopped while", module="joblib")
     calls = (joblib.delayed(_work)(function, i, task) for i, task in enumerate(tasks))
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)

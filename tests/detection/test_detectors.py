@@ -1,0 +1,99 @@
+import itertools
+
+import numpy as np
+import pytest
+from support import ROOT, SECTION, UNIFORM, noisy, rig
+
+import mcident
+from mcident.detection.taps import Taps
+from mcident.detection.trellis import by_viterbi
+
+SENT = "0110100111010001" + "".join(map(str, np.random.default_rng(0).integers(0, 2, 44)))
+PILOTS = {"pilots": SENT[:16], "count": len(SENT)}
+HERE = mcident.Workers(1)
+
+
+def link(interval, **tables):
+    return rig(0.2, {**UNIFORM, "amount": 300, "symbol_interval": interval}, **tables)
+
+
+@pytest.fixture(scope="module")
+def received():
+    truth = link(
+        5.0,
+        receiver={**SECTION, "gain": -2e-6, "offset": 1e-3},
+        sampling={"interval": 0.45, "duration": 330.0},
+    )
+    return noisy(truth.replace({"release.symbols": SENT, "release.time": 13.3}), 0.02)
+
+
+@pytest.mark.parametrize("detector", ["adaptive", "viterbi", "dfe", "mmse", "threshold"])
+def test_start_and_channel_are_found_from_the_pilots(received, detector):
+    unknown = link(5.0, detect=PILOTS).replace({"D": None, "v0": None})
+    found = mcident.detect(unknown, received, detector=detector)
+    assert sum(a != b for a, b in zip(found.symbols, SENT, strict=True)) <= (
+        detector == "threshold"
+    )
+    assert found.start == pytest.approx(13.3, abs=1.0)
+
+
+def test_a_drifting_pump_is_followed():
+    folder = ROOT / "datasets/drifting-pump"
+    experiment = mcident.load(folder / "experiment.toml")
+    found = mcident.detect(experiment.replace({"release.symbols": None}), folder / "data.csv")
+    assert found.symbols == experiment.release.symbols
+
+
+def test_a_clock_that_runs_fast_is_followed():
+    sent = SENT * 3
+    truth = link(2.97, sampling={"interval": 0.5, "duration": 560.0}).replace(
+        {"release.symbols": sent}
+    )
+    assert (
+        mcident.detect(link(3.0, detect={**PILOTS, "count": 180}), noisy(truth, 0.02)).symbols
+        == sent
+    )
+
+
+def test_missing_pilots_and_short_recordings_are_errors(received):
+    noise = np.random.default_rng(0).normal(size=len(received.time))
+    with pytest.raises(mcident.ComputationError, match="pilots were not found"):
+        mcident.detect(link(5.0, detect=PILOTS), (received.time, noise))
+    with pytest.raises(mcident.InputError, match="lower detect.count"):
+        mcident.detect(link(5.0, detect={**PILOTS, "count": 500}), received)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_viterbi_finds_the_most_likely_sequence(seed):
+    rng, taps = (
+        np.random.default_rng(seed),
+        Taps(np.array([[0.3, 0.8], [1.0, 0.6], [0.5, 0.4]]), 0.5, 0.0),
+    )
+    rows = taps.mean(rng.integers(0, 2, 9)) + 0.7 * rng.standard_normal((11, 2))
+    best = min(
+        itertools.product((0, 1), repeat=9), key=lambda bits: np.sum((rows - taps.mean(bits)) ** 2)
+    )
+    assert by_viterbi(taps, rows, np.zeros(0, int), 9).tolist() == list(best)
+
+
+@pytest.mark.parametrize("noise", [{"model": "poisson"}, {"sigma": 8.0}])
+def test_the_threshold_detector_meets_its_analytic_rate_and_the_others_beat_it(noise):
+    rates = mcident.error_rates(link(1.6, noise=noise), symbols=12_000, workers=HERE)
+    threshold, mmse, dfe, viterbi = rates.rows
+    assert abs(threshold["rate"] - threshold["analytic"]) < threshold["high"] - threshold["low"]
+    assert viterbi["rate"] <= dfe["rate"] < mmse["rate"] < threshold["low"]
+
+
+def test_sweeps_compare_true_and_estimated_channels():
+    experiment = link(2.0, noise={"model": "poisson"}, detect={"pilots": SENT[:32], "count": 532})
+    sweep = {"release.amount": [60, 1000]}
+    rates = mcident.error_rates(
+        experiment,
+        sweep,
+        detectors=["dfe"],
+        knowledge=["true", "estimated"],
+        symbols=1500,
+        workers=HERE,
+    )
+    few, few_estimated, many, many_estimated = rates["rate"]
+    assert many <= many_estimated < 0.01 < few < few_estimated < 0.25

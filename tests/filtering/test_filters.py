@@ -1,0 +1,173 @@
+import numpy as np
+import pytest
+from support import BOX, OUTLET, POINT, SECTION, UNIFORM, V0, blind, codes, curve, miss, noisy, rig
+
+import mcident
+
+TRAIN = {**UNIFORM, "symbols": "1101" * 6, "symbol_interval": 4.0}
+LONG = {"interval": 0.4, "duration": 96.0}
+WALK = {"drift": {"v0": 5e-7}}
+
+
+def exact_kalman(experiment, data):
+    """The textbook filter and smoother on the dense state; means and covariances for each."""
+    A, B, C = mcident.state_space(experiment).discrete(0.2)
+    noise = B @ B.T * experiment.track.source_noise**2 / 0.2
+    x, P, filtered, predicted = mcident.state_space(experiment).initial_state(), 0 * A, [], []
+    for i, reading in enumerate(data["rx"]):
+        x, P = (A @ x, A @ P @ A.T + noise) if i else (x, P)
+        predicted.append((x, P))
+        gain = P @ C.T / (C @ P @ C.T + experiment.noise.sigma**2)
+        x, P = x + gain @ (reading - C @ x), P - gain @ C @ P
+        filtered.append((x, P))
+    smoothed, adjoint = [], np.zeros(len(A))
+    for (x, P), reading in zip(predicted[::-1], data["rx"][::-1], strict=True):
+        variance = (C @ P @ C.T).item() + experiment.noise.sigma**2
+        adjoint = adjoint + C[0] * (reading - C[0] @ x - C[0] @ P @ adjoint) / variance
+        smoothed.append(x + P @ adjoint)
+        adjoint = A.T @ adjoint
+    return filtered, smoothed[::-1]
+
+
+@pytest.fixture(scope="module")
+def linear():
+    tables = {
+        "solver": {"modes": [0, 3, 12]},
+        "noise": {"sigma": 50.0},
+        "track": {"source_noise": 0.05},
+    }
+    experiment = rig(0.3, channel={"length": 6e-4}, **tables)
+    data = noisy(experiment.replace({"release.symbols": "11", "release.symbol_interval": 5.0}))
+    return experiment, data, *exact_kalman(experiment, data)
+
+
+@pytest.mark.parametrize("method", ["ekf", "ukf"])
+def test_with_known_parameters_both_filters_are_the_exact_linear_one(linear, method):
+    experiment, data, filtered, _ = linear
+    tracker = mcident.Tracker(experiment, method, rank=40)
+    for time, reading, (x, P) in zip(data.time, data["rx"], filtered, strict=True):
+        tracker.update(time, reading)
+        root = tracker._belief.root
+        assert miss(tracker._belief.point, x) < 1e-4
+        assert np.abs(root.T @ root - P).max() <= 1e-4 * P.max()
+
+
+def test_the_reconstructed_field_is_the_exact_filters_and_smoothers(linear):
+    experiment, data, filtered, smoothed = linear
+    model, points = mcident.state_space(experiment), ([0, 5e-5], 0, [1.5e-4, 2.5e-4])
+    for smooth, states in ((False, [x for x, _ in filtered]), (True, smoothed)):
+        field = mcident.reconstruct(experiment, data, *points, smooth=smooth)
+        assert miss(field.values, model.concentration(states, *points)) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["ekf", "ukf"])
+@pytest.mark.parametrize(
+    ("truth", "start"),
+    [
+        (rig(0.02, free=["D", "v0", "release.z"]), {"D": 1.3, "v0": 0.7, "release.z": 1.6}),
+        (
+            rig(2.0, receiver={**OUTLET, "gain": 1e-9}, free=["D", "v0", "rx.gain", "rx.offset"]),
+            {"D": 0.7, "v0": 1.3, "rx.gain": 3},
+        ),
+        (
+            rig(
+                0.3,
+                POINT,
+                [BOX, {**BOX, "name": "b", "phi": 1.5}],
+                free=["release.r", "release.phi"],
+                solver={"tolerance": 0.004},
+            ),
+            {"release.r": 0.7, "release.phi": 1.3},
+        ),
+    ],
+)
+def test_constant_parameters_end_as_in_the_batch_fit(truth, start, method):
+    data = noisy(truth)
+    fitted = mcident.fit(truth, data)
+    tracked = mcident.track(
+        truth.replace({name: truth[name] * k for name, k in start.items()}), data, method=method
+    )
+    for name, estimate in fitted.parameters.items():
+        assert abs(tracked.values[name][-1] - estimate.value) < estimate.stderr, name
+        assert tracked.stderr[name][-1] == pytest.approx(estimate.stderr, rel=0.35), name
+
+
+def test_a_narrow_taylor_peak_is_caught_from_far_off():
+    receiver = {**SECTION, "z": 0.02, "length": 2e-4}
+    truth = rig(
+        0.1,
+        {**UNIFORM, "z_width": 4e-4},
+        receiver,
+        free=["D", "v0"],
+        sampling={"interval": 6.0, "duration": 1200.0},
+    )
+    for factor in (0.7, 1.3):
+        tracked = mcident.track(
+            truth.replace({"v0": factor * V0, "D": factor * truth["D"]}), noisy(truth)
+        )
+        assert tracked.values["v0"][-1] == pytest.approx(V0, rel=1e-3)
+
+
+@pytest.fixture(scope="module")
+def stepped():
+    truth = rig(0.2, TRAIN, channel={"steps": [{"time": 50.0, "v0": 5.6e-5}]}, sampling=LONG)
+    return truth, noisy(truth, 0.03)
+
+
+def test_a_step_is_followed_through_gaps_and_uneven_times(stepped):
+    truth, data = stepped
+    kept = np.random.default_rng(0).random(len(data.time)) < 0.8
+    times, values = data.time[kept], np.where(np.abs(data.time - 30) < 4, np.nan, data["rx"])[kept]
+    experiment = blind(rig(0.2, TRAIN, free=["v0"], track=WALK))
+    errors = []
+    for smooth in (False, True):
+        result = mcident.track(experiment, (times, values), smooth=smooth)
+        error = result.values["v0"] - truth.channel.speed(times)
+        assert np.mean(np.abs(error) < 2 * result.stderr["v0"]) > 0.85
+        errors.append(np.sqrt(np.mean(error[(times > 15) & (np.abs(times - 55) > 6)] ** 2)) / V0)
+    assert errors[1] < errors[0] < 0.03
+    assert not codes(result)
+
+
+def test_a_filter_that_cannot_follow_says_when_it_diverged(stepped):
+    result = mcident.track(rig(0.2, TRAIN, free=["v0"], noise={"sigma": 200.0}), stepped[1])
+    assert codes(result) == ["filter-diverged"]
+    assert 48 < float(result.warnings[0].message.split()[4]) < 62
+    assert result.consistent[result.time < 50].all()
+
+
+def test_a_receiver_may_drop_out():
+    truth = rig(
+        0.2,
+        receiver=[SECTION, {**SECTION, "name": "far", "z": 4e-4}],
+        free=["v0"],
+        noise={"sigma": 20.0},
+    )
+    tracker, data = (
+        mcident.Tracker(truth.replace({"v0": 4e-5})),
+        mcident.simulate(truth, noise=True),
+    )
+    for time, near, far in zip(data.time, data["rx"], data["far"], strict=True):
+        point = tracker.update(time, {"rx": near, "far": far} if time < 4 else {"far": far})
+    assert abs(point.values["v0"] - V0) < 3 * point.stderr["v0"] < 0.01 * V0
+    with pytest.raises(mcident.InputError, match="backwards"):
+        tracker.update(1.0, None)
+
+
+def test_a_saved_tracker_resumes_exactly_and_does_not_grow(stepped, tmp_path):
+    data, path, sizes = stepped[1], tmp_path / "state.json", []
+    whole, resumed = (mcident.Tracker(rig(0.2, TRAIN, free=["v0"], track=WALK)) for _ in range(2))
+    for i, (time, reading) in enumerate(zip(data.time, data["rx"], strict=True)):
+        if i in (0, 3, 20, 150, 240):
+            resumed.save(path)
+            resumed = mcident.Tracker.load(path)
+            sizes.append(path.stat().st_size)
+        assert resumed.update(time, reading).values == pytest.approx(
+            whole.update(time, reading).values, rel=1e-4
+        )
+    assert sizes[-1] < 1.05 * sizes[-2]
+
+
+def test_what_a_filter_cannot_estimate_is_refused():
+    with pytest.raises(mcident.InputError, match="cannot estimate 'rx.lag'"):
+        mcident.track(rig(free=["rx.lag"]), (np.arange(81) * 0.2, curve(rig())))

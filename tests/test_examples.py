@@ -1,0 +1,99 @@
+"""The examples, the data sets and the manual's code run, and give the numbers that they should."""
+
+import importlib.util
+import re
+
+import pytest
+from support import ROOT, assert_recovers
+
+import mcident
+
+
+def script(path):
+    spec = importlib.util.spec_from_file_location("script", ROOT / path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+def test_fit_a_recording(tmp_path):
+    assert_recovers(*script("examples/fit_a_recording.py").main(tmp_path))
+
+
+def test_follow_a_drifting_pump(tmp_path):
+    filtered, smoothed = script("examples/follow_a_drifting_pump.py").main(tmp_path)
+    assert smoothed < filtered < 0.04
+
+
+def test_compare_receivers(tmp_path):
+    rates = script("examples/compare_receivers.py").main(tmp_path, 1000)["rate"]
+    assert rates[0] > 0.15 > 0.01 > rates[-1]
+
+
+def test_design_an_experiment(tmp_path):
+    design = script("examples/design_an_experiment.py").main(tmp_path, 30)
+    assert design.observed["D"] == pytest.approx(design.stderr["D"], rel=0.35)
+    assert not design.warnings
+
+
+def test_fit_a_folder(tmp_path):
+    table = script("examples/fit_a_folder.py").main(tmp_path)
+    assert table["D"][:5] == pytest.approx([i * 1e-10 for i in range(1, 6)], rel=0.08)
+    assert table["status"][5] == "failed"
+
+
+def test_redraw_the_paper(tmp_path):
+    paper = script("examples/redraw_the_paper.py")
+    assert paper.uniform_release(tmp_path, 30_000, [0.01, 0.3]) < 4.5
+    assert paper.point_release(tmp_path, 10_000, [0.5]) < 4.5
+    errors = list(paper.truncation(tmp_path).values())
+    assert errors[:4] == sorted(errors[:4], reverse=True)
+    assert errors[4] < 1e-3 < errors[6] < errors[5]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("examples/measured/*.toml")), ids=lambda p: p.stem
+)
+def test_the_case_studies_experiments_load(path):
+    assert "D" in mcident.load(path).fit.free
+
+
+@pytest.mark.parametrize("folder", sorted(ROOT.glob("datasets/*-uniform-*")), ids=lambda p: p.name)
+def test_the_data_sets_hold_their_truth(folder):
+    result = mcident.fit(mcident.load(folder / "experiment.toml"), folder / "data.csv")
+    assert_recovers(result, mcident.load(folder / "truth.toml"))
+
+
+def test_the_script_regenerates_the_data_sets(tmp_path):
+    regenerate, name = script("datasets/regenerate.py"), "mixed-uniform-gaussian"
+    assert {path.parent.name for path in ROOT.glob("datasets/*/data.csv")} == set(
+        regenerate.catalogue()
+    )
+    regenerate.write(name, tmp_path)
+    fresh, kept = (
+        mcident.read(folder / "data.csv")["rx"] for folder in (tmp_path, ROOT / "datasets" / name)
+    )
+    assert fresh == pytest.approx(kept, abs=4)
+
+
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in p.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "datasets").symlink_to(ROOT / "datasets")
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(block, names)
+    assert "mcident" in names
+
+
+def test_the_manual_names_every_public_name():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [
+        name for name in mcident.__all__ if f"`{name}" not in page or not getattr(mcident, name)
+    ] == []
