@@ -46,7 +46,7 @@ def cheapest_truncation(rig, times):
     raise RuntimeError("no truncation reaches 1e-3")
 
 
-def finite_volumes(rig, times, rings=16, cells=260, substeps=4):
+def finite_volumes(rig, times, rings=24, cells=260, substeps=5):
     """A uniform release seen on the axis: central differences and Crank-Nicolson steps in FiPy.
 
     Lengths are in radii, on the shortest stretch whose ends do not matter.

@@ -1,5 +1,6 @@
 """The `mcident` command. Commands import what they need as they run, so help is instant."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -40,6 +41,8 @@ def _root(
 
 def main() -> None:
     """Exits with 0 on a result, 2 on bad input, and 1 on a failed computation."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="mcident")
     except (InputError, ComputationError) as error:

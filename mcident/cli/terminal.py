@@ -17,10 +17,8 @@ if TYPE_CHECKING:
 
 
 def plain(text: str) -> str:
-    """Without the control characters that a file might hold, or what the terminal cannot show."""
-    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    return printable.encode(encoding, "replace").decode(encoding)
+    """Without the control characters that a file might hold."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
 def tell(message: str) -> None:

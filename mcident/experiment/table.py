@@ -58,6 +58,8 @@ def explain(error: ValidationError, place: str = "") -> InputError:
     for fault in error.errors():
         steps = (f"[{s + 1}]" if isinstance(s, int) else f".{s}" for s in fault["loc"])
         where = (place + "".join(steps)).lstrip(".")
+        if fault["type"] == "too_short" and lines:  # only because an item of it was faulty
+            continue
         if fault["type"] == "missing":
             text = "is missing; add it"
         elif fault["type"] == "value_error":

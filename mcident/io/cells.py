@@ -14,6 +14,7 @@ from mcident.errors import InputError
 Kind = Literal["number", "clock", "gap", "text"]
 
 GAPS = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "-", "--", "---"}
+GAPS |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 CLOCK = re.compile(
     r"(?:(\d{1,4}[-./]\d\d?[-./]\d{1,4})[T_ ,]+)?(\d+):(\d\d?)(?::(\d\d?))?(?:([.,:])(\d+))?"
     r"\s*([ap]m)?\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)?",

@@ -56,7 +56,7 @@ def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
     return content
 
 
-def _guess_encoding(content: bytes) -> str:
+def encoding_of(content: bytes, guess: bool) -> str:
     for mark, name in _MARKS:
         if content.startswith(mark):
             return name
@@ -68,8 +68,10 @@ def _guess_encoding(content: bytes) -> str:
         content.decode("utf-8")
     except UnicodeDecodeError:
         # Lone high bytes, as in µ or ä, are Western; only whole words give a detector enough.
-        if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", head):
+        if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]", head):
             return "cp1252"
+        if not guess:
+            return "utf-8"
         from charset_normalizer import from_bytes
 
         best = from_bytes(head).best()
@@ -80,11 +82,11 @@ def _guess_encoding(content: bytes) -> str:
 def decode(content: bytes, source: object, encoding: str | None = None) -> str:
     """Text in any common encoding, with plain line ends."""
     try:
-        text = content.decode(encoding or _guess_encoding(content))
+        text = content.decode(encoding or encoding_of(content, guess=False))
     except (UnicodeError, LookupError) as error:
         raise InputError(
-            f"{source}: cannot be decoded as text ({error}); state its encoding with --encoding, "
-            "or save it as UTF-8"
+            f"{source}: cannot be decoded as text ({error}); save it as UTF-8, or for data "
+            "state --encoding"
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
@@ -174,7 +176,7 @@ def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
         raise InputError(f"{path}: this is not a {kind} saved by mcident; check the path")
     if document.get("format") != version:
         raise InputError(
-            f"{path}: has format {document.get('format')}, but this mcident reads format "
+            f"{path}: has format {document.get('format')!r}, but this mcident reads format "
             f"{version}; upgrade mcident"
         )
     return document

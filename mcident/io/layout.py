@@ -190,6 +190,12 @@ def find_table(
     top = roles.rfind("t", 0, first) + 1 if "d" in roles[:first] and low > 1 else first
     above = [rows[i] for i in range(top) if roles[i] in "tc"]
     names, units, taken = find_header(above, columns, width, blanks)
+    if taken > 1 and low == 1 and not _comment(last := above[-1]) and _count_values(last):
+        place = f"{source}: {word} {roles.rindex('t', 0, top) + 1}"
+        raise InputError(
+            f"{place}: '{_label(last[columns[0]])[:40]}' is not a number; correct it, or skip "
+            "it with --rows"
+        )
     _check_widths(
         body,
         lengths,

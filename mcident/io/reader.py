@@ -16,7 +16,7 @@ from mcident.experiment.settings import DataOptions
 from mcident.io import arrays
 from mcident.io.cells import Column, Sheet, numbers
 from mcident.io.experiment_file import in_si
-from mcident.io.files import MAX_BYTES, PathLike, decode, read_bytes
+from mcident.io.files import MAX_BYTES, PathLike, decode, encoding_of, read_bytes
 from mcident.io.layout import find_table
 from mcident.io.text import text_rows
 from mcident.io.timebase import is_counter, pick, read_time, time_columns
@@ -57,9 +57,12 @@ def _open(path: PathLike, options: DataOptions) -> Sheet:
         from mcident.io.workbooks import from_workbook
 
         return from_workbook(content, options, source)
-    rows, delimiter = text_rows(decode(content, source, options.encoding), options, source)
+    encoding = options.encoding or encoding_of(content, guess=True)
+    rows, delimiter = text_rows(decode(content, source, encoding), options, source)
     sheet = find_table(rows, options, source, blanks=delimiter == " ")
-    sheet.notes.insert(0, f"text, separated by {_DELIMITERS.get(delimiter, repr(delimiter))}")
+    sheet.notes.insert(
+        0, f"{encoding} text, separated by {_DELIMITERS.get(delimiter, repr(delimiter))}"
+    )
     return sheet
 
 

@@ -6,18 +6,18 @@ from collections.abc import Iterable, Sequence
 
 from mcident.errors import InputError
 from mcident.experiment.settings import DataOptions
-from mcident.io.cells import kind_of
+from mcident.io.cells import GAPS, kind_of
 
 COMMENT_MARKS = ("#", "%", "//", "!")
 _WORDS = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]](?!\S))?)')
+_BROKEN_CELL = re.compile(r'(?<![^,;\t\n])"[^",;\t\n][^"\n]*(?:\n[^"\n]*){1,10}"(?![^,;\t\n])')
 _DATE_THEN_CLOCK = re.compile(r"(\d[-./]\d{1,4}) (\d\d?:\d)")
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENT_MARKS) and line.lstrip()[:3].upper() not in (
-        "#N/",
-        "#NV",
-    )
+    """A spreadsheet's error value, such as #N/A, is a gap."""
+    text = line.lstrip()
+    return text.startswith(COMMENT_MARKS) and re.split(r"[,;|\s]", text)[0].lower() not in GAPS
 
 
 def _words(line: str) -> list[str]:
@@ -97,6 +97,8 @@ def _comma_role(rows: list[list[str]], options: DataOptions, source: str) -> lis
 
 def text_rows(text: str, options: DataOptions, source: str) -> tuple[list[list[str]], str]:
     """One list of cells for each line, and the delimiter. A comment keeps its mark."""
+    if '"' in text:
+        text = _BROKEN_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
     lines = text.split("\n")
     stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     delimiter = options.delimiter or (stated[1] if stated else choose_delimiter(lines))

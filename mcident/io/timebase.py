@@ -92,9 +92,13 @@ def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str
     seconds = scale * numbers(sheet, column, options.decimal)
     if np.isnan(seconds).all():
         raise InputError(f"{sheet.source}: the time column '{column.name}' is empty; {_NO_TIME}")
-    if np.nanmin(seconds) > 1e11 and remark == "taken as seconds":
+    first, span = np.nanmin(seconds), np.nanmax(seconds) - np.nanmin(seconds)
+    # Milliseconds since 1970, a spreadsheet's date, or its time of day.
+    unlikely = first > 1e11 or (3e4 < first < 6e4 and span < 2) or (span < first / 20 and first < 1)
+    if unlikely and remark == "taken as seconds":
         raise InputError(
-            f"{sheet.source}: '{column.name}' is too large for seconds; state --time-unit"
+            f"{sheet.source}: '{column.name}' starts at {first:.10g}, which may be days or "
+            "milliseconds; state the unit with --time-unit or data.time_unit"
         )
     return (
         from_start(seconds, False, notes) if scale == DAY or np.nanmin(seconds) > 1e9 else seconds

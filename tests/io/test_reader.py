@@ -52,6 +52,7 @@ TEXTS = {
     "day fractions": "time (d),rx\n"
     + "".join(f"{0.5 + t / 86400},{y}\n" for t, y in zip(TIME, SIGNAL, strict=True)),
     "time second": "rx,comment,t_ms\n" + lines("{1},ok,{0}", 1000),
+    "a cell of two lines": "time,rx,note\n" + lines('{},{},"one\ntwo"'),
     "row numbers": ",time,rx\n"
     + "".join(f"{i},{line}\n" for i, line in enumerate(lines("{},{}").split())),
     "clock over midnight": "clock;rx\n" + clocked(lambda s: s.strftime("%H:%M:%S.%f")),
@@ -107,7 +108,7 @@ def test_ragged_runs_in_rows(tmp_path):
 
 
 def test_gaps_and_window(tmp_path):
-    text = "t,a,b\n0,1,\n1,NaN,2\n2,-999,3\n3,OVER,4\n4,5,6\n"
+    text = "t,a,b\n0,1,\n1,NaN,2\n#DIV/0!,,\n2,-999,3\n3,OVER,4\n4,5,6\n"
     recording = read(tmp_path, text, missing=[-999, "over"], window=("1 s", "1 min"))
     np.testing.assert_array_equal(recording["a"], [np.nan, np.nan, np.nan, 5])
 
@@ -189,6 +190,8 @@ def test_objects(data):
         ("t;y\n9:00:01.5;1\n9:00:02.125;2\n9:00:03.25;3\n", "--clock"),
         ("no numbers\nat all\n", "no table"),
         ("\n", "empty"),
+        ("time,y\n45365.41667,1\n45365.41668,2\n45365.41669,3\n", "may be days"),
+        (CLEAN.replace("\n0.0,", "\nzero,"), "row 2: 'zero' is not a number"),
     ],
 )
 def test_errors_name_the_file_the_place_and_the_remedy(tmp_path, text, words):
