@@ -23,21 +23,13 @@ def eigendecomposition(rig, times):
     return solve
 
 
-def cheapest_truncation(rig, times):
-    """The smallest block that reaches 1e-3.
-
-    For an open tube, the best place for ends is sought too.
-    """
+def cheapest_truncation(rig, times, lengths):
+    """The smallest block that reaches 1e-3, in a tube of one of these lengths."""
     exact = mcident.simulate(rig.replace(solver={"tolerance": 1e-5}), times)["rx"]
-    tubes = [rig]
-    if rig.channel.length is None:
-        tubes = [
-            rig.replace(
-                {"release.z": rig["release.z"] + shift, "rx.z": rig["rx.z"] + shift},
-                channel={**rig.channel.model_dump(), "length": length},
-            )
-            for shift, length in itertools.product((0, 5e-5), (4e-4, 5e-4, 7e-4, 1e-3))
-        ]
+    # To stand for an open tube, the absorbing inlet must be moved away from the release.
+    shift = 0 if rig.channel.length else 5e-5
+    moved = {name: rig[name] + shift for name in ("release.z", "rx.z")}
+    tubes = [rig.replace(moved, channel={**rig.channel.model_dump(), "length": n}) for n in lengths]
     sizes = sorted(itertools.product(range(4, 13), range(40, 260, 10)), key=np.prod)
     for (roots, waves), tube in itertools.product(sizes, tubes):
         fixed = tube.replace(solver={"modes": (0, roots, waves)})

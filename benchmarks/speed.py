@@ -12,7 +12,7 @@ from rigs import print_header, print_row
 
 import mcident
 from mcident.channel.model import Model
-from mcident.channel.tables import forget_tables
+from mcident.channel.plan import forget
 from mcident.particles.walker import Walker
 from mcident.threads import single_threaded
 
@@ -62,13 +62,13 @@ def compare(work, ours, theirs, target):
 
 
 def responses(rig, label, targets):
-    fixed = baselines.cheapest_truncation(rig, TIMES)
-    paper, model = seconds(baselines.eigendecomposition(fixed, TIMES), 3), Model(1e-3)
+    fixed = baselines.cheapest_truncation(rig, TIMES, [1e-3])
+    paper, model = seconds(baselines.eigendecomposition(fixed, TIMES), 3), Model(1e-3, ["D"])
     model.readings(rig, TIMES)
     label += f" (paper's method at {list(fixed.solver.modes)})"
     compare(
         f"{label}: `simulate`, nothing cached",
-        at_new_D(rig, mcident.simulate, 15, forget_tables),
+        at_new_D(rig, mcident.simulate, 15, forget),
         paper,
         "",
     )
@@ -92,7 +92,7 @@ def whole_fit(paper):
     mcident.fit(blind, data)
     compare(
         "Whole fit, nothing cached, against one response by the paper's method",
-        seconds(lambda: mcident.fit(blind, data), 9, forget_tables),
+        seconds(lambda: mcident.fit(blind, data), 9, forget),
         paper,
         4,
     )
@@ -101,6 +101,20 @@ def whole_fit(paper):
         seconds(lambda: mcident.fit(blind, data), 9),
         paper,
         4,
+    )
+
+
+def shortened_tube():
+    """A harder baseline than the paper's own: its tube is cut to the length that this
+    case needs.
+    """
+    fixed = baselines.cheapest_truncation(OPEN, TIMES, [4e-4, 5e-4, 7e-4])
+    label = f"`simulate` at a new D, against {list(fixed.solver.modes)} in a shortened tube"
+    compare(
+        label,
+        at_new_D(OPEN, mcident.simulate, 101),
+        seconds(baselines.eigendecomposition(fixed, TIMES)),
+        "",
     )
 
 
@@ -204,6 +218,7 @@ def main():
     print_header("Work", "mcident", "Baseline", "Ratio", "Target")
     with single_threaded():
         whole_fit(responses(OPEN, "Response, open tube", (300, 3000)))
+        shortened_tube()
         responses(CLOSED, "Response, absorbing ends", (20, 20))
         papers_sizes()
         other_methods()

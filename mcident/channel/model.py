@@ -9,7 +9,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.closed_forms import Form, closed_impulse
 from mcident.channel.open_tube import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE
-from mcident.channel.plan import Plan, make_plan
+from mcident.channel.plan import Plan, make_plan, shared_plan
 from mcident.channel.pulse import Pulse
 from mcident.channel.shapes import Link, link_to, receiver_size
 from mcident.channel.truncated import Truncated
@@ -32,11 +32,13 @@ class Model:
 
     def __init__(self, tolerance: float, free: Sequence[str] = (), form: Form | None = None):
         self.tolerance, self.form, self.error = tolerance, form, 0.0
-        self._any_source = not _SOURCE_SHAPE.isdisjoint(free)
+        self._fitting, self._any_source = bool(free), not _SOURCE_SHAPE.isdisjoint(free)
         self._plans: list[Plan] = []
         self._truncated = Truncated(tolerance)
 
     def _plan(self, link: Link, horizon: float) -> Plan:
+        if not self._fitting:
+            return shared_plan(link, horizon, self.tolerance)
         # The plan used last comes first, so that the model is smooth while a fit converges.
         for i, plan in enumerate(self._plans):
             if plan.serves(link, horizon):
@@ -94,9 +96,18 @@ class Model:
         return replace(pulse, duration=release.duration) if release.duration else pulse
 
     def _pulses(self, experiment: Experiment, times: Array, carry: bool) -> list[Pulse]:
-        self.error = 0.0
-        until = experiment.release.age_at(times[-1])
-        return [self.pulse(experiment, i, until, carry) for i in range(len(experiment.receivers))]
+        until, pulses, errors = experiment.release.age_at(times[-1]), [], []
+        for i in range(len(experiment.receivers)):
+            self.error = 0.0
+            pulses.append(self.pulse(experiment, i, until, carry))
+            errors.append(self.error)
+        if self._fitting and len(pulses) > 1:
+            # A receiver that sees next to nothing has as little say in a fit.
+            pairs = zip(experiment.receivers, pulses, strict=True)
+            peaks = np.array([abs(r.gain) * p.values[:, 0].max() for r, p in pairs]) + 1e-300
+            errors = (errors * np.minimum(30 * peaks / peaks.max(), 1)).tolist()
+        self.error = max(errors)
+        return pulses
 
     def signals(self, experiment: Experiment, times: Array) -> Array:
         """The signals before gain and offset at sorted times, shape (times, receivers)."""

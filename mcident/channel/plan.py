@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from mcident._types import Array
 from mcident.channel import ends, open_tube, reach
 from mcident.channel.shapes import Link
 from mcident.channel.splines import Knots
-from mcident.channel.tables import Grid, TableKey
+from mcident.channel.tables import Grid, TableKey, forget_tables
 
 MARGIN = 1.3  # a plan serves transit times within this factor of its own
 MAX_ROOTS, MAX_ORDERS = 128, 64
@@ -191,8 +191,11 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
 def _informed(band: Band, link: Link, like: "Plan") -> Band:
     """With the sizes that a similar link needed at the same stage, which saves climbing to them."""
     when = math.sqrt(band.start * band.end) * transit(like.link) / transit(link)
-    known, key = next((b.key for b in like.bands if when < b.end), like.bands[-1].key), band.key
-    steps = 0 if transit(link) <= transit(like.link) else -1
+    known, key = next((b.key for b in like.bands if b.start <= when < b.end), None), band.key
+    if known is None:
+        return band
+    easier = transit(link) > transit(like.link) or like.error < like.tolerance / 3
+    steps = -1 if easier else 0
     waves = rung(
         known.waves * (known.spacing * transit(like.link)) / (key.spacing * transit(link)), steps
     )
@@ -321,3 +324,22 @@ def make_plan(
         if not changed:
             error = max(sum(d.errors.values()) for d in found) / seen
             return Plan(link, tuple(bands), error + np.exp(-depth_for(tolerance)), tolerance)
+
+
+_remembered = lru_cache(maxsize=256)(make_plan)
+
+
+def shared_plan(link: Link, horizon: float, tolerance: float) -> Plan:
+    """The plan of the nearest link on a lattice of Peclet numbers, kept between calls.
+
+    The lattice makes the answer independent of what was solved before.
+    """
+    nearest = replace(link, peclet=MARGIN ** round(math.log(link.peclet, MARGIN)))
+    plan = _remembered(nearest, 2 ** (math.ceil(2 * math.log2(horizon)) / 2), tolerance, False)
+    return plan if plan.serves(link, horizon) else _remembered(link, horizon, tolerance, False)
+
+
+def forget() -> None:
+    """Drop every kept plan and table."""
+    _remembered.cache_clear()
+    forget_tables()

@@ -32,7 +32,7 @@ def _profiler(optimum: Optimum, fine: bool) -> Profiler:
     # At worst the error is as large in the baseline as at the peak.
     heights = [t.features.outline.height / objective.sd[t.span] for t in objective.data.traces]
     exposure = float(np.linalg.norm(np.concatenate(heights)))
-    tolerance = min(3 * spread.inflation.min() ** 0.5 / exposure, ROUGH_TOLERANCE)
+    tolerance = min(1.5 * spread.inflation.min() ** 0.5 / exposure, ROUGH_TOLERANCE)
     if tolerance > 3 * objective.model.tolerance and not fine:
         objective = objective.with_model(Model(tolerance, objective.data.experiments[0].fit.free))
     return Profiler(objective, x, objective.cost(x), spread, fine)

@@ -32,6 +32,7 @@ class Objective:
             self.sd[trace.span] = max(seen.noise, 0.01 * seen.outline.height)
         self.poisson = np.zeros(0, int)
         self.error = 0.0
+        self.highest = max(trace.features.outline.height for trace in data.traces)
         # Rows of further residuals, springs @ x - rests, for what is known beforehand.
         self.springs, self.rests = np.zeros((0, len(variables))), np.zeros(0)
         if any(v.key in ("gain", "amount") for v in variables):
@@ -137,7 +138,8 @@ class Objective:
             return np.asarray(np.sqrt(np.maximum(prediction, 0) + self.shift[span]))
         if trace.noise_model == "particles":
             gain = abs(experiment.receivers[trace.receiver].gain)
-            return np.asarray(np.sqrt(gain * (np.abs(signal) + 0.003 * peak + 1e-300) + blur**2))
+            floor = 0.003 * max(peak, min(30 * gain, self.highest))
+            return np.asarray(np.sqrt(gain * (np.abs(signal) + floor) + blur**2))
         misses = np.abs(self.data.values[span] - prediction)
         if experiment.fit.loss == "robust":
             misses = misses[misses <= 5 * np.median(misses)]

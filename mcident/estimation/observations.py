@@ -13,6 +13,8 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording
 from mcident.io.inputs import Trial
 
+_FIRST_SYMBOLS = 60
+
 
 @dataclass(frozen=True, eq=False)
 class Trace:
@@ -46,10 +48,19 @@ class Observations:
         return np.concatenate([readings[t.trial][t.rows, t.receiver] for t in self.traces])
 
     def binned(self) -> tuple["Observations", Array]:
-        """Averaged down to what the pulses' widths need, and the number of samples in each mean."""
+        """Averaged down to what the pulses' widths need, and the number of samples in each mean.
+
+        Of a long train only the beginning is kept.
+        """
         times, groups = [], []
-        for i, time in enumerate(self.times):
-            width = min(t.features.outline.width for t in self.traces if t.trial == i)
+        for i, whole in enumerate(self.times):
+            seen = [t.features.outline for t in self.traces if t.trial == i]
+            release, time = self.experiments[i].release, whole
+            if release.symbol_interval and len(release.symbols or "") > _FIRST_SYMBOLS:
+                time = whole[
+                    whole < max(o.onset for o in seen) + _FIRST_SYMBOLS * release.symbol_interval
+                ]
+            width = min(outline.width for outline in seen)
             step = max(width / 16, (time[-1] - time[0]) / 20_000) if len(time) > 300 else 0.0
             group = (
                 np.unique((time - time[0]) // step, return_inverse=True)[1]
@@ -60,10 +71,13 @@ class Observations:
             times.append(np.bincount(group, time) / np.bincount(group))
         traces, values, sizes, start = [], [], [], 0
         for trace in self.traces:
+            kept = trace.rows < len(groups[trace.trial])
+            if not kept.any():
+                continue
             rows, where, size = np.unique(
-                groups[trace.trial][trace.rows], return_inverse=True, return_counts=True
+                groups[trace.trial][trace.rows[kept]], return_inverse=True, return_counts=True
             )
-            values.append(np.bincount(where, self.cleaned(trace)) / size)
+            values.append(np.bincount(where, self.cleaned(trace)[kept]) / size)
             sizes.append(size)
             traces.append(
                 replace(
@@ -124,6 +138,16 @@ def observe(trials: Sequence[Trial], detect_saturation: bool = True) -> Observat
                 if f"{receiver.name}.{k}" in experiment.fit.free
             }
             found = describe(time[rows], _cleaned(column[rows], experiment), receiver, free, train)
+            # A receiver that sees nothing shows no noise, but its readings are not exact.
+            least = (
+                0.3
+                * abs(receiver.gain) ** (model == "particles")
+                * (model != "gaussian" and not free)
+            )
+            least = max(
+                least, 0.0 if np.ptp(column[rows]) else 0.01 * np.nanmax(np.abs(trial.readings))
+            )
+            found = replace(found, noise=max(found.noise, float(least)))
             traces.append(Trace(i, j, rows, slice(start, start + len(rows)), model, found))
             values.append(column[rows])
             start += len(rows)

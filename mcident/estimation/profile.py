@@ -88,7 +88,7 @@ class Profiler:
                 far,
             )
         side.at_limit = max(side.offsets) >= room and side.rises[-1] < self.outer
-        for _ in range(4):
+        for _ in range(5):
             guess = side.crossing(self.inner, deviation)
             straight = (
                 len(side.rises) == 2
@@ -100,5 +100,12 @@ class Profiler:
                 or min(abs(rise - self.inner) for rise in side.rises) < 0.3
             ):
                 break
-            self._visit(side, k, sign, guess)
+            # A flat floor with a steep wall would make plain interpolation creep.
+            low, high = (
+                max(o for o in side.offsets if o <= guess),
+                min(o for o in side.offsets if o >= guess),
+            )
+            self._visit(
+                side, k, sign, min(max(guess, low + 0.4 * (high - low)), high - 0.15 * (high - low))
+            )
         return side

@@ -21,6 +21,7 @@ from mcident.experiment.settings import SolverSettings
 ROUGH_TOLERANCE = 0.03
 MIN_ALPHA = 1e-5
 _ALPHAS = (0.03, 0.12, 0.5, 2.0, 8.0)
+_RADII = (0.2, 0.5, 0.8)
 
 Candidate = tuple[Array, float]
 
@@ -44,14 +45,20 @@ class Search:
     def __init__(self, data: Observations, variables: list[Variable]) -> None:
         thinned, sizes = data.binned()
         thinned = replace(thinned, experiments=tuple(map(simplified, data.experiments)))
-        self.variables = variables
+        self.data, self.variables = data, variables
         self.objective = Objective(
             thinned, variables, Model(ROUGH_TOLERANCE, data.experiments[0].fit.free)
         )
+        gains = any(variable.key == "gain" for variable in variables)
         for trace in thinned.traces:
-            seen = trace.features
+            # Receivers of known gain share a scale, so one that sees little must not dominate.
+            seen, leader = trace.features, thinned.leaders[trace.trial]
+            own, top = (
+                thinned.experiments[t.trial].receivers[t.receiver].gain for t in (trace, leader)
+            )
+            shared = 0.0 if gains else abs(own / (top or 1.0)) * leader.features.outline.height / 3
             self.objective.sd[trace.span] = np.maximum(
-                seen.noise / np.sqrt(sizes[trace.span]), 0.01 * seen.outline.height
+                seen.noise / np.sqrt(sizes[trace.span]), 0.01 * max(seen.outline.height, shared)
             )
         self.align = Aligner(self.objective)
         self.tried: list[Candidate] = []
@@ -131,20 +138,24 @@ class Search:
         seen = self.objective.data.leaders[0].features.outline
         return max(seen.onset - experiment.release.time, seen.width / 10)
 
-    def _sweep_shapes(self, best: Candidate) -> Candidate:
+    def _sweep_places(self, best: Candidate) -> Candidate:
         radius = self.objective.data.experiments[0].channel.radius
         names = [v.parameter for v in self.variables]
         for owner in dict.fromkeys(
             n.rpartition(".")[0] for n in names if n.endswith((".r", ".phi"))
         ):
-            radii = radius * np.array([0.2, 0.5, 0.8] if f"{owner}.r" in names else [0.0])
+            radii = radius * np.array(_RADII if f"{owner}.r" in names else [0.0])
             angles = np.arange(8 if f"{owner}.phi" in names else 1) * np.pi / 4 + 0.2
             places = (
                 {f"{owner}.r": r, f"{owner}.phi": phi}
                 for r, phi in itertools.product(radii, angles)
             )
             best = self._best((self._set(best[0], place) for place in places), best)
-        for name in dict.fromkeys(names):
+        return best
+
+    def _sweep_shapes(self, best: Candidate) -> Candidate:
+        best = self._sweep_places(best)
+        for name in dict.fromkeys(v.parameter for v in self.variables):
             key = name.rpartition(".")[2]
             if key == "z" and name not in self.align.pace:
                 # Moving away keeps alpha and the arrival if v0 grows in proportion.
@@ -210,17 +221,31 @@ class Search:
             if self.objective.cost(twin) < 10 * self.found[0][1] + 500:
                 self._descend(twin)
 
+    def _descend_from_radii(self, x: Array) -> None:
+        """Speed and D can make up for a wrong radius, so each radius is a basin of its own."""
+        radius = self.data.experiments[0].channel.radius
+        for name in (name for name in sorted(self.align.free) if name.endswith(".r")):
+            for r in _RADII:
+                start = self._walk(
+                    self._try(self._set(x, {name: r * radius})), self._along({"D": 1.0})
+                )[0]
+                if self._apart(start, self._started, 0.6):
+                    self._descend(start, 5 * self.found[0][1] + 50)
+
     def _contenders(self) -> list[Array]:
         kept: list[Array] = []
         for x, cost in self.found:
-            if cost < 1.3 * self.found[0][1] + 25 and self._apart(x, kept, 0.15):
+            if cost > 1.3 * self.found[0][1] + 25 or not self._apart(x, kept, 0.15):
+                continue
+            # Without a ridge between them two points share a valley, which the profiles will walk.
+            if all(self.objective.cost((x + other) / 2) > cost + 2 for other in kept):
                 kept.append(x)
         return kept[:4]
 
     def run(self) -> list[Array]:
         """Local minima that may be the best, the most promising first."""
-        guess, hinted = first_guess(self.objective.data, self.variables)
-        best = self._sweep_diffusion(self.align(guess)[0] if "v0" in self.align.free else guess)
+        guess, hinted = first_guess(self.data, self.variables)
+        best = self._sweep_diffusion(self._sweep_places(self.align(guess))[0])
         shaped = self._sweep_shapes(best)
         if shaped[1] < 0.5 * best[1]:
             again = self._walk(shaped, self._along({"D": 1.0}))
@@ -230,6 +255,7 @@ class Search:
             self._try(hinted)
         self._limit(min(self.tried, key=lambda c: c[1])[0])
         self._descend_from_tried(3, 1.5, 4.0)
+        self._descend_from_radii(shaped[0])
         return self._contenders()
 
     def widen(self, x: Array) -> list[Array]:

@@ -67,6 +67,13 @@ def _block_test(
         residual_map = np.hstack([-crossed @ inverse, np.eye(len(sums))])
         own = np.maximum(np.diag(joint)[count:], 0.01 * own)
         covariance = 1.1 * residual_map @ joint @ residual_map.T + 0.01 * np.diag(own)
+    # Where counts are all but zero, the solver's own error would pass for a misfit.
+    counted = np.concatenate(
+        [np.full(len(t.rows), t.noise_model != "gaussian") for t in objective.data.traces]
+    )
+    covariance += np.diag(
+        (np.bincount(labels, counted) * 0.1 * objective.error * objective.highest) ** 2
+    )
     power, axes = np.linalg.eigh(covariance / np.sqrt(np.outer(own, own)))
     left = power > 0.05
     return float(np.sum((axes.T @ (sums / np.sqrt(own)))[left] ** 2 / power[left])), int(left.sum())

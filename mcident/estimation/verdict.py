@@ -98,7 +98,7 @@ class Judge:
             end = ends[offset > 0]
             if end is None or abs(offset) <= end:
                 continue
-            if abs(offset) < 2.5 * end:
+            if abs(offset) < 2.5 * end or (None in ends and abs(offset) < self.variables[k].useful):
                 ends[offset > 0] = abs(offset) + end / 2
             elif all(abs(offset - other) > 2 * end for other in others):
                 others.append(offset)

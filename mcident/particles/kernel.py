@@ -7,9 +7,12 @@ import numpy as np
 from numba import njit
 
 from mcident._types import Array
+from mcident.particles.random import normal, uniform
 
 # The columns of a receiver's row. SIDE is 0 for the whole cross-section; FLUX is 1 for an outlet.
 Z, LENGTH, R, COS, SIN, SIDE, FLUX, LAG = range(8)
+
+Place = tuple[float, float, float]
 
 
 class Tube(NamedTuple):
@@ -25,7 +28,7 @@ class Tube(NamedTuple):
     speeds: Array  # at the sample times
 
 
-@njit(cache=True, inline="always")
+@njit(cache=True, fastmath=True, error_model="numpy")
 def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
     """Bounce like a billiard ball, which keeps an even distribution exactly even."""
     for _ in range(16):
@@ -38,6 +41,42 @@ def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
         if x * x + y * y <= 1:
             return x, y
     return x0 * 0.999999, y0 * 0.999999
+
+
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _move(
+    state: np.uint64,
+    place: Place,
+    tube: tuple[float, float],
+    spread: float,
+    advance: float,
+    steps: int,
+) -> tuple[np.uint64, Place, bool]:
+    """Take steps in a tube of (shear, length), and say whether the particle is still in it."""
+    (x, y, z), (shear, length) = place, tube
+    profile, reach = 1 - shear * (x * x + y * y), spread * spread / 2
+    for _ in range(steps):
+        x0, y0, z0, previous = x, y, z, profile
+        state, dx = normal(state)
+        state, dy = normal(state)
+        x, y = x + spread * dx, y + spread * dy
+        if x * x + y * y > 1:
+            x, y = _reflect(x0, y0, x, y)
+        profile = 1 - shear * (x * x + y * y)
+        z += advance * (previous + profile) / 2
+        if length > 0:
+            state, dz = normal(state)
+            z += spread * dz
+            # A Brownian bridge may have touched an end between the two positions.
+            clear = min(z0 * z, (length - z0) * (length - z))
+            if clear < 14 * reach:
+                state, chance = uniform(state)
+                if chance < math.exp(-max(clear, 0.0) / reach):
+                    return state, (x, y, z), False
+    if length == 0:  # the flow does not depend on z, so its noise can be drawn at once
+        state, dz = normal(state)
+        z += spread * math.sqrt(steps) * dz
+    return state, (x, y, z), True
 
 
 @njit(cache=True, inline="always")
@@ -54,7 +93,7 @@ def _seen(receivers: Array, j: int, x: float, y: float, z: float, shear: float) 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def walk(
-    rng: np.random.Generator,
+    state: np.uint64,
     starts: Array,
     tube: Tube,
     receivers: Array,
@@ -72,11 +111,10 @@ def walk(
     D, shear, length, marks, travel = tube.D, tube.shear, tube.length, tube.marks, tube.travel
     count, steady, steps = len(receivers), len(marks) == 2, 0
     lagging = receivers[:, LAG].max() > 0
-    watched = lagging or length > 0
     before, gained = np.zeros(count), np.zeros(count)
     for i in range(len(starts)):
         x, y, z, now = starts[i, 0], starts[i, 1], starts[i, 2], starts[i, 3]
-        death, profile, alive = starts[i, 4], 1 - shear * (x * x + y * y), True
+        death, alive = starts[i, 4], True
         covered = np.interp(now, marks, travel) if not steady else 0.0
         mark = max(np.searchsorted(marks, now) - 1, 0)
         for j in range(count):
@@ -86,7 +124,9 @@ def walk(
             parts = int(math.ceil((end - now) / tube.step))
             h = (end - now) / max(parts, 1)
             spread, advance = math.sqrt(2 * D * h), tube.speeds[0] * h
-            for part in range(parts):
+            # A lag or a changing speed needs attention after every step.
+            stride = max(parts, 1) if steady and not lagging else 1
+            for part in range(0, parts, stride):
                 if not steady:
                     time = now + (part + 1) * h
                     while mark < len(marks) - 2 and marks[mark + 1] < time:
@@ -94,21 +134,9 @@ def walk(
                     slope = (travel[mark + 1] - travel[mark]) / (marks[mark + 1] - marks[mark])
                     advance = travel[mark] + slope * (time - marks[mark]) - covered
                     covered += advance
-                x0, y0, z0, previous = x, y, z, profile
-                x += spread * rng.standard_normal()
-                y += spread * rng.standard_normal()
-                if x * x + y * y > 1:
-                    x, y = _reflect(x0, y0, x, y)
-                profile = 1 - shear * (x * x + y * y)
-                z += advance * (previous + profile) / 2
-                if not watched:
-                    continue
-                z += spread * rng.standard_normal()
-                if length > 0:
-                    # A Brownian bridge may have touched an end between the two positions.
-                    clear = min(z0 * z, (length - z0) * (length - z))
-                    if clear < 20 * D * h and rng.random() < math.exp(-max(clear, 0.0) / (D * h)):
-                        alive = False
+                state, (x, y, z), alive = _move(
+                    state, (x, y, z), (shear, length), spread, advance, stride
+                )
                 for j in range(count if lagging else 0):
                     lag = receivers[j, LAG]
                     seen = _seen(receivers, j, x, y, z, shear) if alive else 0.0
@@ -120,8 +148,6 @@ def walk(
                     before[j] = seen
                 if not alive:
                     break
-            if not watched:  # the flow does not depend on z, so its noise can be drawn at once
-                z += spread * math.sqrt(parts) * rng.standard_normal()
             now, steps, alive = end, steps + parts, alive and end < death
             for j in range(count):
                 seen = gained[j]

@@ -64,7 +64,14 @@ class Walker:
             starts = scene.starting_points(rng, self.experiment, self.births[pulses])
             counts, scores = np.zeros(shape), np.zeros((len(pulses), chosen.shape[2]))
             steps = kernel.walk(
-                rng, starts, self.tube, self.volumes, self.times, counts, chosen, scores
+                rng.integers(2**64, dtype=np.uint64),
+                starts,
+                self.tube,
+                self.volumes,
+                self.times,
+                counts,
+                chosen,
+                scores,
             )
             return Block(pulses, counts, scores, steps)
 

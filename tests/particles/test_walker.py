@@ -1,10 +1,13 @@
 """The particles against the solver, with which they share nothing."""
 
+import numba
 import numpy as np
 import pytest
+from scipy import stats
 from support import BOX, OUTLET, POINT, PROBE, SECTION, UNIFORM, curve, miss, rig
 
 import mcident
+from mcident.particles.random import EDGES, normal
 from mcident.particles.walker import Walker
 
 
@@ -67,6 +70,22 @@ def test_synthetic_noise_has_its_variance(noise, variance):
     assert curve(experiment, np.zeros(20_000), noise=True).var() == pytest.approx(
         variance, rel=0.05
     )
+
+
+def test_the_inline_random_numbers_are_normal():
+    @numba.njit
+    def draw(state, count):
+        numbers = np.empty(count)
+        for i in range(count):
+            state, numbers[i] = normal(state)
+        return numbers
+
+    numbers = draw(np.uint64(1), 4_000_000)
+    assert stats.kstest(numbers, "norm").pvalue > 0.01
+    assert numbers.var() == pytest.approx(1, abs=2e-3)
+    assert np.mean(np.abs(numbers) > 4.1) == pytest.approx(2 * stats.norm.sf(4.1), rel=0.25)
+    areas = EDGES[1:-1] * np.diff(np.exp(-(EDGES[1:] ** 2) / 2))
+    assert areas[-1] == pytest.approx(areas[0], rel=1e-6)
 
 
 def test_too_many_particles_are_refused():
