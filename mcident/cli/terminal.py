@@ -36,10 +36,13 @@ def show(*tables: TextTable) -> None:
     from rich.table import Column, Table
     from rich.text import Text
 
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 200
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 120
     console = Console(width=width, highlight=False)
     for table in tables:
-        columns = (Column(Text(plain(name)), overflow="fold") for name in table.header)
+        columns = (
+            Column(Text(plain(name)), overflow="fold", no_wrap=name != "verdict" and width >= 100)
+            for name in table.header
+        )
         drawn = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False)
         for row in table.rows:
             drawn.add_row(*(Text(plain(cell)) for cell in row))

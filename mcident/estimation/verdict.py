@@ -68,6 +68,9 @@ class Judge:
             k: _from_profile(profiler, k) for k in _profiled(self.variables, profiler.fine)
         }
         margin = profiler.outer**2 * float(spread.inflation.max())
+        if spread.structure.kind == "model-mismatch":
+            # However rough the model, a solution that misses by far more does not fit as well.
+            margin = min(margin, max(0.3 * profiler.cost, 100.0))
         self.rivals = [x for x, rise in rivals if rise < margin]
         # A fit that is acceptable along one profile is acceptable for every parameter.
         visited = [
@@ -149,12 +152,8 @@ class Judge:
             clipped = any(side.at_limit for side in found.sides or ()) or found.stuck
             half = max(below, above) if clipped else (below + above) / 2
             stderr = half / self.profiler.inner * variable.transform.slope(self.x[k])
-            verdict = (
-                "The fit worsens clearly on either side of the interval."
-                if found.sides
-                else "The model is all but linear in it."
-            )
-            verdict = "It lies at or near the end of its physical range." if clipped else verdict
+            verdict = "Identifiable." if found.sides else "Identifiable, by the covariance."
+            verdict = "Identifiable, near the end of its range." if clipped else verdict
             if partners:
                 verdict += (
                     f" It trades off against {', '.join(partners[:4])}; the interval allows "

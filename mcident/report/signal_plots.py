@@ -125,6 +125,7 @@ def corner_plot(posterior: Posterior) -> Figure:
         labels=labels,
         fig=figure,
         quiet=True,
+        smooth=1.0,
         max_n_ticks=3,
         quantiles=[0.025, 0.975],
     )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from mcident.errors import InputError
 from mcident.report.figures import panels, text
@@ -17,8 +17,16 @@ from mcident.studies.settings import setting_unit
 def _setting_axis(axes: Any, which: str, name: str, values: list[float]) -> None:
     axes.set(**{f"{which}label": text(name, setting_unit(name))})
     if 0 < 8 * min(values) < max(values):
-        axes.set(**{f"{which}scale": "log"})
-        getattr(axes, f"{which}axis").set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))
+        _logarithmic(axes, which)
+
+
+def _logarithmic(axes: Any, which: str) -> None:
+    """With plain numbers at 1, 2 and 5."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def design_plot(design: Design) -> Figure:
@@ -40,7 +48,8 @@ def design_plot(design: Design) -> Figure:
             errors, scale = np.array(design[f"{name}_stderr"], dtype=float), design.stderr[name]
             axes.plot(design[names[0]], errors / (scale or np.nan), ".-", label=" " + text(name))
         axes.axvline(design.best[names[0]], color="grey", linestyle=":", label=" best")
-        axes.set(yscale="log", ylabel="standard error over that at the best setting")
+        axes.set_ylabel("standard error over that at the best setting")
+        _logarithmic(axes, "y")
         axes.legend(frameon=False)
     _setting_axis(axes, "x", names[0], design[names[0]])
     return figure

@@ -48,10 +48,12 @@ def _interval(estimate: Estimate) -> str:
 def fit_tables(result: FitResult) -> list[TextTable]:
     estimates = {**result.parameters, **result.derived}
     rows = [
-        [name, e.summary().removesuffix(e.unit).strip(), _interval(e), e.unit]
+        [name, e.summary().removesuffix(e.unit).strip(), _interval(e), e.unit, e.verdict]
         for name, e in estimates.items()
     ]
-    tables = [TextTable("Estimates", ["parameter", "value", "95% interval", "unit"], rows)]
+    tables = [
+        TextTable("Estimates", ["parameter", "value", "95% interval", "unit", "verdict"], rows)
+    ]
     rows = [
         [
             s.name,
