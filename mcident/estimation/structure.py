@@ -92,7 +92,7 @@ def _quiet_too(objective: Objective, residuals: Array, signal: Array) -> bool:
         cut = len(time) // length * length
         steps = np.diff(residuals[trace.span][:cut].reshape(-1, length).sum(axis=1)) ** 2 / length
         strong, faint = (
-            _active(signal[trace.span], share)[:cut].reshape(-1, length).any(axis=1)
+            np.asarray(_active(signal[trace.span], share)[:cut].reshape(-1, length).any(axis=1))
             for share in (0.5, 0.03)
         )
         loud += steps[strong[1:] | strong[:-1]].tolist()

@@ -54,7 +54,7 @@ def whole_number(name: str, value: object, low: int, high: float = 1e18) -> None
 
 def explain(error: ValidationError, place: str = "") -> InputError:
     """Turn pydantic's report into one line for each faulty key."""
-    lines = []
+    lines: list[str] = []
     for fault in error.errors():
         steps = (f"[{s + 1}]" if isinstance(s, int) else f".{s}" for s in fault["loc"])
         where = (place + "".join(steps)).lstrip(".")

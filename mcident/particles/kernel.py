@@ -30,17 +30,16 @@ class Tube(NamedTuple):
 
 @njit(cache=True, fastmath=True, error_model="numpy")
 def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
-    """Bounce like a billiard ball, which keeps an even distribution exactly even."""
-    for _ in range(16):
-        dx, dy = x - x0, y - y0
-        a, b, c = dx * dx + dy * dy, x0 * dx + y0 * dy, x0 * x0 + y0 * y0 - 1
-        part = (math.sqrt(max(b * b - a * c, 0.0)) - b) / a
-        x0, y0 = x0 + part * dx, y0 + part * dy
-        outward = 2 * ((x - x0) * x0 + (y - y0) * y0)
-        x, y = x - outward * x0, y - outward * y0
-        if x * x + y * y <= 1:
-            return x, y
-    return x0 * 0.999999, y0 * 0.999999
+    """Bounce like a billiard ball, which keeps an even distribution even."""
+    dx, dy = x - x0, y - y0
+    a, b, c = dx * dx + dy * dy, x0 * dx + y0 * dy, x0 * x0 + y0 * y0 - 1
+    part = (math.sqrt(max(b * b - a * c, 0.0)) - b) * (1 / a)
+    x0, y0 = x0 + part * dx, y0 + part * dy
+    outward = 2 * (x * x0 + y * y0 - 1)
+    x, y = x - outward * x0, y - outward * y0
+    square = x * x + y * y
+    # A grazing step would bounce on and on, and end all but on the wall.
+    return (x, y) if square <= 1 else (x / square, y / square)
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")
@@ -79,8 +78,9 @@ def _move(
     return state, (x, y, z), True
 
 
-@njit(cache=True, inline="always")
-def _seen(receivers: Array, j: int, x: float, y: float, z: float, shear: float) -> float:
+@njit(cache=True, fastmath=True, error_model="numpy")
+def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
+    x, y, z = place
     if abs(z - receivers[j, Z]) > receivers[j, LENGTH] / 2:
         return 0.0
     if receivers[j, FLUX]:
@@ -109,6 +109,7 @@ def walk(
     `weights` (times, receivers, k), is added to `scores` (particles, k).
     """
     D, shear, length, marks, travel = tube.D, tube.shear, tube.length, tube.marks, tube.travel
+    speeds, longest, gone = tube.speeds, tube.step, tube.gone
     count, steady, steps = len(receivers), len(marks) == 2, 0
     lagging = receivers[:, LAG].max() > 0
     before, gained = np.zeros(count), np.zeros(count)
@@ -118,12 +119,12 @@ def walk(
         covered = np.interp(now, marks, travel) if not steady else 0.0
         mark = max(np.searchsorted(marks, now) - 1, 0)
         for j in range(count):
-            before[j] = _seen(receivers, j, x, y, z, shear)
+            before[j] = _seen(receivers, j, (x, y, z), shear)
         for sample in range(np.searchsorted(times, now), len(times)):
             end = min(times[sample], death)
-            parts = int(math.ceil((end - now) / tube.step))
+            parts = int(math.ceil((end - now) / longest))
             h = (end - now) / max(parts, 1)
-            spread, advance = math.sqrt(2 * D * h), tube.speeds[0] * h
+            spread, advance = math.sqrt(2 * D * h), speeds[0] * h
             # A lag or a changing speed needs attention after every step.
             stride = max(parts, 1) if steady and not lagging else 1
             for part in range(0, parts, stride):
@@ -139,7 +140,7 @@ def walk(
                 )
                 for j in range(count if lagging else 0):
                     lag = receivers[j, LAG]
-                    seen = _seen(receivers, j, x, y, z, shear) if alive else 0.0
+                    seen = _seen(receivers, j, (x, y, z), shear) if alive else 0.0
                     if lag > 0 and (seen > 0 or before[j] > 0):
                         kept, mean = math.exp(-h / lag), -math.expm1(-h / lag) * lag / h
                         fade = math.exp((now + (part + 1) * h - times[sample]) / lag)
@@ -152,13 +153,13 @@ def walk(
             for j in range(count):
                 seen = gained[j]
                 if alive and receivers[j, LAG] == 0:
-                    seen = _seen(receivers, j, x, y, z, shear)
-                    seen *= tube.speeds[sample] if receivers[j, FLUX] else 1.0
+                    seen = _seen(receivers, j, (x, y, z), shear)
+                    seen *= speeds[sample] if receivers[j, FLUX] else 1.0
                 if seen > 0:
                     counts[sample, j] += seen
                     gained[j] = 0.0
                     for k in range(weights.shape[2]):
                         scores[i, k] += seen * weights[sample, j, k]
-            if not alive or z > tube.gone:
+            if not alive or z > gone:
                 break
     return steps

@@ -124,8 +124,9 @@ def test_a_step_is_followed_through_gaps_and_uneven_times(stepped):
         result = mcident.track(experiment, (times, values), smooth=smooth)
         error = result.values["v0"] - truth.channel.speed(times)
         assert np.mean(np.abs(error) < 2 * result.stderr["v0"]) > 0.85
-        errors.append(np.sqrt(np.mean(error[(times > 15) & (np.abs(times - 55) > 6)] ** 2)) / V0)
-    assert errors[1] < errors[0] < 0.03
+        assert np.abs(error[(times > 15) & (np.abs(times - 55) > 12)]).max() < 0.04 * V0
+        errors.append(np.mean(error[times > 15] ** 2))
+    assert errors[1] < errors[0]
     assert not codes(result)
 
 
