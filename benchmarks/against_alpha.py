@@ -31,7 +31,7 @@ def classical_bias():
 
 def radial_position():
     print_header("alpha", "release.r (truth 60 µm)", "95% interval (µm)")
-    for alpha in (0.01, 0.03, 0.1, 0.3, 1, 2, 5):
+    for alpha in (0.01, 0.1, 0.3, 1, 3, 10, 30):
         rig = point(alpha, "gaussian")
         found = mcident.fit(blind(rig), mcident.simulate(rig, noise=True, seed=1))["release.r"]
         value = (

@@ -45,7 +45,7 @@ def alone(experiment):
 def panels(rows, columns):
     figure = Figure(figsize=(4.2 * columns, 3 * rows), layout="constrained")
     figure.supxlabel("time (s)")
-    figure.supylabel("share of the particles in the receiver")
+    figure.supylabel("share of particles seen")
     return figure, figure.subplots(rows, columns, squeeze=False).flat
 
 
