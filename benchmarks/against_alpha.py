@@ -31,8 +31,10 @@ def classical_bias():
 
 def radial_position():
     print_header("alpha", "release.r (truth 60 µm)", "95% interval (µm)")
-    for alpha in (0.01, 0.1, 0.3, 1, 3, 10, 30):
-        rig = point(alpha, "gaussian")
+    for alpha in (0.01, 0.1, 0.3, 0.5, 1, 3):
+        # Six radii away, since closer by diffusion reaches a cube before it has mixed anything.
+        far = {"D": diffusion(alpha, 6 * RADIUS), "inner.z": 6 * RADIUS, "outer.z": 6 * RADIUS}
+        rig = point(alpha, "poisson").replace(far, sampling={"interval": 0.48, "duration": 48.0})
         found = mcident.fit(blind(rig), mcident.simulate(rig, noise=True, seed=1))["release.r"]
         value = (
             f"{found.value * 1e6:.2f} ± {found.stderr * 1e6:.2f}"
