@@ -11,7 +11,16 @@ from scipy import signal
 from scipy.interpolate import CubicSpline
 
 from mcident._types import Array
-from mcident.detection.follower import AHEAD, FLOW_WALK, WIDTH, Follower, Template, surprise
+from mcident.detection.follower import (
+    AHEAD,
+    CLOCK_WALK,
+    FLOW_WALK,
+    GAIN_WALK,
+    WIDTH,
+    Follower,
+    Template,
+    surprise,
+)
 from mcident.detection.trellis import viterbi
 
 _TYPICAL = np.array([0.02, 0.02, 0.04, 0.3, 0.07, 0.02, 0.01, 0.005, 0.003, 0.005])
@@ -143,6 +152,18 @@ class Learner:
             paths, pilots, count, paths.template.live * closed, _TRELLIS_MEMORY + (paths.early > 3)
         )
 
+    def decode_all(self, pilots: Array, count: int) -> Array:
+        """Paths that drift freely can slip a symbol for good, so stiffer ones are tried too."""
+        found = []
+        for _ in range(2):
+            bits = self.decode(pilots, count, True)
+            along = self._innovations(
+                self.settings[None], self.ahead, bits, self._end(bits, self.ahead)
+            )
+            found.append((float(surprise(*along).sum()), bits))
+            self.settings[[GAIN_WALK, FLOW_WALK, CLOCK_WALK]] -= np.log(4)
+        return min(found, key=lambda pair: pair[0])[1]
+
 
 def by_learning(learner: Learner, pilots: Array, count: int) -> Array:
     """Decode a stretch that grows, learning from each before the next."""
@@ -153,6 +174,6 @@ def by_learning(learner: Learner, pilots: Array, count: int) -> Array:
             learner.look_for_jolt(bits)
         learner.learn(bits[:_MAX_LEARNT], 3)
         if len(bits) >= min(count, _MAX_LEARNT):
-            return learner.decode(pilots, count, True)
+            return learner.decode_all(pilots, count)
         length = min(max(2 * len(bits), 32), count)
         bits = learner.decode(pilots, min(length + 12, count), length + 12 >= count)[:length]
