@@ -14,6 +14,11 @@ from mcident.errors import InputError
 from mcident.io.files import write_text
 
 
+def _emit(recording: "mcident.Recording", out: Path | None) -> None:
+    rows = zip(recording.time, *recording.signals.values(), strict=True)
+    terminal.emit(chain([["time", *recording.signals]], rows), out)
+
+
 def init(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("experiment.toml"),
 ) -> None:
@@ -48,10 +53,7 @@ def simulate(
         result = mcident.simulate(
             rig, noise=model, seed=seed, particle_count=particle_count, form=form, progress=progress
         )
-    terminal.emit(
-        chain([["time", *result.signals]], zip(result.time, *result.signals.values(), strict=True)),
-        out,
-    )
+    _emit(result, out)
     if result.error is not None:
         terminal.tell(f"estimated error: {result.error:.1g} of the peak")
     terminal.warn(result.warnings)
@@ -74,7 +76,6 @@ def inspect(data: DataFile, out: CsvOut = None, plot: Plot = None, *, reading: R
     terminal.show(recording_table(recording))
     print(terminal.plain(sketch(recording)))
     if out:
-        rows = zip(recording.time, *recording.signals.values(), strict=True)
-        terminal.emit(chain([["time", *recording.signals]], rows), out)
+        _emit(recording, out)
     terminal.warn(recording.warnings)
     terminal.draw(recording, plot)

@@ -29,7 +29,6 @@ class Spread:
 
     covariance: Array
     curvature_inverse: Array
-    freedom: float
     structure: Structure
     warnings: tuple[Notice, ...]
 
@@ -39,7 +38,7 @@ class Spread:
 
     def quantile(self, normal: float) -> float:
         """Student's counterpart of a normal quantile."""
-        return float(special.stdtrit(self.freedom, special.ndtr(normal)))
+        return float(special.stdtrit(self.structure.freedom, special.ndtr(normal)))
 
 
 def _spectrum(residuals: Array, size: int) -> Array:
@@ -139,4 +138,4 @@ def assess(objective: Objective, x: Array) -> Spread:
         widen = np.sqrt(np.maximum(structure.excess * nominal / np.diag(covariance), 1.0))
         covariance *= np.outer(widen, widen)
     covariance[np.diag_indices(count)] = np.maximum(np.diag(covariance), 1e-3 * np.diag(inverse))
-    return Spread(covariance, inverse, structure.freedom, structure, warnings)
+    return Spread(covariance, inverse, structure, warnings)

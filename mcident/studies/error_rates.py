@@ -62,8 +62,9 @@ def _frame(
     bits = np.concatenate([pilots, rng.integers(0, 2, count - len(pilots))])
     heights = np.maximum(1 + experiment.release.height_spread * rng.standard_normal(bits.sum()), 0)
     sent = experiment._with({"release.symbols": "".join(map(str, bits)), HEIGHTS: tuple(heights)})
-    decoders: dict[str, Decoder | None] = {"true": Decoder.known(experiment)}
-    times = _times(experiment, Decoder.known(experiment), count)
+    known = Decoder.known(experiment)
+    decoders: dict[str, Decoder | None] = {"true": known}
+    times = _times(experiment, known, count)
     recording = simulate(sent, times, noise=True, seed=int(rng.integers(2**59)))
     trial = first_receiver(Trial("1", experiment, recording))
     if any(knowledge == "estimated" for _, knowledge in methods):
