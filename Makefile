@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 DEMO = datasets/mixed-point-particles
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint floors benchmark
 
 demo: .venv/.has-mcident
 	mkdir -p out
@@ -17,6 +17,15 @@ lint: .venv/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# A fit with the oldest versions that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv --clear .venv-floors
+	.venv-floors/bin/pip install --quiet . $$($(PYTHON) -c "import tomllib; \
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'])" | sed 's/>=/==/g')
+	mkdir -p out
+	.venv-floors/bin/mcident fit $(DEMO)/experiment.toml $(DEMO)/data.csv --report out/floors.html
 
 benchmark: .venv/.has-benchmarks
 	$(BIN)/python benchmarks/speed.py

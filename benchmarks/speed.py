@@ -11,8 +11,8 @@ import numpy as np
 from rigs import print_header, print_row
 
 import mcident
+from mcident.channel.engines.tabulated.plan import forget
 from mcident.channel.model import Model
-from mcident.channel.plan import forget
 from mcident.particles.walker import Walker
 from mcident.threads import single_threaded
 
@@ -64,7 +64,7 @@ def compare(work, ours, theirs, target):
 def responses(rig, label, targets):
     fixed = baselines.cheapest_truncation(rig, TIMES, [1e-3])
     paper, model = seconds(baselines.eigendecomposition(fixed, TIMES), 3), Model(1e-3, ["D"])
-    model.readings(rig, TIMES)
+    model.solve(rig, TIMES)
     label += f" (paper's method at {list(fixed.solver.modes)})"
     compare(
         f"{label}: `simulate`, nothing cached",
@@ -75,9 +75,9 @@ def responses(rig, label, targets):
     compare(
         "the same: `simulate` at a new D", at_new_D(rig, mcident.simulate, 101), paper, targets[0]
     )
-    inside = at_new_D(rig, lambda r: model.readings(r, TIMES), 301)
+    inside = at_new_D(rig, lambda r: model.solve(r, TIMES), 301)
     compare("the same: at a new D inside a fit", inside, paper, targets[1])
-    both = at_new_D(rig, lambda r: model.linearise(r, TIMES, ["D", "v0", "release.z"]), 301)
+    both = at_new_D(rig, lambda r: model.solve(r, TIMES, ["D", "v0", "release.z"]), 301)
     compare("the same: alone, against with its Jacobian", inside, both, "at most 2.5")
     return paper
 

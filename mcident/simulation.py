@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcident._types import Array, Progress
-from mcident.channel.closed_forms import Form
-from mcident.channel.model import Model, tolerance_notices
+from mcident.channel.engines.closed_forms import Form
+from mcident.channel.model import Model, tolerance_notices, truncation_error
 from mcident.errors import InputError, Notice
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.noise import NOISE_MODELS
 from mcident.experiment.recording import Recording, checked_times
 from mcident.experiment.settings import MAX_SAMPLES
 from mcident.experiment.table import choice, whole_number
 
-NoiseModel = Literal["gaussian", "poisson", "particles"]
+NoiseName = Literal["gaussian", "poisson", "particles"]
 
 
 def sample_times(experiment: Experiment, times: ArrayLike | None = None) -> Array:
@@ -28,25 +29,11 @@ def sample_times(experiment: Experiment, times: ArrayLike | None = None) -> Arra
     return checked
 
 
-def add_noise(
-    experiment: Experiment, signals: Array, times: Array, model: str, rng: np.random.Generator
-) -> Array:
-    """Readings with Gaussian or Poisson noise, from noise-free signals (times, receivers)."""
-    readings = experiment.readings(signals, times)
-    if model == "gaussian":
-        if experiment.noise.sigma is None:
-            raise InputError("Gaussian noise needs its size; set noise.sigma in the experiment")
-        return readings + experiment.noise.sigma * rng.standard_normal(readings.shape)
-    if readings.min() < -0.01 * readings.max() or readings.max() > 1e18:
-        raise InputError("Poisson noise needs readings that are counts; check gain and offset")
-    return np.asarray(rng.poisson(np.maximum(readings, 0)), dtype=float)
-
-
 def simulate(
     experiment: Experiment,
     times: ArrayLike | None = None,
     *,
-    noise: NoiseModel | bool = False,
+    noise: NoiseName | bool = False,
     seed: int = 0,
     particle_count: int | None = None,
     form: Form | None = None,
@@ -62,26 +49,26 @@ def simulate(
     experiment.require_values()
     at = sample_times(experiment, times)
     model = experiment.noise.model if noise is True else noise or (particle_count and "particles")
-    choice("noise", model or "gaussian", ("gaussian", "poisson", "particles"))
+    choice("noise", model or "gaussian", NOISE_MODELS)
+    law = NOISE_MODELS[str(model)] if model else None
     choice("form", form or "dispersive", ("flow-dominant", "dispersive"))
     whole_number("seed", seed, 0)
     error, warnings = None, tuple[Notice, ...]()
-    if model == "particles":
+    if law and law.correlated:
         from mcident.particles.walker import Walker
 
         if particle_count is not None:
             whole_number("particle_count", particle_count, 1)
         signals = Walker(experiment, at, threads).signals(particle_count, seed, progress)
     else:
-        solver = Model(experiment.solver.tolerance, form=form)
-        signals = solver.signals(experiment, at)
+        solved = Model(experiment.solver.tolerance, form=form).solve(experiment, at)
+        signals = solved.signals
         if not form:
-            error = solver.truncation_error(experiment, at, signals)
+            error = truncation_error(experiment, at, solved)
             warnings = tolerance_notices(error, experiment)
-    if model in ("gaussian", "poisson"):
-        readings = add_noise(experiment, signals, at, str(model), np.random.default_rng(seed))
-    else:
-        readings = experiment.readings(signals, at)
+    readings = experiment.readings(signals, at)
+    if law and not law.correlated:
+        readings = law.draw(readings, experiment.noise.sigma, np.random.default_rng(seed))
     columns = {r.name: r.clipped(y) for r, y in zip(experiment.receivers, readings.T, strict=True)}
     return Recording(at, columns, source="simulation", error=error, warnings=warnings)
 
@@ -92,11 +79,11 @@ def sensitivities(
     """The derivatives of the readings by these parameters, each with shape (times, receivers).
 
     In steady flow and at a free truncation, those by D, v0, decay, the release's position, time and
-    amount, and by gain, offset and drift are exact. The others are central differences.
+    amount, and by gain, offset and drift are exact. The others are finite differences.
     """
     experiment.require_values()
     for name in names:
         choice("names", name, experiment.parameter_names())
     model = Model(experiment.solver.tolerance, names)
-    columns = model.linearise(experiment, sample_times(experiment, times), names)[1]
+    columns = model.solve(experiment, sample_times(experiment, times), names).slopes
     return {name: columns[:, :, i] for i, name in enumerate(names)}

@@ -1,5 +1,6 @@
 """Who may use the cores. BLAS gets one thread, since its matrices here are small."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -17,9 +18,30 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
-def single_threaded() -> AbstractContextManager[object]:
-    limiter: AbstractContextManager[object] = _controller().limit(limits=1, user_api="blas")
-    return limiter
+class _SingleThreaded:
+    """The limit is process-wide, so it is set by the first thread in and lifted by the last out."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_LIMIT = _SingleThreaded()
+
+
+def single_threaded() -> AbstractContextManager[None]:
+    return _LIMIT
 
 
 @contextmanager

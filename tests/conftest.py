@@ -7,6 +7,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def _relative_approx(monkeypatch):
+    """The default abs=1e-12 of approx would pass any D, so it applies only if asked for."""
+    approx = pytest.approx
+
+    def relative(expected, rel=None, abs=None):
+        return approx(expected, 1e-6 if rel is None and abs is None else rel, abs or 0)
+
+    monkeypatch.setattr(pytest, "approx", relative)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _one_blas_thread():
     with single_threaded():

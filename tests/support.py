@@ -34,6 +34,21 @@ def rig(alpha=0.1, release=UNIFORM, receiver=SECTION, channel=None, free=(), **t
     )
 
 
+def capillary(free=(), channel=None, release=None, receiver=None, **tables):
+    """A Taylor peak at 250 s, about 8 s wide and 40 high."""
+    tube = {"radius": 25e-6, "D": 1e-10, "v0": 4e-3, **(channel or {})}
+    return mcident.load(
+        {
+            "channel": tube,
+            "release": {"shape": "uniform", "z": 0.0, "z_width": 2e-3, **(release or {})},
+            "receivers": [{**SECTION, "z": 0.5, "length": 2e-4, "gain": 8e3, **(receiver or {})}],
+            "sampling": {"interval": 1.0, "duration": 500.0},
+            "fit": {"free": free, "bounds": {"D": (1e-12, 1e-8)} if "D" in free else {}},
+            **tables,
+        }
+    )
+
+
 def curve(experiment, times=None, **options):
     return mcident.simulate(experiment, times, **options)["rx"]
 

@@ -31,14 +31,24 @@ def test_compare_receivers(tmp_path):
 
 def test_design_an_experiment(tmp_path):
     design = script("examples/design_an_experiment.py").main(tmp_path, 30)
-    assert design.observed["D"] == pytest.approx(design.stderr["D"], rel=0.35)
+    assert design.observed["D"] == pytest.approx(design.stderr["D"], rel=0.35, abs=0)
     assert not design.warnings
 
 
 def test_fit_a_folder(tmp_path):
     table = script("examples/fit_a_folder.py").main(tmp_path)
-    assert table["D"][:5] == pytest.approx([i * 1e-10 for i in range(1, 6)], rel=0.08)
+    assert table["D"][:5] == pytest.approx([i * 1e-10 for i in range(1, 6)], rel=0.08, abs=0)
     assert table["status"][5] == "failed"
+
+
+def test_add_a_peak_in_lmfit(tmp_path):
+    D = script("examples/add_a_peak_in_lmfit.py").main(tmp_path).params["D"]
+    assert abs(D.value - 8e-11) < 3 * D.stderr < 3e-12
+
+
+def test_filter_in_filterpy(tmp_path):
+    filtered, measured = script("examples/filter_in_filterpy.py").main(tmp_path)
+    assert filtered < 0.7 * measured
 
 
 def test_redraw_the_paper(tmp_path):

@@ -1,191 +1,126 @@
 """The forward model as estimators see it: readings, and their derivatives by named parameters."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.closed_forms import Form, closed_impulse
-from mcident.channel.open_tube import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE
-from mcident.channel.plan import Plan, make_plan, shared_plan
-from mcident.channel.pulse import Pulse
-from mcident.channel.shapes import Link, link_to, receiver_size
-from mcident.channel.truncated import Truncated
+from mcident.channel.compose.lag import lagged
+from mcident.channel.compose.sources import by_timing, course
+from mcident.channel.engines.closed_forms import ClosedForm, Form
+from mcident.channel.engines.engine import Engine
+from mcident.channel.engines.stepped import Stepped
+from mcident.channel.engines.tabulated.engine import Tabulated
+from mcident.channel.numerics.pulse import Pulse
 from mcident.errors import Notice
-from mcident.experiment.experiment import HEIGHTS, Experiment, split_name, unit_of
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import HEIGHTS, Role, kind_for, with_role
 from mcident.experiment.settings import SolverSettings
 
-# The derivatives that a pulse carries, in its columns after the value.
-CARRIED = ("D", "v0", "release.z", "release.r", "release.phi", "decay")
-_SOURCE_SHAPE = {"release.r", "release.r_width", "release.phi_width", "release.beta"}
-_KEPT_PLANS = 64
+# Engines are smooth to about 1e-10 of the peak, and a forward difference is best at its root.
+_STEP = 1e-5
+
+
+class Solved(NamedTuple):
+    """`signals` come before gain and baseline. `error` is a share of their peak."""
+
+    signals: Array  # (times, receivers)
+    readings: Array
+    slopes: Array  # (times, receivers, parameters), with one column for each of several heights
+    error: float
 
 
 class Model:
     """Solves experiments that differ in their parameter values, reusing what it can.
 
-    `free` names the parameters that will vary. With a `form`, that closed form replaces the
-    solver. After each call `error` is the estimated error as a share of the peak.
+    `free` names the parameters that will vary. A closed `form` replaces the solver.
     """
 
     def __init__(self, tolerance: float, free: Sequence[str] = (), form: Form | None = None):
-        self.tolerance, self.form, self.error = tolerance, form, 0.0
-        self._fitting, self._any_source = bool(free), not _SOURCE_SHAPE.isdisjoint(free)
-        self._plans: list[Plan] = []
-        self._truncated = Truncated(tolerance)
+        self.tolerance, self._form, self._fitting = tolerance, form, bool(free)
+        self._stepped, self._tabulated = Stepped(tolerance), Tabulated(tolerance, free)
 
-    def _plan(self, link: Link, horizon: float) -> Plan:
-        if not self._fitting:
-            return shared_plan(link, horizon, self.tolerance)
-        # The plan used last comes first, so that the model is smooth while a fit converges.
-        for i, plan in enumerate(self._plans):
-            if plan.serves(link, horizon):
-                self._plans.insert(0, self._plans.pop(i))
-                return plan
-        plan = make_plan(link, horizon, self.tolerance, self._any_source, self._plans)
-        self._plans = [plan, *self._plans[:_KEPT_PLANS]]
-        return plan
+    def _engine(self, tube: Experiment) -> Engine:
+        if self._form:
+            return ClosedForm(self._form)
+        return self._stepped if tube.solver.modes else self._tabulated
 
-    def _tabulated(self, experiment: Experiment) -> bool:
-        return not self.form and not experiment.solver.modes and experiment.channel.steady
-
-    def pulse(self, experiment: Experiment, index: int, until: float, carry: bool = False) -> Pulse:
+    def pulse(
+        self, experiment: Experiment, index: int, until: float, names: Sequence[str] = ()
+    ) -> Pulse:
         """One receiver's response to one release up to the age `until`, in steady flow.
 
-        With `carry` its columns also hold the derivatives by `CARRIED`.
+        It carries those derivatives by `names` that its engine has.
         """
-        channel, release, receiver = (
-            experiment.channel,
-            experiment.release,
-            experiment.receivers[index],
-        )
-        link, radius, D, v0 = (
-            link_to(experiment, receiver),
-            channel.radius,
-            experiment["D"],
-            experiment["v0"],
-        )
-        clock = radius**2 / D
-        if experiment.solver.modes and not self.form:
-            pulse = self._truncated.pulse(experiment, index, until)
-        else:
-            if self.form:
-                times, response = closed_impulse(self.form, link, until / clock)
-                response = response[:, None]
-            else:
-                plan = self._plan(link, until / clock)
-                times, response = plan.times, plan.response(link, carry)
-                self.error = max(self.error, plan.error)
-            knots, outlet = times * clock, receiver.shape == "outlet"
-            if carry:
-                value, by_peclet = response[:, VALUE], response[:, BY_PECLET]
-                # At a fixed Peclet number the response depends on D t alone.
-                by_clock = times * plan.grid.slopes(value)
-                by_speed = (by_peclet + outlet * value) / max(v0, link.peclet * D / radius)
-                by_place = response[:, [BY_Z, BY_R, BY_PHI]] / [radius, radius, 1.0]
-                response = np.column_stack(
-                    [value, (by_clock - by_peclet) / D, by_speed, by_place, -knots * value]
-                )
-            size = release.amount * receiver_size(experiment, receiver) * (v0 if outlet else 1.0)
-            response = response * (size * np.exp(-channel.decay * knots))[:, None]
-            grid = None if self.form else plan.grid
-            pulse = Pulse(knots, response, link.gap < 0 < link.span, grid=grid)
-        pulse = pulse.lagged(receiver.lag, until)
-        return replace(pulse, duration=release.duration) if release.duration else pulse
+        receiver, duration = experiment.receivers[index], experiment.release.duration
+        pulse = self._engine(experiment).pulse(experiment, receiver, until, bool(names))
+        pulse = lagged(pulse.only(names), receiver.lag, until)
+        return replace(pulse, duration=duration) if duration else pulse
 
-    def _pulses(self, experiment: Experiment, times: Array, carry: bool) -> list[Pulse]:
-        until, pulses, errors = experiment.release.age_at(times[-1]), [], []
-        for i in range(len(experiment.receivers)):
-            self.error = 0.0
-            pulses.append(self.pulse(experiment, i, until, carry))
-            errors.append(self.error)
+    def _signals(
+        self, experiment: Experiment, times: Array, names: Sequence[str] = ()
+    ) -> tuple[Array, dict[str, Array], float]:
+        """With the derivatives that come exactly, and the error."""
+        if not experiment.channel.steady and not self._form:
+            signals, error = self._stepped.signals(experiment, times)
+            return signals, {}, error
+        release, receivers = experiment.release, experiment.receivers
+        until = release.age_at(times[-1])
+        pulses = [self.pulse(experiment, i, until, names) for i in range(len(receivers))]
+        carried = np.stack([course(pulse, times, release) for pulse in pulses], 1)
+        exact = {name: carried[:, :, [i]] for i, name in enumerate(pulses[0].by, 1)}
+        for name in with_role(names, Role.TIMING, Role.HEIGHT):
+            exact[name] = np.stack([by_timing(p.only(), times, release, name) for p in pulses], 1)
+        errors = np.array([pulse.error for pulse in pulses])
         if self._fitting and len(pulses) > 1:
             # A receiver that sees next to nothing has as little say in a fit.
-            pairs = zip(experiment.receivers, pulses, strict=True)
-            peaks = np.array([abs(r.gain) * p.values[:, 0].max() for r, p in pairs]) + 1e-300
-            errors = (errors * np.minimum(30 * peaks / peaks.max(), 1)).tolist()
-        self.error = max(errors)
-        return pulses
+            peaks = np.abs([r.gain for r in receivers]) * [p.values[:, 0].max() for p in pulses]
+            errors *= np.minimum(30 * (peaks + 1e-300) / (peaks.max() + 1e-300), 1)
+        return carried[:, :, 0], exact, float(errors.max())
 
-    def signals(self, experiment: Experiment, times: Array) -> Array:
-        """The signals before gain and offset at sorted times, shape (times, receivers)."""
-        if not experiment.channel.steady and not self.form:
-            signals, self.error = self._truncated.signals(experiment, times)
-            return signals
-        pulses = self._pulses(experiment, times, False)
-        return np.concatenate([pulse.course(times, experiment.release) for pulse in pulses], 1)
-
-    def readings(self, experiment: Experiment, times: Array) -> Array:
-        return experiment.readings(self.signals(experiment, times), times)
-
-    def truncation_error(self, experiment: Experiment, times: Array, signals: Array) -> float:
-        """The error of the `signals` just computed; a fixed truncation is measured against a free
-        one.
-        """
-        if not experiment.solver.modes:
-            return float(self.error)
-        free = experiment.model_copy(update={"solver": SolverSettings()})
-        converged = self.signals(free, times)
-        peaks = np.abs(converged).max(axis=0) + 1e-300
-        return float((np.abs(signals - converged) / peaks).max())
-
-    def linearise(
-        self, experiment: Experiment, times: Array, names: Sequence[str]
-    ) -> tuple[Array, Array]:
-        """The readings, and their derivatives with shape (times, receivers, parameters).
-
-        `release.heights` takes one column for each pulse. The derivatives by D, v0, decay, the
-        release's position, timing and amounts, gain, offset and drift are exact; the others are
-        central differences.
-        """
-        release, receivers = experiment.release, experiment.receivers
-        gains = np.array([receiver.gain for receiver in receivers])
-        exact: dict[str, Array] = {}
-        if self._tabulated(experiment):
-            pulses = self._pulses(experiment, times, True)
-            carried = np.stack([pulse.course(times, release) for pulse in pulses], 1)
-            signals = carried[:, :, 0]
-            exact = {name: carried[:, :, [i]] for i, name in enumerate(CARRIED, 1) if name in names}
-            for name in {"release.time", "release.symbol_interval", HEIGHTS}.intersection(names):
-                exact[name] = np.stack([p.first.by_timing(times, release, name) for p in pulses], 1)
-        else:
-            signals = self.signals(experiment, times)
-        error, columns = self.error, [np.zeros((*signals.shape, 0))]
+    def solve(self, experiment: Experiment, times: Array, names: Sequence[str] = ()) -> Solved:
+        """At sorted times. Derivatives that no engine has exactly are forward differences."""
+        signals, exact, error = self._signals(experiment, times, names)
+        readings, columns = experiment.readings(signals, times), [np.zeros((*signals.shape, 0))]
         for name in names:
-            owner, key = split_name(name)
+            role, gains = kind_for(name).role, [[r.gain] for r in experiment.receivers]
             if name in exact:
-                column = exact[name] * gains[:, None]
-            elif key == "amount":
-                column = (signals * gains / release.amount)[:, :, None]
-            elif key in ("gain", "offset", "drift"):
-                own = np.array([receiver.name == owner for receiver in receivers])
-                basis = {"gain": signals, "offset": np.ones_like(signals), "drift": times[:, None]}
-                column = (basis[key] * own)[:, :, None]
+                columns.append(exact[name] * gains)
+            elif role is Role.STRENGTH:
+                columns.append(signals[:, :, None] * gains / experiment[name])
+            elif role in (Role.GAIN, Role.BASELINE):
+                columns.append(experiment.reading_slopes(signals, times, name)[:, :, None])
             else:
-                column = self._difference(experiment, times, name) * gains[:, None]
-            columns.append(column)
-        self.error = error
-        return experiment.readings(signals, times), np.concatenate(columns, 2)
+                columns.append(self._difference(experiment, times, name, signals) * gains)
+        return Solved(signals, readings, np.concatenate(columns, 2), error)
 
-    def _difference(self, experiment: Experiment, times: Array, name: str) -> Array:
+    def _difference(self, experiment: Experiment, times: Array, name: str, base: Array) -> Array:
+        def moved(value: object) -> Array:
+            return self._signals(experiment.with_values({name: value}), times)[0]
+
         if name == HEIGHTS:
             each = np.eye(len(experiment.release.slots()))
-            alone = (self.signals(experiment._with({name: tuple(row)}), times) for row in each)
-            return np.stack(list(alone), 2)
-        value, unit = experiment[name], unit_of(name)
+            return np.stack([moved(tuple(row)) for row in each], 2)
+        value, kind, radius = experiment[name], kind_for(name), experiment.channel.radius
         spacing = (times[-1] - times[0]) / max(len(times), 100) or 1.0
-        natural = {"m": experiment.channel.radius, "s": spacing, "1/s": 0.01 / spacing, "rad": 1.0}
-        signed = split_name(name)[1] in ("z", "phi", "time")
-        step = 1e-4 * (natural[unit] if signed else abs(value) or natural.get(unit, 1.0))
-        if name == "release.symbol_interval":
-            step /= len(experiment.release.symbols or "1")
-        low = value - step if signed else max(value - step, 0.0)
-        top = experiment.channel.radius if split_name(name)[1] == "r" else math.inf
-        high = min(value + step, top)
-        above, below = (self.signals(experiment._with({name: x}), times) for x in (high, low))
-        return np.asarray((above - below) / (high - low))[:, :, None]
+        natural = {"m": radius, "s": spacing, "1/s": 0.01 / spacing}.get(kind.unit, 1.0)
+        relative = kind.role not in (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.TIMING)
+        step = _STEP * (relative * abs(value) or natural)
+        if kind.role is Role.RADIAL and value > radius / 2:  # away from the wall
+            step = -step
+        return np.asarray((moved(value + step) - base) / step)[:, :, None]
+
+
+def truncation_error(experiment: Experiment, times: Array, solved: Solved) -> float:
+    """The solver's own estimate; a fixed truncation is measured against a free one."""
+    if not experiment.solver.modes:
+        return solved.error
+    free = experiment.with_tables(solver=SolverSettings())
+    converged = Model(experiment.solver.tolerance).solve(free, times).signals
+    peaks = np.abs(converged).max(axis=0) + 1e-300
+    return float((np.abs(solved.signals - converged) / peaks).max())
 
 
 def tolerance_notices(error: float | None, experiment: Experiment) -> tuple[Notice, ...]:

@@ -2,7 +2,9 @@
 
 import io
 import os
+import signal
 import sys
+import threading
 from typing import Annotated
 
 import typer
@@ -43,6 +45,11 @@ def main() -> None:
     """Exits with 0 on a result, 2 on bad input, and 1 on a failed computation."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    # A request to terminate is handled like Ctrl-C, which leaves no file half written.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
+            signal.signal(signal.SIGHUP, signal.default_int_handler)
     try:
         app(prog_name="mcident")
     except (InputError, ComputationError) as error:

@@ -52,7 +52,15 @@ def fit(
     rig, sampled = load_with(experiment, reading), None
     if posterior or corner:
         with terminal.progress_bar("sampling") as progress:
-            sampled = mcident.sample_posterior(rig, data, steps=steps, seed=seed, progress=progress)
+            sampled = mcident.sample_posterior(
+                rig,
+                data,
+                steps=steps,
+                seed=seed,
+                progress=progress,
+                profile=profile,
+                classical=classical,
+            )
     result = (
         sampled.fit if sampled else mcident.fit(rig, data, profile=profile, classical=classical)
     )

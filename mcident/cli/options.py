@@ -79,7 +79,7 @@ def load_with(path: Path, reading: Reading) -> Experiment:
     from mcident.io.reader import data_options
 
     experiment = load(path)
-    return experiment.model_copy(update={"data": experiment.data.merged(data_options(**reading))})
+    return experiment.with_tables(data=experiment.data.merged(data_options(**reading)))
 
 
 def settings(pairs: list[str] | None, separator: str, example: str) -> dict[str, list[str]]:

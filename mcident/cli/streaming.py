@@ -1,8 +1,10 @@
 """`mcident track` on rows as they come, or from a saved state."""
 
 import io
+import signal
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 
@@ -33,6 +35,23 @@ def _samples(experiment: Experiment, data: Path) -> Iterable[tuple[float, Array]
     return stream_rows(lines, experiment.data, [receiver.name for receiver in experiment.receivers])
 
 
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off the signals that would interrupt, until the block is over."""
+    came: list[int] = []
+    numbers = (getattr(signal, name, signal.SIGINT) for name in ("SIGINT", "SIGTERM", "SIGHUP"))
+    handled = {n for n in numbers if signal.getsignal(n) is signal.default_int_handler}
+    for number in handled:
+        signal.signal(number, lambda number, _: came.append(number))
+    try:
+        yield
+    finally:
+        for number in handled:
+            signal.signal(number, signal.default_int_handler)
+    if came:
+        raise KeyboardInterrupt
+
+
 def stream(
     experiment: Experiment,
     data: Path,
@@ -58,13 +77,12 @@ def stream(
         consistent = True
         try:
             for i, (time, readings) in enumerate(_samples(experiment, data)):
-                point = tracker.update(time, readings)
-                if i == 0:
-                    yield _header(point.values)
-                yield [
-                    time,
-                    *(part[name] for name in point.values for part in (point.values, point.stderr)),
-                ]
+                with _uninterrupted():  # so that the rows and the state always agree
+                    point = tracker.update(time, readings)
+                    if i == 0:
+                        yield _header(point.values)
+                    parts = (point.values, point.stderr)
+                    yield [time, *(part[name] for name in point.values for part in parts)]
                 sys.stdout.flush()
                 points[0 if plot is None else len(points) :] = [point]
                 if consistent and not point.consistent:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import Model
-from mcident.channel.pulse import Pulse
+from mcident.channel.numerics.pulse import Pulse
 from mcident.detection.adaptive import Learner, by_learning
 from mcident.detection.equalisers import by_feedback, by_mmse
 from mcident.detection.follower import Template
@@ -59,25 +59,23 @@ class Decoder:
 
     def __init__(self, experiment: Experiment, floor: float, shot: float) -> None:
         self.experiment, self.floor, self.shot = experiment, floor, shot
-        self.interval, self.receiver = (
-            experiment["release.symbol_interval"],
-            experiment.receivers[0],
-        )
+        self.interval = experiment["release.symbol_interval"]
+        self.receiver = experiment.receivers[0]
         self.pulse: Pulse = Model(TOLERANCE / 10).pulse(experiment, 0, MAX_MEMORY * self.interval)
 
     @staticmethod
     def known(experiment: Experiment) -> "Decoder":
         receiver, noise = experiment.receivers[0], experiment.noise
-        if noise.model == "gaussian":
-            return Decoder(experiment, (noise.sigma or 0.0) ** 2, 0.0)
-        if noise.model == "poisson":
-            return Decoder(experiment, receiver.offset, 1.0)
-        return Decoder(experiment, 0.0, abs(receiver.gain))
+        floor, at_one = (
+            float(noise.law.variance(receiver.offset + s, s, receiver.gain, noise.sigma or 0.0))
+            for s in (0.0, 1.0)
+        )
+        return Decoder(experiment, floor, at_one - floor)
 
     @staticmethod
     def from_pilots(trial: Trial) -> "Decoder":
         fitted, signal, misses = fit_pilots(trial)
-        if fitted.noise.model == "poisson":
+        if fitted.noise.law.independent_counts:
             return Decoder.known(fitted)
         shot = max(float(np.polyfit(np.abs(signal), misses**2, 1)[0]), 0.0)
         power = float(np.mean(misses**2))
@@ -106,7 +104,9 @@ class Decoder:
             + self.interval * np.arange(max(math.ceil((last - first) / self.interval), 1))[:, None]
         )
         pulse = abs(self.receiver.gain) * self.pulse(table)[:, :, 0]
-        return Taps(pulse, self.floor, self.shot, self.experiment.noise.model == "poisson"), ages
+        return Taps(
+            pulse, self.floor, self.shot, self.experiment.noise.law.independent_counts
+        ), ages
 
     def _learner(self, times: Array, values: Array) -> Learner:
         first, last = (
@@ -135,7 +135,7 @@ class Decoder:
 
 
 def first_receiver(trial: Trial) -> Trial:
-    experiment = trial.experiment.model_copy(update={"receivers": trial.experiment.receivers[:1]})
+    experiment = trial.experiment.with_tables(receivers=trial.experiment.receivers[:1])
     name = experiment.receivers[0].name
     return Trial(
         trial.name, experiment, replace(trial.recording, signals={name: trial.recording[name]})

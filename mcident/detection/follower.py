@@ -79,10 +79,8 @@ class Follower:
             0.0 if jolts is None else float(np.max(jolts[:, AHEAD] + 1.5 * jolts[:, WIDTH]))
         )
         self.template = template = replace(template, live=template.live + int(self.early))
-        size, kept = (
-            _SHARED + 2 * template.live,
-            int(template.step * template.shapes.shape[1] + self.early) + 2,
-        )
+        size = _SHARED + 2 * template.live
+        kept = int(template.step * template.shapes.shape[1] + self.early) + 2
         self.mean, self.covariance = np.zeros((1, size)), np.zeros((1, size, size))
         self.mean[:, GAIN] = 1.0
         self.covariance[0, range(_SHARED), range(_SHARED)] = (

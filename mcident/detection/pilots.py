@@ -7,13 +7,13 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.errors import ComputationError, InputError
-from mcident.estimation.descent import descend
-from mcident.estimation.objective import Objective
-from mcident.estimation.observations import observe
-from mcident.estimation.optimum import require_variation
-from mcident.estimation.search import Search, simplified
-from mcident.estimation.variables import variables_for
-from mcident.experiment.experiment import HEIGHTS, Experiment
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.likelihood.optimiser import descend
+from mcident.estimation.prepare.observations import observe, require_variation
+from mcident.estimation.prepare.variables import variables_for
+from mcident.estimation.search.basins import Search, simplified
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import HEIGHTS
 from mcident.experiment.settings import DetectSettings
 from mcident.io.inputs import Trial
 
@@ -38,7 +38,7 @@ def _unknowns(experiment: Experiment) -> tuple[str, ...]:
     free = [n for n in experiment.fit.free if n != HEIGHTS and n in experiment.parameter_names()]
     free += [n for n in ("D", "v0") if not experiment.fit.free or experiment.get(n) is None]
     free += ["release.time", f"{name}.gain"] + [f"{name}.offset"] * (
-        experiment.noise.model == "gaussian"
+        not experiment.noise.law.counts
     )
     return tuple(n for n in dict.fromkeys(free) if n != "release.amount")
 
@@ -47,11 +47,12 @@ def fit_pilots(trial: Trial) -> tuple[Experiment, Array, Array]:
     """For a trial with one receiver: the fitted experiment, and the pilots' signal and misses."""
     experiment, settings = simplified(trial.experiment), settings_of(trial.experiment)
     fit = experiment.fit.model_copy(update={"free": _unknowns(experiment)})
-    experiment = experiment._with({"release.symbols": settings.pilots, HEIGHTS: None}).model_copy(
-        update={"fit": fit}
-    )
+    experiment = experiment.with_values({"release.symbols": settings.pilots, HEIGHTS: None})
+    experiment = experiment.with_tables(fit=fit)
     # Whatever the pilots are, the whole recording is a train.
-    whole = observe([replace(trial, experiment=experiment._with({"release.symbols": "11"}))], False)
+    whole = observe(
+        [replace(trial, experiment=experiment.with_values({"release.symbols": "11"}))], False
+    )
     known = len(settings.pilots) - settings.pilots.index("1")
     end = (
         whole.traces[0].features.outline.onset

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 from mcident._types import Array
-from mcident.channel.pulse import Pulse
+from mcident.channel.numerics.pulse import Pulse
 
 MAX_MEMORY = 400
 

@@ -1,5 +1,6 @@
 """Samples from the posterior, by emcee. This is the only module that knows it."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,13 +9,14 @@ import numpy as np
 
 from mcident._types import Array, Progress
 from mcident.errors import InputError, Notice
-from mcident.estimation.fitting import fit_trials
-from mcident.estimation.optimum import Optimum
+from mcident.estimation.fitting import fit_stages
+from mcident.estimation.prepare.variables import having
+from mcident.estimation.refine.optimum import Optimum
 from mcident.estimation.result import FitResult
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role
 from mcident.experiment.table import whole_number
 from mcident.io.files import to_json
-from mcident.io.inputs import gather
 from mcident.threads import single_threaded
 
 MAX_UNKNOWNS = 30
@@ -56,17 +58,19 @@ class Posterior:
 
 
 def _split_r_hat(chain: Array) -> Array:
+    """Gelman and Rubin's, which is a one-way analysis of variance of the half chains."""
+    from scipy import stats
+
     halves = np.concatenate(np.split(chain[: len(chain) // 2 * 2], 2), axis=1)
-    within = halves.var(axis=0, ddof=1).mean(axis=0)
-    return np.asarray(
-        np.sqrt(1 - 1 / len(halves) + halves.mean(axis=0).var(axis=0, ddof=1) / (within + 1e-300))
-    )
+    with warnings.catch_warnings(action="ignore"):  # about a chain that has not moved
+        ratio = stats.f_oneway(*halves.swapaxes(0, 1)).statistic
+    return np.asarray(np.sqrt(1 + (np.nan_to_num(ratio, nan=1e6, posinf=1e6) - 1) / len(halves)))
 
 
 def _box(optimum: Optimum) -> tuple[Array, Array]:
     """The prior is flat in the fit's coordinates, within their limits and two useful widths."""
     objective, modes = optimum.objective, np.array([optimum.x, *(x for x, _ in optimum.rivals)])
-    turns = np.array([v.key == "phi" for v in objective.variables])
+    turns = having(objective.variables, Role.ANGLE)
     reach = 2 * np.array([v.useful for v in objective.variables])
     low = np.where(turns, optimum.x - np.pi, modes.min(axis=0) - reach)
     high = np.where(turns, optimum.x + np.pi, modes.max(axis=0) + reach)
@@ -84,7 +88,7 @@ def _walkers(optimum: Optimum, temperature: float, count: int, rng: np.random.Ge
     start = modes[np.arange(count) % len(modes)] + scatter / np.maximum(
         np.abs(scatter).max(axis=1, keepdims=True) / 0.3, 1
     )
-    turns = [v.key == "phi" for v in optimum.objective.variables]
+    turns = having(optimum.objective.variables, Role.ANGLE)
     start = np.where(turns, optimum.x + (start - optimum.x + np.pi) % (2 * np.pi) - np.pi, start)
     low, high = _box(optimum)
     return np.asarray(np.clip(high - np.abs(high - low - np.abs(start - low)), low, high))
@@ -97,11 +101,13 @@ def sample_posterior(
     steps: int = 2000,
     seed: int = 0,
     progress: Progress | None = None,
+    profile: bool = False,
+    classical: bool = False,
 ) -> Posterior:
     """Fit, then sample the posterior until the chains have converged, for at most `steps`.
 
     Where the noise is correlated or the model misses, the likelihood is tempered by as much as the
-    fit's error bars are widened.
+    fit's error bars are widened. `profile` and `classical` are passed to `fit`.
     """
     try:
         import emcee
@@ -111,7 +117,7 @@ def sample_posterior(
         ) from None
     whole_number("steps", steps, 20, 1_000_000)
     whole_number("seed", seed, 0, 2**32 - 1)
-    result, optimum = fit_trials(experiment, gather(experiment, data))
+    result, optimum = fit_stages(experiment, data, profile, classical)
     objective, size = optimum.objective, len(optimum.x)
     if size > MAX_UNKNOWNS:
         raise InputError(f"posterior sampling takes at most {MAX_UNKNOWNS} unknowns, not {size}")

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mcident._types import Array
 from mcident._version import __version__
-from mcident.channel.closed_forms import Regime
+from mcident.channel.physics.regime import Regime
 from mcident.errors import InputError, Notice
+from mcident.estimation.refine.lmfit_run import in_si_units
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import suggest
 from mcident.io.experiment_file import from_document, to_document
@@ -101,6 +103,12 @@ class FitResult:
     classical: Mapping[str, Classical] = field(default_factory=dict)
     curves: tuple[Curve, ...] = field(default=(), repr=False)
     version: str = __version__
+    _refinement: tuple[Any, Any, Array] | None = field(default=None, repr=False, kw_only=True)
+
+    @cached_property
+    def lmfit(self) -> Any:
+        """lmfit's own `MinimizerResult`, in which `rx.gain` is `rx_gain`; None once stored."""
+        return self._refinement and in_si_units(*self._refinement)
 
     def __getitem__(self, name: str) -> Estimate:
         known = {**self.parameters, **self.derived}

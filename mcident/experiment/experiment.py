@@ -8,6 +8,8 @@ from pydantic import Field, model_validator
 
 from mcident._types import Array
 from mcident.errors import InputError
+from mcident.experiment.parameters import HEIGHTS, split_name, unit_of
+from mcident.experiment.recording import in_unit
 from mcident.experiment.rig import Channel, Receiver, Release
 from mcident.experiment.settings import (
     DataOptions,
@@ -20,36 +22,6 @@ from mcident.experiment.settings import (
     TrackSettings,
 )
 from mcident.experiment.table import Table, suggest
-
-CHANNEL_UNITS = {"D": "m^2/s", "v0": "m/s", "decay": "1/s"}
-RELEASE_UNITS = {
-    **dict.fromkeys(("r", "z", "r_width", "z_width"), "m"),
-    **dict.fromkeys(("phi", "phi_width"), "rad"),
-    **dict.fromkeys(("time", "duration", "symbol_interval"), "s"),
-    **dict.fromkeys(("beta", "amount"), ""),
-}
-RECEIVER_UNITS = {
-    **dict.fromkeys(("r", "z", "side", "length"), "m"),
-    "phi": "rad",
-    "volume": "m^3",
-    "gain": "",
-    "offset": "",
-    "drift": "1/s",
-    "lag": "s",
-}
-HEIGHTS = "release.heights"
-
-
-def split_name(name: str) -> tuple[str, str]:
-    """The owner ('' for the channel, 'release', or a receiver's name) and the key."""
-    owner, _, key = name.rpartition(".")
-    return owner, key
-
-
-def unit_of(name: str) -> str:
-    """The SI unit of a parameter; empty for a pure number or an instrument's own unit."""
-    owner, key = split_name(name)
-    return {"": CHANNEL_UNITS, "release": RELEASE_UNITS}.get(owner, RECEIVER_UNITS).get(key, "")
 
 
 class Experiment(Table):
@@ -72,32 +44,29 @@ class Experiment(Table):
     data: DataOptions = DataOptions()
     recordings: tuple[Run, ...] = ()
 
+    def owners(self) -> dict[str, Table]:
+        """The tables that hold parameters, by the first part of their names."""
+        return {"": self.channel, "release": self.release, **{r.name: r for r in self.receivers}}
+
     def parameter_names(self) -> list[str]:
         """Every number of the model that can be set or estimated."""
-        unused = self.release.foreign_keys
+        names = [
+            f"{owner}.{key}" if owner else key
+            for owner, table in self.owners().items()
+            for key in table.parameter_keys()
+            if key not in table.unused_keys
+        ]
         if len(self.release.symbols or "") < 2 and self.detect is None:
-            unused.add("symbol_interval")
-        if self.release.inlet is not None:
-            unused.add("duration")
-        names = [*CHANNEL_UNITS, *(f"release.{k}" for k in RELEASE_UNITS if k not in unused)]
-        for receiver in self.receivers:
-            foreign = receiver.foreign_keys
-            names += [f"{receiver.name}.{k}" for k in RECEIVER_UNITS if k not in foreign]
+            names.remove("release.symbol_interval")
         return names
 
     def get(self, name: str) -> float | None:
         """A parameter's value, or None if it is not known."""
         owner, key = split_name(name)
-        parts: list[Table] = []
-        if not owner and key in CHANNEL_UNITS:
-            parts = [self.channel]
-        elif owner == "release" and key in RELEASE_UNITS:
-            parts = [self.release]
-        elif key in RECEIVER_UNITS:
-            parts = [receiver for receiver in self.receivers if receiver.name == owner]
-        if not parts:
+        table = self.owners().get(owner)
+        if table is None or key not in table.parameter_keys():
             raise InputError(f"no parameter '{name}'; {suggest(name, self.parameter_names())}")
-        value: float | None = getattr(parts[0], key)
+        value: float | None = getattr(table, key)
         return value
 
     def __getitem__(self, name: str) -> float:
@@ -111,27 +80,55 @@ class Experiment(Table):
         for name in values or {}:
             if name not in (HEIGHTS, "release.symbols"):
                 self.get(name)
-        return Experiment(**{**self._with(values or {}).model_dump(), **tables})
+        plain = {
+            name: in_unit(value, unit_of(name)).tolist() if hasattr(value, "m_as") else value
+            for name, value in (values or {}).items()
+        }
+        return Experiment(**{**self.with_values(plain).model_dump(), **tables})
 
-    def _with(self, values: Mapping[str, Any]) -> "Experiment":
+    def with_values(self, values: Mapping[str, Any]) -> "Experiment":
         """Like `replace`, without validation: for the inner loops of estimators."""
         changes: dict[str, dict[str, Any]] = {}
         for name, value in values.items():
             owner, key = split_name(name)
             changes.setdefault(owner, {})[key] = value
-        receivers = tuple(
-            r.model_copy(update=changes[r.name]) if r.name in changes else r for r in self.receivers
+
+        def changed(owner: str, table: Table) -> Table:
+            return table.model_copy(update=changes[owner]) if owner in changes else table
+
+        return self.with_tables(
+            channel=changed("", self.channel),
+            release=changed("release", self.release),
+            receivers=tuple(changed(r.name, r) for r in self.receivers),
         )
-        channel = self.channel.model_copy(update=changes.get(""))
-        release = self.release.model_copy(update=changes.get("release"))
-        return self.model_copy(
-            update={"channel": channel, "release": release, "receivers": receivers}
-        )
+
+    def with_tables(self, **tables: Any) -> "Experiment":
+        """With these tables in place of its own, which are not validated."""
+        return self.model_copy(update=tables)
+
+    def steady(self) -> "Experiment":
+        """At the first speed throughout."""
+        return self.with_values({"steps": (), "pulsation": None})
+
+    def single_pulse(self) -> "Experiment":
+        """With one release at time 0, in steady flow."""
+        once = {"release.symbols": None, HEIGHTS: None, "release.time": 0.0}
+        return self.steady().with_values(once)
+
+    def impulse(self) -> "Experiment":
+        """With one instantaneous release at time 0, in steady flow."""
+        return self.single_pulse().with_values({"release.inlet": None, "release.duration": 0.0})
 
     def readings(self, signals: Array, times: Array) -> Array:
         """Apply each receiver's gain, offset and drift to signals (times, receivers)."""
         gain, offset, drift = np.array([(r.gain, r.offset, r.drift) for r in self.receivers]).T
         return np.asarray(gain * signals + (offset + drift * times[:, None]))
+
+    def reading_slopes(self, signals: Array, times: Array, name: str) -> Array:
+        """The derivative of `readings` by a gain, offset or drift."""
+        owner, key = split_name(name)
+        terms = {"gain": signals, "offset": np.ones_like(signals), "drift": times[:, None]}
+        return np.asarray(terms[key] * [receiver.name == owner for receiver in self.receivers])
 
     def require_values(self) -> None:
         """Raise unless the model can be evaluated as it stands."""

@@ -3,6 +3,8 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +30,10 @@ class Recording:
 
     def __post_init__(self) -> None:
         time = checked_times(self.time, self.source)
-        signals = {name: np.asarray(y, dtype=float) for name, y in self.signals.items()}
+        signals = {
+            name: np.asarray(getattr(y, "magnitude", y), dtype=float)
+            for name, y in self.signals.items()
+        }
         for name, values in signals.items():
             if values.shape != time.shape:
                 raise InputError(f"{self.source}: '{name}' needs one value for each time")
@@ -50,6 +55,7 @@ class Recording:
         ).hexdigest()
 
     def between(self, start: float, stop: float) -> "Recording":
+        start, stop = float(in_unit(start, "s")), float(in_unit(stop, "s"))
         keep = (self.time >= start) & (self.time <= stop)
         if not keep.any():
             raise InputError(
@@ -92,9 +98,24 @@ def match_columns(
 
 def checked_times(times: object, source: str) -> Array:
     """Times as an array, which must be finite and never run backwards."""
-    time = np.asarray(times, dtype=float)
+    time = in_unit(times, "s")
     if time.ndim != 1 or not time.size or not np.isfinite(time).all():
         raise InputError(f"{source}: the times must be a non-empty list of finite seconds")
     if (back := np.flatnonzero(np.diff(time) < 0)).size:
         raise InputError(f"{source}: time runs backwards at sample {back[0] + 2}; correct it")
     return time
+
+
+def in_unit(values: Any, unit: str, dtype: type = float) -> Array:
+    """Numbers in this SI unit. Quantities of pint and durations of NumPy bring their own."""
+    if hasattr(values, "m_as"):
+        try:
+            values = values.m_as(unit)
+        except TypeError:
+            raise InputError(f"a quantity in {values.units} cannot be given for {unit}") from None
+    elif isinstance(values, timedelta):
+        values = values.total_seconds()
+    elif isinstance(values, list | tuple) and values and not isinstance(values[0], int | float):
+        values = [in_unit(value, unit, dtype) for value in values]
+    array = np.asarray(values)
+    return np.asarray(array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array, dtype)

@@ -47,6 +47,8 @@ class FlowStep(Table):
 class Channel(Table):
     """The tube and the fluid in it. Give one of `v0`, `mean_velocity` and `flow_rate`."""
 
+    fixed_keys = ("length",)
+
     radius: Size
     length: Size | None = None
     D: Annotated[Positive, Unit("m^2/s")] | None = None
@@ -147,6 +149,10 @@ class _Shaped(Table):
         geometric = {key for keys in _SHAPE_KEYS.values() for key in keys}
         return (geometric & type(self).model_fields.keys()) - set(self.shape_keys)
 
+    @property
+    def unused_keys(self) -> set[str]:
+        return self.foreign_keys
+
     @model_validator(mode="after")
     def _keys_suit_shape(self) -> Self:
         for key in sorted(self.foreign_keys):
@@ -158,6 +164,8 @@ class _Shaped(Table):
 
 class Release(_Shaped):
     """Where and when particles enter the tube."""
+
+    fixed_keys = ("heights",)
 
     shape: Literal["uniform", "point"]
     r: Extent | None = None
@@ -184,6 +192,10 @@ class Release(_Shaped):
         if self.inlet is not None and (self.symbols or self.duration or self.heights):
             raise ValueError("an inlet is the whole time course; remove symbols and duration")
         return self
+
+    @property
+    def unused_keys(self) -> set[str]:
+        return self.foreign_keys | ({"duration"} if self.inlet else set())
 
     def slots(self) -> Array:
         """The indices of the symbols that release particles."""
@@ -220,6 +232,11 @@ class Receiver(_Shaped):
     def window(self) -> float:
         """The extent along the tube."""
         return self.side or self.length or 0.0
+
+    @property
+    def is_flux(self) -> bool:
+        """Whether its signal is carried by the flow, and so in proportion to the speed."""
+        return self.shape == "outlet"
 
     def clipped(self, readings: Array) -> Array:
         """As the sensor shows them. A level below the offset is that of negative peaks."""

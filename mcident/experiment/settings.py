@@ -6,8 +6,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mcident._types import Array
+from mcident.experiment.noise import NOISE_MODELS, NoiseModel
 from mcident.experiment.table import (
     Bits,
+    Bound,
     Instant,
     NonNegative,
     Number,
@@ -44,9 +46,13 @@ class Noise(Table):
     model: Literal["gaussian", "poisson", "particles"] = "gaussian"
     sigma: Positive | None = None
 
+    @property
+    def law(self) -> NoiseModel:
+        return NOISE_MODELS[self.model]
+
     @model_validator(mode="after")
     def _sigma_is_gaussian(self) -> Self:
-        if self.sigma is not None and self.model != "gaussian":
+        if self.sigma is not None and self.law.counts:
             raise ValueError(f"'{self.model}' noise follows from the counts; remove sigma")
         return self
 
@@ -55,7 +61,7 @@ class FitSettings(Table):
     """What to estimate."""
 
     free: tuple[str, ...] = ()
-    bounds: dict[str, tuple[Number, Number]] = {}
+    bounds: dict[str, tuple[Bound, Bound]] = {}
     per_recording: tuple[str, ...] = ()
     loss: Literal["squares", "robust"] = "squares"
 

@@ -3,12 +3,14 @@
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from mcident.errors import InputError
+from mcident.experiment.parameters import KINDS
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ Instant = Annotated[Number, Unit("s")]
 Delay = Annotated[Number, Field(ge=0), Unit("s")]
 Period = Annotated[Number, Field(gt=0), Unit("s")]
 Speed = Annotated[Number, Field(ge=0), Unit("m/s")]
+Bound = Annotated[float, Field(allow_inf_nan=True)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Bits = Annotated[str, Field(pattern=r"^[01]+$", max_length=10_000_000)]
@@ -73,19 +76,44 @@ def explain(error: ValidationError, place: str = "") -> InputError:
     return InputError("\n".join(lines))
 
 
-class Table(BaseModel):
+if TYPE_CHECKING:  # pydantic's metaclass has no public name
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
+
+class _Explaining(ModelMetaclass):
+    """Explains the errors of a table that is built directly. Nested ones keep their full path."""
+
+    def __call__(cls, /, **values: Any) -> Any:
+        try:
+            return super().__call__(**values)
+        except ValidationError as error:
+            raise explain(error, cls.__name__) from None
+
+
+class Table(BaseModel, metaclass=_Explaining):
     """A validated, immutable group of keys."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        ser_json_inf_nan="constants",
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        defer_build=True,
+    )
+    fixed_keys: ClassVar[tuple[str, ...]] = ()  # named like parameters, but none
 
-    def __init__(self, /, **values: Any) -> None:
-        try:
-            super().__init__(**values)
-        except ValidationError as error:
-            raise explain(error, type(self).__name__) from None
+    @classmethod
+    @cache
+    def parameter_keys(cls) -> tuple[str, ...]:
+        """Its keys that are single numbers of the registry."""
+        return tuple(k for k in KINDS if k in cls.model_fields and k not in cls.fixed_keys)
 
-    # Nested tables must be validated by pydantic itself, so that errors keep their full path.
-    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+    @property
+    def unused_keys(self) -> set[str]:
+        """Its keys that have no effect, given the others."""
+        return set()
 
     @model_validator(mode="before")
     @classmethod

@@ -13,7 +13,7 @@ _MAX_LAPSES = 20
 
 
 @dataclass
-class Watch:
+class InnovationTest:
     """`recent` holds time, surprise and degrees of freedom; `lapses` hold a start and an end."""
 
     recent: list[list[float]] = field(default_factory=list)

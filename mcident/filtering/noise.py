@@ -7,7 +7,9 @@ from scipy import optimize
 
 from mcident._types import Array
 from mcident.channel.model import Model
+from mcident.channel.system.basis import horizon_of
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.noise import FAINT
 
 _WARM_UP = 6
 _MEMORY = 500
@@ -17,8 +19,7 @@ def single_pulse(experiment: Experiment, until: float) -> tuple[Experiment, Arra
     """The experiment with one release at time 0 in steady flow, times that span its pulse, and the
     signals.
     """
-    once = {"release.symbols": None, "release.heights": None, "release.time": 0.0}
-    experiment = experiment._with({**once, "steps": (), "pulsation": None})
+    experiment = experiment.single_pulse()
     model, first, last = Model(0.03), np.inf, 0.0
     for i in range(len(experiment.receivers)):
         pulse = model.pulse(experiment, i, until)
@@ -27,7 +28,13 @@ def single_pulse(experiment: Experiment, until: float) -> tuple[Experiment, Arra
     if inlet := experiment.release.inlet:
         first, last = first + inlet.times[0], last + inlet.times[-1]
     times = np.linspace(first, last, 300)
-    return experiment, times, model.signals(experiment, times)
+    return experiment, times, model.solve(experiment, times).signals
+
+
+def source_noise(experiment: Experiment) -> float:
+    """As stated, or else about one unplanned release in the time that a pulse takes to pass."""
+    stated = experiment.track.source_noise
+    return stated or float(single_pulse(experiment, horizon_of(experiment))[1][-1] ** -0.5)
 
 
 def particle_memories(experiment: Experiment, times: Array, signals: Array) -> Array:
@@ -97,14 +104,8 @@ def reading_noise(
     peaks: Array,
 ) -> tuple[Array, Array]:
     """The variance of the white noise in each reading, and the size of its correlated noise."""
-    none = np.zeros(len(readings))
-    if experiment.noise.model == "gaussian":
-        return (
-            none + experiment.noise.sigma**2 if experiment.noise.sigma else scatter.variance(),
-            none,
-        )
-    # The floors allow for counts where the prediction, being a little off, expects none.
-    if experiment.noise.model == "poisson":
-        return np.maximum(readings, 0) + 0.1 + 0.003 * np.abs(gains) * peaks, none
-    counts = np.maximum(signals, 0)
-    return gains**2 * (0.05 * counts + 0.003 * peaks), np.abs(gains) * np.sqrt(counts)
+    law, sigma = experiment.noise.law, experiment.noise.sigma or np.sqrt(scatter.variance())
+    variance = law.variance(readings, gains * np.maximum(signals, 0), gains, sigma)
+    faint = FAINT * np.abs(gains) * peaks
+    least = law.variance(faint + 0.1, faint, gains, 0.0)
+    return (1 - law.correlated) * variance + least, np.sqrt(law.correlated * variance)

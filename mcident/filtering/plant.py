@@ -3,10 +3,12 @@
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.dynamics import Dynamics
-from mcident.channel.stepping import Schedule
+from mcident.channel.system.dynamics import Dynamics
+from mcident.channel.system.schedule import Schedule
+from mcident.estimation.prepare.variables import having
+from mcident.experiment.parameters import Role, unit_of
 from mcident.filtering.belief import Belief
-from mcident.filtering.unknowns import READING, SOURCE, Unknowns
+from mcident.filtering.unknowns import Unknowns
 
 _ACCURACY = 1e-6
 
@@ -23,12 +25,13 @@ class Plant:
         self.count = len(unknowns.names)
         self.head = self.count + len(memories)
         self._fixed_source = dynamics.source(self.experiment)
-        self._placed = [i for i, name in enumerate(unknowns.names) if name in SOURCE]
-        keys = [[f"{r.name}.{key}" for r in self.experiment.receivers] for key in READING]
+        roles = (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.STRENGTH)
+        self._placed = np.flatnonzero(having(unknowns.variables, *roles)).tolist()
+        receivers = self.experiment.receivers
+        keys = [[f"{r.name}.{key}" for r in receivers] for key in ("gain", "offset", "drift")]
         self._picks = np.array([[unknowns.unit(name) for name in row] for row in keys])
-        self._knowns = np.array(
-            [[self.experiment[name] for name in row] for row in keys]
-        ) * ~self._picks.any(axis=2)
+        stated = np.array([[self.experiment[name] for name in row] for row in keys])
+        self._knowns = stated * ~self._picks.any(axis=2)
 
     def fresh(self, point: Array, mean: Array, deviations: Array) -> Belief:
         """An empty tube, linearised at `point`."""
@@ -40,16 +43,14 @@ class Plant:
     def _source(self, theta: Array) -> Array:
         if not self._placed:
             return self._fixed_source
-        return self.dynamics.source(self.experiment._with(self.unknowns.named(theta)))
+        return self.dynamics.source(self.experiment.with_values(self.unknowns.named(theta)))
 
     def _source_slopes(self, theta: Array) -> Array:
         slopes = np.zeros((self.count, self.dynamics.size))
         for i in self._placed:
             name, unknowns = self.unknowns.names[i], self.unknowns
             step = (
-                1e-5
-                * (self.dynamics.radius if name in ("release.r", "release.z") else 1.0)
-                * unknowns.unit(name)
+                1e-5 * (self.dynamics.radius if unit_of(name) == "m" else 1.0) * unknowns.unit(name)
             )
             above, below = (
                 np.clip(theta + sign * step, unknowns.low, unknowns.high) for sign in (1, -1)

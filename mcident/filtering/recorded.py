@@ -8,18 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcident._types import Array, Progress
-from mcident.channel.fields import checked_points
-from mcident.channel.truncation import horizon_of
+from mcident.channel.analysis.fields import checked_points
 from mcident.errors import InputError, Notice
-from mcident.estimation.observations import observe
-from mcident.estimation.optimum import require_variation
-from mcident.estimation.search import Search
-from mcident.estimation.variables import values_at, variables_for
-from mcident.experiment.experiment import Experiment, split_name
-from mcident.filtering.noise import single_pulse
+from mcident.estimation.fitting import rough_values
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role, kind_for
+from mcident.filtering.noise import source_noise
 from mcident.filtering.smoother import second_pass
 from mcident.filtering.tracker import DEFAULT_RANK, Method, Tracker, TrackPoint
-from mcident.filtering.unknowns import READING
+from mcident.filtering.unknowns import require_trackable
 from mcident.io.inputs import Trial, single
 from mcident.threads import single_threaded
 
@@ -61,20 +58,13 @@ def collected(points: list[TrackPoint], warnings: tuple[Notice, ...]) -> TrackRe
 def started(trial: Trial) -> Experiment:
     """With starting values from the data for the free parameters that have none."""
     experiment = trial.experiment
-    defaults = dict(zip(READING, (1.0, 0.0, 0.0), strict=True))
+    require_trackable(experiment)
+    unset = {Role.GAIN: 1.0, Role.BASELINE: 0.0}
     lacking = [
-        n
-        for n in experiment.fit.free
-        if experiment.get(n) in (None, defaults.get(split_name(n)[1]))
+        n for n in experiment.fit.free if experiment.get(n) in (None, unset.get(kind_for(n).role))
     ]
-    if not lacking:
-        return experiment
-    data = observe([trial])
-    require_variation(data)
-    variables = variables_for(data)
-    with single_threaded():
-        found = values_at(variables, Search(data, variables).run()[0], 0)
-    return experiment._with({name: found[name] for name in lacking})
+    found = rough_values(trial) if lacking else {}
+    return experiment.with_values({name: found[name] for name in lacking})
 
 
 def feed(tracker: Tracker, trial: Trial, progress: Progress | None = None) -> TrackResult:
@@ -148,14 +138,9 @@ def reconstruct(
             f"z: the field is reconstructed from {min(places) - margin:g} to "
             f"{max(places) + margin:g} m only"
         )
-    passage = single_pulse(trial.experiment, horizon_of(trial.experiment))[1][-1]
-    noise = experiment.track.source_noise or passage**-0.5
-    tracker = Tracker(
-        trial.experiment.replace(
-            fit={"loss": experiment.fit.loss}, track={"source_noise": float(noise)}
-        ),
-        rank=rank,
-    )
+    unplanned = {"source_noise": source_noise(trial.experiment)}
+    known = trial.experiment.replace(fit={"loss": experiment.fit.loss}, track=unplanned)
+    tracker = Tracker(known, rank=rank)
     r, phi, z = map(np.ravel, points)
     result, plant = feed(tracker, trial), tracker._plant
     with single_threaded():

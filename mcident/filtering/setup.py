@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.axial import Sines, Waves
-from mcident.channel.modes import Modes
-from mcident.channel.truncated import fixed_modes, modes_for
-from mcident.channel.truncation import horizon_of, speeds_of
+from mcident.channel.physics.axial import Sines, Waves
+from mcident.channel.physics.modes import Modes
+from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for, speeds_of
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role, with_role
 from mcident.filtering.noise import particle_memories, single_pulse
 
 # Multiplications in one product with A. Every sample takes hundreds of these.
@@ -56,11 +56,13 @@ def _prepare(description: str) -> Setup:
     free, until = experiment.fit.free, horizon_of(experiment)
     mirror = None if "release.phi" in free else experiment.release.phi
     cases = speeds_of(experiment)
-    if {"D", "v0"} & {*free}:
-        cases.append(cases[-1]._with({"D": experiment["D"] / HEADROOM}))
+    if with_role(free, Role.DIFFUSION, Role.SPEED):
+        cases.append(cases[-1].with_values({"D": experiment["D"] / HEADROOM}))
     if "release.z" in free and not experiment.channel.length:
         furthest = max(receiver.z or 0.0 for receiver in experiment.receivers)
-        cases.append(cases[0]._with({"release.z": 1.5 * experiment["release.z"] - 0.5 * furthest}))
+        cases.append(
+            cases[0].with_values({"release.z": 1.5 * experiment["release.z"] - 0.5 * furthest})
+        )
     modes, error = fixed_modes(experiment, until, mirror), 0.0
     if modes is None:
         # A small state is resolved far beyond the tolerance, as that costs next to nothing.
@@ -69,9 +71,7 @@ def _prepare(description: str) -> Setup:
             modes, error = modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
     once, times, signals = single_pulse(experiment, until)
     memories = (
-        particle_memories(once, times, signals)
-        if experiment.noise.model == "particles"
-        else np.zeros(0)
+        particle_memories(once, times, signals) if experiment.noise.law.correlated else np.zeros(0)
     )
     return Setup(modes, error, np.abs(signals).max(axis=0) + 1e-300, float(times[-1]), memories)
 

@@ -12,17 +12,15 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.errors import InputError
-from mcident.estimation.alignment import Aligner
-from mcident.estimation.descent import descend
-from mcident.estimation.features import white_noise
-from mcident.estimation.objective import Objective
-from mcident.estimation.observations import observe
-from mcident.estimation.search import simplified
-from mcident.estimation.variables import variables_for
-from mcident.experiment.recording import Recording
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.likelihood.optimiser import descend
+from mcident.estimation.prepare.features import white_noise
+from mcident.estimation.prepare.observations import of_readings
+from mcident.estimation.prepare.variables import Variable, coordinates_of, variables_for
+from mcident.estimation.search.alignment import Aligner
+from mcident.estimation.search.basins import simplified
 from mcident.filtering.noise import Scatter
 from mcident.filtering.unknowns import Unknowns
-from mcident.io.inputs import Trial
 
 _MAX_KEPT = 1024
 _MAX_ANCHORS = 16
@@ -47,10 +45,8 @@ class Startup:
             row += self.rows.pop()
         self.rows.append(row.tolist())
         if len(self.rows) >= _MAX_KEPT:
-            self.rows, self.stride = (
-                np.reshape(self.rows, (-1, 2, len(row))).sum(axis=1).tolist(),
-                2 * self.stride,
-            )
+            self.rows = np.reshape(self.rows, (-1, 2, len(row))).sum(axis=1).tolist()
+            self.stride = 2 * self.stride
         self.since += 1
         self.surprise = 0.8 * self.surprise + 0.2 * surprise
 
@@ -88,29 +84,23 @@ def most_probable(
     """
     times, readings, _ = startup.samples()
     experiment = simplified(unknowns.experiment)
-    signals = {r.name: y for r, y in zip(experiment.receivers, readings.T, strict=True)}
     try:
-        data = observe([Trial("1", experiment, Recording(times, signals))], detect_saturation=False)
+        data = of_readings(experiment, times, readings)
         variables = variables_for(data)
     except InputError:  # too few samples so far
         return current
     objective = Objective(data, variables, model)
 
     def point(theta: Array) -> Array:
-        return np.array(
-            [
-                v.coordinate(value)
-                for v, value in zip(variables, unknowns.values(theta), strict=True)
-            ]
-        )
+        return np.array(list(map(Variable.coordinate, variables, unknowns.values(theta))))
 
     start = point(unknowns.start)
     for k, variable in enumerate(variables):
-        if not unknowns.is_vague(variable.name):
+        if not unknowns.vague[k]:
             deviation = (
                 prior[k] * unknowns.slopes(unknowns.start)[k] / variable.transform.slope(start[k])
             )
-            objective.add_spring(np.arange(len(start)) == k, start[k], deviation)
+            objective.add_prior(np.arange(len(start)) == k, start[k], deviation)
             objective.low[k] = max(objective.low[k], start[k] - 6 * deviation)
             objective.high[k] = min(objective.high[k], start[k] + 6 * deviation)
     starts = [point(current), start]
@@ -128,4 +118,4 @@ def most_probable(
     misses = data.values - objective.predict(best)
     for trace in data.traces:  # the filter's own early misses overstate the noise
         scatter.power[trace.receiver] = white_noise(misses[trace.span]) ** 2 * startup.stride
-    return unknowns.coordinates({v.name: v.value(x) for v, x in zip(variables, best, strict=True)})
+    return coordinates_of(unknowns.variables, objective.experiments(best)[0])

@@ -10,20 +10,21 @@ from numpy.typing import ArrayLike
 
 from mcident._types import Array
 from mcident._version import __version__
-from mcident.channel.dynamics import Dynamics
 from mcident.channel.model import Model
+from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import InputError, Notice
-from mcident.estimation.search import ROUGH_TOLERANCE
+from mcident.estimation.search.basins import ROUGH_TOLERANCE
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.recording import in_unit
 from mcident.experiment.table import choice, whole_number
 from mcident.filtering.belief import Belief
-from mcident.filtering.consistency import Watch
+from mcident.filtering.consistency import InnovationTest
 from mcident.filtering.cycle import Cycle
 from mcident.filtering.noise import Scatter, single_pulse
 from mcident.filtering.plant import Plant
 from mcident.filtering.setup import HEADROOM, Setup, prepare, tolerance_of
 from mcident.filtering.startup import Startup, most_probable
-from mcident.filtering.unknowns import Unknowns
+from mcident.filtering.unknowns import Unknowns, require_trackable
 from mcident.io.experiment_file import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
 from mcident.threads import single_threaded
@@ -57,38 +58,40 @@ class Tracker:
     ) -> None:
         choice("method", method, ("ekf", "ukf"))
         whole_number("rank", rank, 0, 500)
-        Unknowns(experiment)
+        require_trackable(experiment)
+        for name in experiment.fit.free:
+            if experiment.get(name) is None or (name == "v0" and not experiment[name]):
+                raise InputError(f"{name}: a filter needs a rough starting value; give one")
         self._build(experiment, method, rank, prepare(experiment))
 
     def _build(self, experiment: Experiment, method: Method, rank: int, setup: Setup) -> None:
         self.experiment, self._method, self._setup = experiment, method, setup
-        self._unknowns = unknowns = Unknowns(experiment)
+        self._unknowns = unknowns = Unknowns(experiment, setup.peaks, setup.passage)
         self._plant = Plant(unknowns, Dynamics(experiment, setup.modes), setup.memories)
         count = len(experiment.receivers)
         scatter = Scatter(np.full((2, count), np.nan), np.zeros(count), np.zeros(count))
         self._cycle = Cycle(self._plant, scatter, setup.peaks, max(setup.error / 10, 1e-9), rank)
-        self._anchor, self._time, self._watch = unknowns.start, -math.inf, Watch()
+        self._anchor, self._time, self._innovations = unknowns.start, -math.inf, InnovationTest()
         self._belief = self._fresh()
         self._settled_at = math.inf if unknowns.names else -math.inf
         self._startup = Startup(self._deviations().tolist()) if unknowns.names else None
         self._model = Model(ROUGH_TOLERANCE, unknowns.names)
 
     def _prior(self) -> Array:
-        return self._unknowns.deviations(self._anchor, self._setup.peaks, self._setup.passage)
+        return self._unknowns.deviations(self._anchor)
 
     def _fresh(self) -> Belief:
         """Before any sample, linearised at the anchor."""
-        unknowns = self._unknowns
-        vague = [unknowns.is_vague(name) for name in unknowns.names]
-        return self._plant.fresh(
-            self._anchor, np.where(vague, self._anchor, unknowns.start), self._prior()
-        )
+        mean = np.where(self._unknowns.vague, self._anchor, self._unknowns.start)
+        return self._plant.fresh(self._anchor, mean, self._prior())
 
     def _deviations(self) -> Array:
         return np.asarray(np.linalg.norm(self._belief.root[:, : self._plant.count], axis=0))
 
     def _estimated(self) -> Experiment:
-        return self.experiment._with(self._unknowns.named(self._belief.point[: self._plant.count]))
+        return self.experiment.with_values(
+            self._unknowns.named(self._belief.point[: self._plant.count])
+        )
 
     def _restart(self, startup: Startup) -> None:
         count = self._plant.count
@@ -100,10 +103,10 @@ class Tracker:
             self._belief.point[:count],
             self._cycle.scatter,
         )
-        self._belief, self._watch, before = self._fresh(), Watch(), -math.inf
+        self._belief, self._innovations, before = self._fresh(), InnovationTest(), -math.inf
         for time, readings, sizes in zip(*startup.samples(), strict=True):
             step = self._cycle(self._belief, before, time, readings, "held", sizes)
-            self._watch.add(time, step.surprise, step.used)
+            self._innovations.add(time, step.surprise, step.used)
             before = time
         self._cycle(
             self._belief, before, max(before, self._time), np.nan * self._setup.peaks, "held"
@@ -153,6 +156,7 @@ class Tracker:
         self, time: float, readings: Mapping[str, float | None] | ArrayLike | None
     ) -> TrackPoint:
         """Take in one sample: a reading for each receiver, in order or by name; None if missing."""
+        time = float(in_unit(time, "s"))
         if not (math.isfinite(time) and time >= self._time):
             raise InputError(
                 f"time runs backwards, from {self._time:g} to {time:g} s; pass samples in order"
@@ -162,25 +166,25 @@ class Tracker:
             step = self._cycle(self._belief, self._time, time, values, self._method)
             self._time = float(time)
             self._cycle.scatter.add(step.misses)
-            self._watch.add(self._time, step.surprise, step.used)
+            self._innovations.add(self._time, step.surprise, step.used)
             if self._startup:
                 self._startup.add(self._time, values, step.surprise / max(step.used, 1))
                 self._start_up(self._startup)
         theta, unknowns = self._belief.point[: self._plant.count], self._unknowns
-        widening = math.sqrt(self._watch.excess) if self._watch.lost else 1.0
+        widening = math.sqrt(self._innovations.excess) if self._innovations.lost else 1.0
         errors = (self._deviations() * unknowns.slopes(theta) * widening).tolist()
         return TrackPoint(
             self._time,
             unknowns.named(theta),
             dict(zip(unknowns.names, errors, strict=True)),
-            not self._watch.lost,
+            not self._innovations.lost,
         )
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
         """About the samples so far."""
         now, start, error = self._estimated(), self.experiment, self._setup.error
-        notices = self._watch.notices()
+        notices = self._innovations.notices()
         if error > 2 * tolerance_of(start):
             message = (
                 f"the filter's model may be off by up to {error:.1g} of the peak, at its "
@@ -213,7 +217,7 @@ class Tracker:
             "point": self._belief.point,
             "root": self._belief.root,
             "scatter": asdict(self._cycle.scatter),
-            "watch": asdict(self._watch),
+            "watch": asdict(self._innovations),
             "startup": self._startup and asdict(self._startup),
         }
         write_text(path, to_json(document, None) + "\n")
@@ -233,10 +237,8 @@ class Tracker:
             belief.point = np.array(stored["point"], dtype=float).reshape(belief.point.shape)
             belief.root = np.array(stored["root"], dtype=float).reshape(-1, len(belief.point))
             tracker._time = -math.inf if stored["time"] is None else float(stored["time"])
-            tracker._anchor, tracker._watch = (
-                np.array(stored["anchor"], dtype=float),
-                Watch(**stored["watch"]),
-            )
+            tracker._anchor = np.array(stored["anchor"], dtype=float)
+            tracker._innovations = InnovationTest(**stored["watch"])
             tracker._cycle.scatter = Scatter(
                 **{k: np.array(v, dtype=float) for k, v in stored["scatter"].items()}
             )

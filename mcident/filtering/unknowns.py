@@ -1,63 +1,60 @@
 """The parameters that a filter estimates, in its coordinates, with what is assumed of them."""
 
-import math
-from collections.abc import Mapping
-
 import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError
-from mcident.experiment.experiment import Experiment, split_name
+from mcident.estimation.prepare.features import Features, Outline
+from mcident.estimation.prepare.scales import scales_for
+from mcident.estimation.prepare.variables import bounded, coordinates_of, having
+from mcident.experiment.coordinates import Logarithm
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role, Scales, kind_for, split_name
+from mcident.experiment.rig import Receiver
 
-SOURCE = ("release.r", "release.phi", "release.z", "release.amount")
-READING = ("gain", "offset", "drift")
-_LOGARITHMIC = ("D", "v0", "release.amount")
-# A filter that has run this many e-folds from its start has lost the signal, and is held there.
+# A filter that has run this many e-folds from its start in D or v0 has lost the signal, and is
+# held there: its basis and its steps are made for nothing else.
 _REACH = 4.0
 
 
 class Unknowns:
-    """D, v0 and the amount are held as logarithms, the others as they are."""
+    """`peaks` are the receivers' highest signals, and `passage` the age when a pulse is over."""
 
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, peaks: Array, passage: float) -> None:
         self.experiment, self.names = experiment, experiment.fit.free
-        for name in self.names:
-            if name not in ("D", "v0", *SOURCE) and split_name(name)[1] not in READING:
-                raise InputError(
-                    f"fit.free: a filter cannot estimate '{name}'; it takes D, v0, "
-                    f"{', '.join(SOURCE)} "
-                    "and the receivers' gain, offset and drift. Find the others with `mcident fit`"
-                )
-            if experiment.get(name) is None or (name == "v0" and not experiment[name]):
-                raise InputError(f"{name}: a filter needs a rough starting value; give one")
-        self.logarithmic = np.array([name in _LOGARITHMIC for name in self.names], bool)
-        self.start = self.coordinates({name: experiment[name] for name in self.names})
+        self._peaks, self._passage = peaks, passage
+        self.variables = [
+            bounded(n, n, (0,), kind_for(n).tracked, self._scales(experiment, n), experiment)
+            for n in self.names
+        ]
+        self.logarithmic: Array = np.array(
+            [isinstance(v.transform, Logarithm) for v in self.variables], bool
+        )
+        self.start = coordinates_of(self.variables, experiment)
         self.drift = np.array([experiment.track.drift.get(name, 0.0) for name in self.names])
-        self.low, self.high = (
-            np.array([self._limits(i) for i in range(len(self.names))]).reshape(-1, 2).T
+        low, high = np.array([v.limits for v in self.variables]).reshape(-1, 2).T
+        reach = np.where(having(self.variables, Role.DIFFUSION, Role.SPEED), _REACH, np.inf)
+        reach[having(self.variables, Role.STRENGTH)] = 100.0  # against overflow
+        self.low = np.maximum(low, self.start - reach)
+        self.high = np.minimum(high, self.start + reach)
+        # The starting value of an instrument's scale says nothing.
+        self.vague = np.array(
+            [v.kind.linear and v.name not in experiment.track.prior for v in self.variables], bool
         )
 
-    def _limits(self, index: int) -> tuple[float, float]:
-        name, start = self.names[index], self.start[index]
-        low, high = self.experiment.fit.bounds.get(name, (-math.inf, math.inf))
-        if name == "release.r":
-            return max(low, 0.0), min(high, self.experiment.channel.radius)
-        if not self.logarithmic[index]:
-            return low, high
-        reach = _REACH if name in ("D", "v0") else 100.0
-        return max(math.log(max(low, 1e-300)), start - reach), min(
-            math.log(max(high, 1e-300)), start + reach
-        )
+    def _scales(self, experiment: Experiment, name: str) -> Scales:
+        def features(receiver: Receiver, peak: float) -> Features:
+            height = (abs(receiver.gain) or 1.0) * peak
+            return Features(0.0, 0.0, 1.0, height, Outline(height, 0.0, self._passage, 0.5))
 
-    def coordinates(self, values: Mapping[str, float]) -> Array:
-        return np.array(
-            [math.log(values[n]) if n in _LOGARITHMIC else values[n] for n in self.names]
-        )
+        pairs = zip(experiment.receivers, self._peaks, strict=True)
+        seen = {r.name: features(r, peak) for r, peak in pairs}
+        return scales_for(experiment, name, seen, self._passage)
 
     def values(self, theta: Array) -> Array:
         """For coordinates in the last axis."""
-        theta = np.clip(theta, self.low, self.high)
-        return np.where(self.logarithmic, np.exp(theta * self.logarithmic), theta)
+        theta = np.minimum(np.maximum(theta, self.low), self.high)
+        return np.asarray(np.where(self.logarithmic, np.exp(theta * self.logarithmic), theta))
 
     def named(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.names, self.values(theta).tolist(), strict=True))
@@ -75,35 +72,28 @@ class Unknowns:
         """The row that picks a parameter; zero if it is not free."""
         return np.array([name == own for own in self.names], float)
 
-    def is_vague(self, name: str) -> bool:
-        """Whether its starting value says nothing, as for an instrument's scale."""
-        return (
-            split_name(name)[1] in (*READING, "amount") and name not in self.experiment.track.prior
-        )
+    def deviations(self, theta: Array) -> Array:
+        """Before any data."""
+        experiment, found = self.experiment.with_values(self.named(theta)), []
+        for variable, slope in zip(self.variables, self.slopes(self.start), strict=True):
+            assert variable.kind.prior
+            usual = variable.kind.prior(self._scales(experiment, variable.name))
+            found.append(experiment.track.prior.get(variable.name, usual * slope) / slope)
+        return np.array(found)
 
-    def deviations(self, theta: Array, peaks: Array, duration: float) -> Array:
-        """Before any data, given the receivers' peak signals and a pulse's `duration`."""
-        experiment = self.experiment._with(self.named(theta))
-        release, radius = experiment.release, experiment.channel.radius
-        distance = min(abs((r.z or 0.0) - (release.z or 0.0)) for r in experiment.receivers)
-        usual = {
-            "D": 0.5,
-            "v0": 0.35,
-            "release.amount": 1.0,
-            "release.r": 0.3 * radius,
-            "release.phi": 0.7,
-        }
-        usual["release.z"] = 0.35 * max(distance, release.z_width or 0.0, radius / 10)
-        for receiver, peak in zip(experiment.receivers, peaks, strict=True):
-            gain = abs(receiver.gain) or 1.0
-            sizes = gain, gain * peak, gain * peak / duration
-            usual |= {
-                f"{receiver.name}.{key}": size for key, size in zip(READING, sizes, strict=True)
-            }
-        stated, slopes = experiment.track.prior, self.slopes(self.start)
-        return np.array(
-            [
-                stated[n] / s if n in stated else usual[n]
-                for n, s in zip(self.names, slopes, strict=True)
-            ]
-        )
+
+def require_trackable(experiment: Experiment) -> None:
+    """A receiver's place is part of the filter's fixed output matrix."""
+
+    def trackable(name: str) -> bool:
+        kind = kind_for(name)
+        placed = kind.role in (Role.POSITION, Role.RADIAL, Role.ANGLE)
+        return kind.prior is not None and not (placed and split_name(name)[0] != "release")
+
+    for name in experiment.fit.free:
+        if not trackable(name):
+            known = ", ".join(filter(trackable, experiment.parameter_names()))
+            raise InputError(
+                f"fit.free: a filter cannot estimate '{name}'; it takes {known}. Find the others "
+                "with `mcident fit`"
+            )

@@ -2,12 +2,14 @@
 
 import io
 from collections.abc import Iterator, Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError
+from mcident.experiment.recording import in_unit
 from mcident.experiment.settings import MAX_SAMPLES, DataOptions
 from mcident.experiment.table import suggest
 from mcident.io.cells import Column, Sheet, kind_of
@@ -18,6 +20,10 @@ def _variables(name: str, value: Any) -> Iterator[tuple[str, Array]]:
     if isinstance(value, Mapping):
         for key, item in value.items():
             yield from _variables(str(key), item)
+    elif hasattr(value, "m_as"):  # a quantity of pint; durations keep their unit by their type
+        timed = value.check("[time]")
+        nanoseconds = np.round(value.m_as("ns")).astype("timedelta64[ns]") if timed else None
+        yield from _variables(name, nanoseconds if timed else value.magnitude)
     elif isinstance(value, np.ndarray) and value.dtype.names:
         for key in value.dtype.names:
             yield from _variables(key, value[key])
@@ -29,9 +35,12 @@ def _variables(name: str, value: Any) -> Iterator[tuple[str, Array]]:
 
 
 def _column(name: str, position: int, values: Array) -> Column | None:
-    if values.dtype.kind in "Mm":
-        unit = "datetime64[us]" if values.dtype.kind == "M" else "timedelta64[us]"
-        return Column(name, position, values.astype(unit).tolist(), clock=True)
+    if values.dtype.kind == "O" and len(values) and isinstance(values[0], timedelta):
+        values = values.astype("timedelta64[us]")
+    if values.dtype.kind == "m":
+        return Column(name, position, in_unit(values, "s"), elapsed=True)
+    if values.dtype.kind == "M":
+        return Column(name, position, values.astype("datetime64[us]").tolist(), clock=True)
     if values.dtype.kind in "fiu":
         return Column(name, position, values)
     cells = [

@@ -11,7 +11,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.errors import InputError
 
-Kind = Literal["number", "clock", "gap", "text"]
+CellKind = Literal["number", "clock", "gap", "text"]
 
 GAPS = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "-", "--", "---"}
 GAPS |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
@@ -29,7 +29,7 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mar
 _PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e", **dict.fromkeys(_SPACES)})
 
 
-def kind_of(cell: Any) -> Kind:
+def kind_of(cell: Any) -> CellKind:
     if isinstance(cell, str):
         text = cell.strip()
         if text.lower() in GAPS:
@@ -53,6 +53,7 @@ class Column:
     cells: Sequence[Any] | Array
     clock: bool = False
     unit: str = ""
+    elapsed: bool = False  # its type says that it holds durations, which are given in seconds
 
 
 @dataclass

@@ -7,6 +7,7 @@ import math
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -117,6 +118,8 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
                 yield file
             return
         with open(scratch, "xb") as file:
+            if target.exists():  # before anything private is in it
+                shutil.copymode(target, scratch)
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -69,7 +69,7 @@ def _with_inlet(experiment: Experiment, source: Any, options: DataOptions) -> Ex
     if inlet is None or inlet.times or inlet.data is None:
         return experiment
     options = options.model_copy(update={"window": None, "columns": None}).merged(inlet.data)
-    return experiment._with(
+    return experiment.with_values(
         {"release.inlet": Inlet(**measured_inlet(source, options, inlet.baseline))}
     )
 

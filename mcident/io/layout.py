@@ -165,11 +165,9 @@ def find_table(
     word, notes = "row", []
     if across:
         kept = [row for row in rows[low - 1 : high] if _count_values(row) > 1 and not _comment(row)]
-        rows, word, notes = (
-            list(zip_longest(*kept, fillvalue="")),
-            "column",
-            ["one run in each row"],
-        )
+        rows = list(zip_longest(*kept, fillvalue=""))
+        word = "column"
+        notes = ["one run in each row"]
         low, high, blanks = 1, len(rows), False
     kinds = _value_columns(rows[low - 1 : high])
     columns = list(kinds)

@@ -15,9 +15,9 @@ from mcident.experiment.recording import Recording
 from mcident.experiment.settings import DataOptions
 from mcident.io import arrays
 from mcident.io.cells import Column, Sheet, numbers
-from mcident.io.experiment_file import in_si
 from mcident.io.files import MAX_BYTES, PathLike, decode, encoding_of, read_bytes
 from mcident.io.layout import find_table
+from mcident.io.quantities import in_si
 from mcident.io.text import text_rows
 from mcident.io.timebase import is_counter, pick, read_time, time_columns
 

@@ -54,12 +54,16 @@ def _has_clock(column: Column) -> bool:
 
 def time_columns(sheet: Sheet) -> list[Column]:
     """The columns that say that they hold time."""
-    clear = [c for c in sheet.columns if _has_clock(c) or is_time_name(c.name, in_full=True)]
+    clear = [
+        c for c in sheet.columns if _has_clock(c) or c.elapsed or is_time_name(c.name, in_full=True)
+    ]
     return clear or [c for c in sheet.columns if is_time_name(c.name)][:1]
 
 
 def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tuple[float, str]:
     """The unit of a numeric time column, and a note on where it was stated."""
+    if column.elapsed:
+        return 1.0, "as durations"
     if options.time_unit:
         if folded(options.time_unit) not in TIME_UNITS:
             known = suggest(options.time_unit, ["us", "ms", "s", "min", "h", "d"])

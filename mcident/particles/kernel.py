@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from mcident._types import Array
+from mcident.compiled import compiled
 from mcident.particles.random import normal, uniform
 
 # The columns of a receiver's row. SIDE is 0 for the whole cross-section; FLUX is 1 for an outlet.
@@ -28,7 +28,7 @@ class Tube(NamedTuple):
     speeds: Array  # at the sample times
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
     """Bounce like a billiard ball, which keeps an even distribution even."""
     dx, dy = x - x0, y - y0
@@ -42,7 +42,7 @@ def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
     return (x, y) if square <= 1 else (x / square, y / square)
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _move(
     state: np.uint64,
     place: Place,
@@ -78,7 +78,7 @@ def _move(
     return state, (x, y, z), True
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True)
 def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
     x, y, z = place
     if abs(z - receivers[j, Z]) > receivers[j, LENGTH] / 2:
@@ -91,7 +91,7 @@ def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
     return 1.0 if side == 0 or max(abs(radial), abs(tangential)) <= side / 2 else 0.0
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@compiled(nogil=True, fastmath=True)
 def walk(
     state: np.uint64,
     starts: Array,

@@ -7,9 +7,9 @@ function takes the generator's state and returns the next one with its number.
 import math
 
 import numpy as np
-from numba import njit
 
 from mcident._types import Array
+from mcident.compiled import compiled
 
 _LAYERS = 1024
 _TAIL = 4.038849846109504  # where the base layer's tail begins, for this many layers
@@ -29,7 +29,7 @@ def _edges() -> Array:
 EDGES = _edges()
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _bits(state: np.uint64) -> tuple[np.uint64, np.int64]:
     state += np.uint64(0x9E3779B97F4A7C15)
     mixed = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -37,14 +37,14 @@ def _bits(state: np.uint64) -> tuple[np.uint64, np.int64]:
     return state, np.int64(mixed ^ (mixed >> np.uint64(31)))
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def uniform(state: np.uint64) -> tuple[np.uint64, float]:
     """Strictly between 0 and 1."""
     state, bits = _bits(state)
     return state, float(((bits >> 12) + 0.5) * 2.0**-52 + 0.5)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _at_the_edge(state: np.uint64, layer: int, x: float) -> tuple[np.uint64, float]:
     """For the rare point that may lie outside the curve."""
     while abs(x) >= EDGES[layer + 1]:
@@ -64,7 +64,7 @@ def _at_the_edge(state: np.uint64, layer: int, x: float) -> tuple[np.uint64, flo
     return state, x
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def normal(state: np.uint64) -> tuple[np.uint64, float]:
     state, bits = _bits(state)
     layer = int(bits & (_LAYERS - 1))

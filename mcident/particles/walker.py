@@ -126,20 +126,16 @@ class Walker:
         (times, receivers, count), pulses = weights.shape, len(self.births)
         tally = np.broadcast_to(np.eye(receivers), (times, receivers, receivers))
         weights = np.concatenate([self._through_lags(weights, backwards=True), tally], axis=2)
-        squares, sums, hits = (
-            np.zeros((count, count)),
-            np.zeros((pulses, count)),
-            np.zeros(receivers),
-        )
+        squares = np.zeros((count, count))
+        sums = np.zeros((pulses, count))
+        hits = np.zeros(receivers)
         walked, more = 0, max(_WANTED_HITS // pulses, 8)
         budget = max(int(_COVARIANCE_STEPS / self.steps_each / pulses), 8)
         while (more := min(more, budget - walked)) > 0:
             for block in self.blocks(np.full(pulses, more), (walked, 1), weights):
                 seen = block.scores[:, count:] > 0
-                scores, pulse = (
-                    block.scores[seen.any(axis=1), :count],
-                    block.pulses[seen.any(axis=1)],
-                )
+                scores = block.scores[seen.any(axis=1), :count]
+                pulse = block.pulses[seen.any(axis=1)]
                 squares += scores.T @ (scores * self.heights[pulse, None])
                 np.add.at(sums, pulse, scores)
                 hits += seen.sum(axis=0)

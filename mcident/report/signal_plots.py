@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
-from mcident.experiment.experiment import unit_of
+from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.report.figures import panels, text, thinned
-from mcident.report.tables import bare
 
 _MAX_CURVES = 40
 
@@ -67,11 +66,8 @@ def fit_plot(result: FitResult) -> Figure:
         markerscale=2,
         fontsize="small",
     )
-    shown = [
-        name
-        for name in result.parameters
-        if name in ("D", "v0", "release.r", "release.phi", "release.z")
-    ]
+    roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.ANGLE, Role.POSITION)
+    shown = with_role(result.parameters, *roles)[:6]
     facts = [
         text(f"{name} = {result[name].summary()}".replace("= not", "is not")) for name in shown
     ]
@@ -116,7 +112,7 @@ def corner_plot(posterior: Posterior) -> Figure:
         10.0 ** math.floor(math.log10(np.abs(samples).max() + 1e-300)) for samples in shown.values()
     ]
     labels = [
-        text(n, f"{p:g} {unit_of(bare(n))}".removeprefix("1 ").strip())
+        text(n, f"{p:g} {unit_of(n)}".removeprefix("1 ").strip())
         for n, p in zip(shown, powers, strict=True)
     ]
     figure = Figure(figsize=(1.9 * len(shown) + 1.5,) * 2)

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from mcident._types import Array
-from mcident.channel.fields import concentration
+from mcident.channel.analysis.fields import concentration
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.recording import in_unit
 from mcident.experiment.settings import SolverSettings
 from mcident.io.files import PathLike, replacing
 from mcident.report.figures import panels, render, saved
@@ -34,7 +35,7 @@ def _plane(
         tolerance=max(experiment.solver.tolerance, 0.03), modes=experiment.solver.modes
     )
     field = concentration(
-        experiment.model_copy(update={"solver": solver}),
+        experiment.with_tables(solver=solver),
         times,
         np.abs(y),
         np.copysign(np.pi / 2, y),
@@ -66,7 +67,7 @@ def plot_slices(
     z_range: tuple[float, float] | None = None,
 ) -> Figure:
     """One y-z slice for each time, each scaled to its own peak. y points to phi = 90 degrees."""
-    at = np.atleast_1d(np.asarray(times, dtype=float))
+    at = np.atleast_1d(in_unit(times, "s"))
     y, z, values = _plane(experiment, at, z_range)
     figure, axes = panels(len(at), size=(7, 2), sharex=True)
     for one, picture, time in zip(axes[:, 0], values, at, strict=True):
@@ -83,7 +84,7 @@ def animate(
     z_range: tuple[float, float] | None = None,
 ) -> None:
     """Write the slices as an animated GIF."""
-    at = np.atleast_1d(np.asarray(times, dtype=float))
+    at = np.atleast_1d(in_unit(times, "s"))
     y, z, values = _plane(experiment, at, z_range)
     figure, [[axes]] = panels(1, size=(6, 2.2))
     frames = []

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import Estimate, FitResult
-from mcident.experiment.experiment import unit_of
+from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.experiment.recording import Recording
 from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
@@ -22,11 +22,6 @@ class TextTable:
 
 def number(value: float | None, digits: int = 3) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
-
-
-def bare(name: str) -> str:
-    """A parameter's name without its recording or index."""
-    return name.partition("@")[0].partition("[")[0]
 
 
 def _interval(estimate: Estimate) -> str:
@@ -47,6 +42,7 @@ def _interval(estimate: Estimate) -> str:
 
 def fit_tables(result: FitResult) -> list[TextTable]:
     estimates = {**result.parameters, **result.derived}
+    transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
     rows = [
         [name, e.summary().removesuffix(e.unit).strip(), _interval(e), e.unit, e.verdict]
         for name, e in estimates.items()
@@ -66,14 +62,14 @@ def fit_tables(result: FitResult) -> list[TextTable]:
         ]
         for s in result.recordings
     ]
-    rests = any(not e.identifiable for n, e in estimates.items() if bare(n) in ("D", "v0"))
+    rests = any(not e.identifiable for n, e in result.parameters.items() if n in transport)
     title = "Recordings" + " (alpha and Peclet rest on a value that is not identifiable)" * rests
     tables.append(
         TextTable(
             title, ["name", "samples", "residual", "regime", "alpha", "Peclet", "Reynolds"], rows
         )
     )
-    names = [name for name in result.parameters if bare(name) in ("D", "v0", "release.z")][:4]
+    names = [*transport, *with_role(result.parameters, Role.POSITION)][:4]
     rows = []
     for form, shortcut in result.classical.items():
         cells = []
@@ -81,11 +77,7 @@ def fit_tables(result: FitResult) -> list[TextTable]:
             value, full = shortcut.values.get(name), result[name].value
             cells.append(
                 number(value)
-                + (
-                    f" ({value / full - 1:+.0%})"
-                    if value and full and bare(name) != "release.z"
-                    else ""
-                )
+                + (f" ({value / full - 1:+.0%})" if value and full and name in transport else "")
             )
         rows.append(
             ["Taylor-Aris" if form == "dispersive" else form, *cells, f"{shortcut.residual:.2%}"]
@@ -136,7 +128,9 @@ def design_tables(design: Design) -> list[TextTable]:
     best = [[name, number(value), setting_unit(name)] for name, value in design.best.items()]
     rows = []
     for name, error in design.stderr.items():
-        truth = abs(design.experiment[name]) if name in ("D", "v0") else None
+        truth = (
+            abs(design.experiment[name]) if with_role([name], Role.DIFFUSION, Role.SPEED) else None
+        )
         predicted = (
             "not identifiable"
             if error is None
@@ -147,7 +141,7 @@ def design_tables(design: Design) -> list[TextTable]:
                 name,
                 predicted,
                 *[number(design.observed.get(name))] * bool(design.observed),
-                unit_of(bare(name)),
+                unit_of(name),
             ]
         )
     header = ["parameter", "predicted", *["in simulated fits"] * bool(design.observed), "unit"]

@@ -12,7 +12,8 @@ from mcident._types import Progress
 from mcident._version import __version__
 from mcident.errors import ComputationError, InputError
 from mcident.estimation.fitting import fit
-from mcident.experiment.experiment import HEIGHTS, Experiment
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import HEIGHTS
 from mcident.io.files import Carried, PathLike, check_output, read_bytes, to_json
 from mcident.studies.parallel import Workers
 from mcident.studies.table import ResultTable

@@ -9,19 +9,18 @@ import numpy as np
 from mcident._types import Array, Progress
 from mcident.channel.model import Model
 from mcident.errors import ComputationError, InputError, Notice
-from mcident.estimation.covariance import inverse_curvature, score_covariance
 from mcident.estimation.fitting import fit
-from mcident.estimation.objective import Objective
-from mcident.estimation.observations import expected
-from mcident.estimation.variables import variables_for
-from mcident.experiment.experiment import HEIGHTS, Experiment
+from mcident.estimation.likelihood.covariance import inverse_curvature, score_covariance
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.prepare.observations import of_readings
+from mcident.estimation.prepare.variables import coordinates_of, variables_for
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role, bare, kind_for, with_role
 from mcident.experiment.table import choice, whole_number
 from mcident.simulation import sample_times, simulate
 from mcident.studies.parallel import Workers
 from mcident.studies.settings import adjusted, combinations, in_units
 from mcident.studies.table import ResultTable
-
-_NUISANCES = ("gain", "offset", "drift")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,26 +46,14 @@ def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, fl
     some 10% above it.
     """
     experiment.require_values()
-    if experiment.noise.model == "gaussian" and not experiment.noise.sigma:
+    if not (experiment.noise.law.counts or experiment.noise.sigma):
         raise InputError("a design needs the size of the noise; set noise.sigma")
     times, model = sample_times(experiment), Model(experiment.solver.tolerance, experiment.fit.free)
-    readings = model.readings(experiment, times)
-    data = expected(
-        experiment,
-        times,
-        np.maximum(readings, 0) if experiment.noise.model == "poisson" else readings,
-    )
+    readings = model.solve(experiment, times).readings
+    least = 0.0 if experiment.noise.law.independent_counts else -np.inf
+    data = of_readings(experiment, times, np.maximum(readings, least))
     variables = variables_for(data)
-    heights = iter(experiment.release.pulses()[1])
-    x = np.array(
-        [
-            v.transform.coordinate(
-                next(heights) if v.parameter == HEIGHTS else experiment[v.parameter]
-            )
-            for v in variables
-        ]
-    )
-    objective = Objective(data, variables, model)
+    x, objective = coordinates_of(variables, experiment), Objective(data, variables, model)
     objective.reweigh(x)
     jacobian = objective.slopes(x)[1] / objective.sd[:, None]
     inverse, prior = inverse_curvature(objective, jacobian)
@@ -86,18 +73,17 @@ def _assess(
     experiment: Experiment, settings: dict[str, float], targets: Sequence[str]
 ) -> dict[str, float | None]:
     errors = predicted_errors(adjusted(experiment, settings))
-    scores = [scaled for name, (_, scaled) in errors.items() if name.partition("[")[0] in targets]
+    scores = [scaled for name, (_, scaled) in errors.items() if bare(name) in targets]
     stderr = {f"{name}_stderr": error for name, (error, _) in errors.items()}
     return {**settings, **stderr, "score": float(np.sqrt(np.mean(np.square(scores))))}
 
 
 def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
     """The errors of one fit, which is not told the truth."""
-    hidden = {
-        name: None for name in experiment.fit.free if name in ("D", "v0", "release.r", "release.z")
-    }
+    roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.POSITION)
+    hidden = dict.fromkeys(with_role(experiment.fit.free, *roles))
     try:
-        result = fit(experiment._with(hidden), simulate(experiment, noise=True, seed=seed))
+        result = fit(experiment.with_values(hidden), simulate(experiment, noise=True, seed=seed))
     except ComputationError:
         return {}
     known = {
@@ -106,7 +92,7 @@ def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
         if e.value is not None and "[" not in n
     }
     return {
-        n: math.remainder(miss, 2 * math.pi) if n.endswith(".phi") else miss
+        n: math.remainder(miss, 2 * math.pi) if kind_for(n).role is Role.ANGLE else miss
         for n, miss in known.items()
     }
 
@@ -136,17 +122,17 @@ def design(
     whole_number("check", check, 0, 100_000)
     whole_number("seed", seed, 0)
     free = experiment.fit.free
-    targets = targets or [n for n in free if n.rpartition(".")[2] not in _NUISANCES] or free
+    targets = (
+        targets or [n for n in free if kind_for(n).role not in (Role.GAIN, Role.BASELINE)] or free
+    )
     for name in targets:
         choice("targets", name, free)
     ranges = {name: in_units(experiment, name, ends) for name, ends in (vary or {}).items()}
     for name, ends in ranges.items():
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise InputError(f"{name}: give a range as low and high")
-    workers, axes = (
-        workers or Workers(),
-        {name: _axis(low, high, points) for name, (low, high) in ranges.items()},
-    )
+    workers = workers or Workers()
+    axes = {name: _axis(low, high, points) for name, (low, high) in ranges.items()}
     rows: list[dict[str, float | None]] = []
     for _ in range(2 if axes else 1):
         grid = [

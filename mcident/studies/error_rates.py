@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from scipy import stats
 
 from mcident._types import Array, Progress
 from mcident.detection.decoding import DETECTORS, Decoder, Detector, first_receiver
@@ -13,7 +14,8 @@ from mcident.detection.pilots import as_bits
 from mcident.detection.taps import extent
 from mcident.detection.threshold import best_threshold
 from mcident.errors import ComputationError, InputError
-from mcident.experiment.experiment import HEIGHTS, Experiment
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import HEIGHTS
 from mcident.experiment.settings import DetectSettings
 from mcident.experiment.table import choice, whole_number
 from mcident.io.inputs import Trial
@@ -54,14 +56,14 @@ def _frame(
 ) -> list[tuple[Array, bool]]:
     """For each method the errors in each block of one frame, and whether its pilots were lost."""
     assert experiment.detect is not None
-    rng, pilots, count = (
-        np.random.default_rng(seed),
-        as_bits(experiment.detect.pilots),
-        experiment.detect.count,
-    )
+    rng = np.random.default_rng(seed)
+    pilots = as_bits(experiment.detect.pilots)
+    count = experiment.detect.count
     bits = np.concatenate([pilots, rng.integers(0, 2, count - len(pilots))])
     heights = np.maximum(1 + experiment.release.height_spread * rng.standard_normal(bits.sum()), 0)
-    sent = experiment._with({"release.symbols": "".join(map(str, bits)), HEIGHTS: tuple(heights)})
+    sent = experiment.with_values(
+        {"release.symbols": "".join(map(str, bits)), HEIGHTS: tuple(heights)}
+    )
     known = Decoder.known(experiment)
     decoders: dict[str, Decoder | None] = {"true": known}
     times = _times(experiment, known, count)
@@ -92,17 +94,17 @@ def _rate(frames: Sequence[Array], symbols: int) -> dict[str, float]:
             bunching = max(
                 bunching, groups.var(ddof=1) * len(groups) / (symbols * rate * (1 - rate))
             )
-    pad = 1.96**2 * bunching / symbols
-    centre, half = (
-        (rate + pad / 2) / (1 + pad),
-        math.sqrt(pad * rate * (1 - rate) + pad**2 / 4) / (1 + pad),
+    # As many independent symbols as would scatter alike, rounded so as to keep the rate.
+    wrong = math.ceil(errors / bunching)
+    low, high = stats.binomtest(wrong, round(wrong / rate) if errors else symbols).proportion_ci(
+        method="wilson"
     )
     return {
         "errors": errors,
         "symbols": symbols,
         "rate": rate,
-        "low": max(centre - half, 0.0) * (errors > 0),
-        "high": centre + half,
+        "low": low * (errors > 0),
+        "high": high,
     }
 
 
@@ -139,8 +141,8 @@ def error_rates(
     frame = experiment.detect or _FRAME
     if frame.count == len(frame.pilots):
         raise InputError("detect.count leaves no symbols after the pilots; raise it")
-    base = experiment._with({"release.symbols": None, HEIGHTS: None}).model_copy(
-        update={"detect": frame}
+    base = experiment.with_values({"release.symbols": None, HEIGHTS: None}).with_tables(
+        detect=frame
     )
     grid = combinations(
         {name: in_units(base, name, values) for name, values in (sweep or {}).items()}

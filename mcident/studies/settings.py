@@ -5,7 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from mcident.errors import InputError
-from mcident.experiment.experiment import Experiment, unit_of
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import unit_of
 from mcident.experiment.table import choice
 from mcident.io.units import to_si
 
@@ -43,7 +44,7 @@ def combinations(axes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
 
 def adjusted(experiment: Experiment, settings: Mapping[str, float]) -> Experiment:
     """A new `sampling.duration` spreads the same number of samples over it."""
-    changed = experiment._with({k: v for k, v in settings.items() if k not in _OTHERS})
+    changed = experiment.with_values({k: v for k, v in settings.items() if k not in _OTHERS})
     tables = changed.model_dump()
     for name in (name for name in _OTHERS if name in settings):
         table, _, key = name.rpartition(".")

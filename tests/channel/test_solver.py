@@ -8,7 +8,7 @@ from scipy import integrate, signal, special
 from support import BOX, GAP, OUTLET, POINT, PROBE, SECTION, UNIFORM, V0, R, codes, curve, miss, rig
 
 import mcident
-from mcident.channel import radial
+from mcident.channel.physics import radial
 
 SHARP = {**UNIFORM, "z_width": 0.0, "amount": 1.0}
 TIMES = np.linspace(0.2, 16, 80)
@@ -160,3 +160,15 @@ def test_unsteady_plug_flow_only_moves_the_gaussian():
     travel = np.interp(TIMES, fine, integrate.cumulative_trapezoid(speed, fine, initial=0))
     exact = share_in_section(1e-4 + travel, np.sqrt(2 * experiment["D"] * TIMES))
     assert miss(curve(experiment, TIMES), exact) < 1e-3
+
+
+def test_a_stepped_inlet_agrees_with_the_convolution():
+    release = {**UNIFORM, "time": 0.5, "inlet": {"times": [0, 1, 2, 3], "values": [1, 4, 1, 0]}}
+    stepped = rig(0.3, release, channel={"steps": [{"time": 3.0, "v0": V0}]})
+    assert miss(curve(stepped), curve(rig(0.3, release))) < 3e-3
+
+
+def test_a_sensor_clips_at_its_saturation_on_either_side():
+    for gain in (1.0, -1.0):
+        clipped = curve(rig(receiver={**SECTION, "gain": gain, "saturation": 900 * gain}))
+        assert gain * clipped == pytest.approx(np.minimum(curve(rig()), 900))

@@ -1,11 +1,14 @@
 """Error bars cover, and what cannot be known is said so."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import signal
 from support import BOX, POINT, SECTION, UNIFORM, assert_recovers, blind, codes, curve, noisy, rig
 
 import mcident
+from mcident.estimation.posterior import _split_r_hat
 
 BOTH = ["D", "v0"]
 
@@ -147,3 +150,23 @@ def test_the_posterior_agrees_with_the_fit_and_reports_its_convergence():
     assert posterior.converged
     assert posterior.samples["D"].std() == pytest.approx(posterior.fit["D"].stderr, rel=0.15)
     assert codes(mcident.sample_posterior(truth, noisy(truth), steps=20)) == ["not-converged"]
+
+
+def test_the_posterior_is_written_with_the_fit_that_was_asked_for():
+    truth = rig(free=[*BOTH, "rx.offset"])
+    posterior = mcident.sample_posterior(
+        truth, noisy(truth), steps=40, profile=True, classical=True
+    )
+    written = json.loads(posterior.to_json())
+    assert written["posterior"]["parameters"]["D"]["median"] == np.median(posterior.samples["D"])
+    assert written["posterior"]["converged"] is False
+    assert set(written["classical"]) == {"dispersive", "flow-dominant"}
+    assert len(written["parameters"]["rx.offset"]["profile"]) > 8
+
+
+def test_r_hat_is_gelman_and_rubins():
+    chain = np.random.default_rng(0).normal(size=(40, 3, 1)) + np.arange(3)[:, None]
+    halves = np.hstack([chain[:20, :, 0], chain[20:, :, 0]])
+    within = halves.var(axis=0, ddof=1).mean()
+    exact = np.sqrt((19 / 20 * within + halves.mean(axis=0).var(ddof=1)) / within)
+    assert _split_r_hat(chain) == pytest.approx([exact])

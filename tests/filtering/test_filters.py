@@ -172,3 +172,33 @@ def test_a_saved_tracker_resumes_exactly_and_does_not_grow(stepped, tmp_path):
 def test_what_a_filter_cannot_estimate_is_refused():
     with pytest.raises(mcident.InputError, match="cannot estimate 'rx.lag'"):
         mcident.track(rig(free=["rx.lag"]), (np.arange(81) * 0.2, curve(rig())))
+
+
+def test_saturated_readings_and_spikes_do_not_move_a_filter():
+    truth = rig(0.2, TRAIN, sampling=LONG, free=["v0"], noise={"sigma": 40.0})
+    data = mcident.simulate(truth, noise=True)
+    top, spikes = 0.8 * data["rx"].max(), 5000.0 * (np.arange(len(data.time)) % 23 == 22)
+    clipping = truth.replace(receivers=[{**SECTION, "saturation": float(top)}])
+    robust = truth.replace(fit={"free": ["v0"], "loss": "robust"})
+    for told, values in ((clipping, np.minimum(data["rx"], top)), (robust, data["rx"] + spikes)):
+        errors = []
+        for experiment in (told, truth):
+            result = mcident.track(experiment, (data.time, values))
+            errors.append(np.abs(result.values["v0"] - V0)[100:].max())
+        assert errors[0] < min(0.002 * V0, errors[1] / 2)
+
+
+def test_understated_noise_is_an_inconsistency():
+    truth = rig(0.2, TRAIN, sampling=LONG, free=["v0"], noise={"sigma": 40.0})
+    result = mcident.track(
+        truth.replace(noise={"sigma": 31.0}), mcident.simulate(truth, noise=True)
+    )
+    assert codes(result) == ["filter-inconsistent"]
+
+
+def test_a_filter_says_when_it_has_left_the_range_of_its_basis():
+    truth = rig(0.3, free=["D"], noise={"sigma": 10.0}, track={"prior": {"D": 3e-9}})
+    result = mcident.track(
+        truth.replace({"D": 4 * truth["D"]}), mcident.simulate(truth, noise=True)
+    )
+    assert "outside-range" in codes(result)

@@ -1,0 +1,1 @@
+"""The model as an object of study: fields, transfer functions, matrices and reduction."""

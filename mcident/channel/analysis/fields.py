@@ -1,0 +1,162 @@
+"""The concentration field, its flux (eq:7) and Green's function (eq:58)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcident._types import Array
+from mcident.channel.model import tolerance_notices
+from mcident.channel.physics.link import clock_of
+from mcident.channel.physics.modes import Distribution, Modes
+from mcident.channel.system.basis import domain_for, fixed_modes, links_of, refine_basis, speeds_of
+from mcident.channel.system.dynamics import Dynamics, source_of
+from mcident.channel.system.schedule import march
+from mcident.errors import InputError, Notice
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.recording import checked_times, in_unit
+from mcident.experiment.rig import Release
+
+MAX_VALUES = 50_000_000
+_CHECKED_POINTS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`values`, and their estimated `error` as a share of their peak (None at fixed modes)."""
+
+    values: Array
+    error: float | None
+    warnings: tuple[Notice, ...] = ()
+
+
+def checked_points(
+    experiment: Experiment, r: ArrayLike, phi: ArrayLike, z: ArrayLike
+) -> tuple[Array, ...]:
+    try:
+        points = np.broadcast_arrays(in_unit(r, "m"), in_unit(phi, "rad"), in_unit(z, "m"))
+    except ValueError as error:
+        raise InputError(f"r, phi and z must be numbers that broadcast: {error}") from None
+    length = experiment.channel.length
+    inside = (points[0] >= 0) & (points[0] <= experiment.channel.radius * (1 + 1e-9))
+    if length:
+        inside &= np.abs(points[2] - length / 2) <= length * 0.500001
+    if not (inside.size and inside.all() and np.isfinite(points).all()):
+        raise InputError("every point must lie within the tube; r, phi and z are in m, rad and m")
+    return tuple(points)
+
+
+def _solve(
+    experiment: Experiment,
+    times: ArrayLike,
+    points: tuple[Array, ...],
+    source: Callable[[Dynamics], Array],
+    measure: Callable[..., Array],
+    symmetric: bool,
+) -> Solution:
+    """measure(dynamics, state, time, r, phi, z) at each time, in a basis that is refined for it."""
+    at = checked_times(np.atleast_1d(in_unit(times, "s")), "times")
+    if len(at) * points[0].size > MAX_VALUES:
+        raise InputError(f"the limit is {MAX_VALUES:,} values; ask for fewer times or points")
+    until, mirror = experiment.release.age_at(at[-1]), experiment.release.phi if symmetric else None
+
+    def values(modes: Modes, where: tuple[Array, ...]) -> Array:
+        dynamics = Dynamics(experiment, modes)
+        states = march(dynamics, source(dynamics), at)
+        return np.array([measure(dynamics, x, t, *where) for t, x in zip(at, states, strict=True)])
+
+    modes, error = fixed_modes(experiment, until, mirror), None
+    if modes is None:
+        ends_ = [points[2].min(), points[2].max()]
+        links = [link for one in speeds_of(experiment) for link in links_of(one, ends_)[-2:]]
+        tolerance = experiment.solver.tolerance
+        domain = domain_for(links, until / clock_of(experiment), tolerance, mirror)
+        even = symmetric and experiment.release.shape == "uniform"
+        domain = replace(domain, first=(0 if even else 4, *domain.first[1:]))
+        some = np.random.default_rng(0).permutation(points[0].size)[:_CHECKED_POINTS]
+        sample = tuple(x.ravel()[some] for x in points)
+        modes, _, error = refine_basis(
+            domain, lambda m: values(m, sample).reshape(-1, 1), tolerance
+        )
+    return Solution(values(modes, points), error, tolerance_notices(error, experiment))
+
+
+def _concentration(
+    dynamics: Dynamics, state: Array, _: float, r: Array, phi: Array, z: Array
+) -> Array:
+    return dynamics.field(state, r, phi, z)
+
+
+def _flux(dynamics: Dynamics, state: Array, time: float, r: Array, phi: Array, z: Array) -> Array:
+    channel, D = dynamics.experiment.channel, dynamics.experiment["D"]
+    r = np.maximum(r, 1e-7 * channel.radius)
+    profile = 1 - (channel.profile != "plug") * (r / channel.radius) ** 2
+    by_r, by_phi, by_z = (dynamics.field(state, r, phi, z, by) for by in ("r", "phi", "z"))
+    carried = channel.speed(np.array(time)) * profile * dynamics.field(state, r, phi, z)
+    return np.stack([-D * by_r, -D * by_phi / r, carried - D * by_z], axis=-1)
+
+
+def concentration(
+    experiment: Experiment,
+    times: ArrayLike,
+    r: ArrayLike,
+    phi: ArrayLike,
+    z: ArrayLike,
+    *,
+    initial: Distribution | None = None,
+) -> Solution:
+    """Particles per m³, with shape (times, *points); r, phi and z broadcast.
+
+    `initial(r, phi, z)`, in 1/m³ and within the release's `z_width`, replaces the release's shape
+    and amount. Its time course still applies.
+    """
+    experiment.require_values()
+    points = checked_points(experiment, r, phi, z)
+    return _solve(
+        experiment, times, points, lambda d: source_of(d, initial), _concentration, not initial
+    )
+
+
+def flux(
+    experiment: Experiment,
+    times: ArrayLike,
+    r: ArrayLike,
+    phi: ArrayLike,
+    z: ArrayLike,
+    *,
+    initial: Distribution | None = None,
+) -> Solution:
+    """Like `concentration`, in 1/(m² s), with a last axis of radial, angular and axial parts."""
+    experiment.require_values()
+    points = checked_points(experiment, r, phi, z)
+    return _solve(experiment, times, points, lambda d: source_of(d, initial), _flux, not initial)
+
+
+def greens_function(
+    experiment: Experiment,
+    times: ArrayLike,
+    r: ArrayLike,
+    phi: ArrayLike,
+    z: ArrayLike,
+    *,
+    source: tuple[float, float, float],
+) -> Solution:
+    """The concentration in 1/m³ from one particle that is at `source` = (r, phi, z) at time 0."""
+    r0, phi0, z0 = (np.atleast_1d(x) for x in checked_points(experiment, *source))
+    if np.min(in_unit(times, "s"), initial=1.0) <= 0:
+        raise InputError("times: Green's function is singular at time 0; ask for later times")
+    radius = experiment.channel.radius
+    at = Release(
+        shape="point", r=r0[0], phi=phi0[0], z=z0[0], r_width=radius, phi_width=1, z_width=0
+    )
+    experiment = experiment.with_tables(release=at)
+
+    def particle(dynamics: Dynamics) -> Array:
+        modes = dynamics.modes
+        across = modes.radial.values(r0 / radius)[modes.order] * modes.angular(phi0)[:, None]
+        return dynamics.state(across * modes.axial.duals(z0 / radius))
+
+    return _solve(
+        experiment, times, checked_points(experiment, r, phi, z), particle, _concentration, True
+    )

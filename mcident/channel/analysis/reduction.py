@@ -1,0 +1,206 @@
+"""A small state-space model that is affine in D and v0, and checked over a range of them.
+
+Snapshots of the state give an orthogonal basis, in which the model stays stable. Balancing that
+model then finds the few directions that are both excited and seen. Balancing can lose stability,
+so every candidate is checked, and the orthogonal basis serves where it fails.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.channel.system.basis import horizon_of, modes_for
+from mcident.channel.system.dynamics import Dynamics
+from mcident.errors import ComputationError, InputError
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.settings import SolverSettings
+from mcident.threads import single_threaded
+
+MAX_STATES = 300
+_SAMPLES = 360
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedModel:
+    """dx/dt = (D A_D + v0 A_v + A_0) x + B u and y = (C_0 + v0 C_v) x, with u and y as in
+    `StateSpace`.
+
+    It is stable within `D_range` and `v0_range`, and `error` is the largest miss of its impulse
+    response there, as a share of the peak.
+    """
+
+    A_D: Array
+    A_v: Array
+    A_0: Array
+    B: Array
+    C_0: Array
+    C_v: Array
+    D_range: tuple[float, float]
+    v0_range: tuple[float, float]
+    error: float
+
+    @property
+    def size(self) -> int:
+        return len(self.B)
+
+    def matrices(self, D: float, v0: float) -> tuple[Array, Array, Array]:
+        """A, B and C."""
+        for name, value, (low, high) in (("D", D, self.D_range), ("v0", v0, self.v0_range)):
+            if not low * (1 - 1e-9) <= value <= high * (1 + 1e-9):
+                raise InputError(
+                    f"{name} = {value:g} is outside the checked range {low:g} to {high:g}; "
+                    "reduce for a wider one"
+                )
+        return D * self.A_D + v0 * self.A_v + self.A_0, self.B, self.C_0 + v0 * self.C_v
+
+    def to_scipy(self, D: float, v0: float) -> Any:
+        """A continuous `scipy.signal.StateSpace`."""
+        from scipy import signal
+
+        A, B, C = self.matrices(D, v0)
+        return signal.StateSpace(A, B, C, np.zeros((len(C), 1)))
+
+
+def _grid(D_range: Range, v0_range: Range, count: int) -> list[tuple[float, float]]:
+    axes = (
+        np.geomspace(low, high, count) if low < high else [low] for low, high in (D_range, v0_range)
+    )
+    return [(float(D), float(v0)) for D, v0 in itertools.product(*axes)]
+
+
+def _projected(model: ReducedModel, left: Array, right: Array) -> ReducedModel:
+    A_D, A_v, A_0 = (left @ A @ right for A in (model.A_D, model.A_v, model.A_0))
+    return replace(
+        model,
+        A_D=A_D,
+        A_v=A_v,
+        A_0=A_0,
+        B=left @ model.B,
+        C_0=model.C_0 @ right,
+        C_v=model.C_v @ right,
+    )
+
+
+def snapshot_model(
+    dynamics: Dynamics, D_range: Range, v0_range: Range, ages: Array
+) -> ReducedModel:
+    """Projected on the states at these ages after a release, across the ranges."""
+    source, snapshots = dynamics.source(dynamics.experiment), []
+    for D, v0 in _grid(D_range, v0_range, 3):
+        snapshots.append(source)
+        for step in np.diff(ages):
+            snapshots.append(dynamics.advance(snapshots[-1], step, D, v0, accuracy=1e-8))
+    # States of lags are in the signals' own unit, so they are kept whole beside the field's.
+    field = np.array(snapshots)[:, : dynamics.modal]
+    _, sizes, axes = np.linalg.svd(field, full_matrices=False)
+    kept = min(MAX_STATES, np.count_nonzero(sizes > 1e-7 * sizes[0]))
+    basis = np.ascontiguousarray(linalg.block_diag(axes[:kept], np.eye(len(dynamics.lagging))))
+    basis = np.roll(basis, len(dynamics.lagging), axis=0)
+    A_D, A_v, A_0 = (basis @ dynamics.linear(*unit)(basis).T for unit in np.eye(3))
+    still, moving = (dynamics.outputs(v0) @ basis.T for v0 in (0.0, 1.0))
+    B = basis @ source[:, None]
+    return ReducedModel(A_D, A_v, A_0, B, still, moving - still, D_range, v0_range, np.inf)
+
+
+def leading_parts(model: ReducedModel) -> Iterator[ReducedModel]:
+    """Its first few states, in growing numbers."""
+    for size in np.unique(np.geomspace(min(4, model.size), model.size, 24).round().astype(int)):
+        yield _projected(model, np.eye(size, model.size), np.eye(model.size, size))
+
+
+def _candidates(model: ReducedModel) -> Iterator[ReducedModel]:
+    """In order of size."""
+    systems = [model.matrices(D, v0) for D, v0 in _grid(model.D_range, model.v0_range, 3)]
+    reached = sum(linalg.solve_continuous_lyapunov(A, -B @ B.T) for A, B, _ in systems)
+    rows = [C / np.linalg.norm(C, axis=1, keepdims=True) for _, _, C in systems]
+    seen = sum(
+        linalg.solve_continuous_lyapunov(s[0].T, -C.T @ C)
+        for s, C in zip(systems, rows, strict=True)
+    )
+    roots = [axes * np.sqrt(np.abs(power)) for power, axes in map(np.linalg.eigh, (seen, reached))]
+    u, hankel, vt = np.linalg.svd(roots[0].T @ roots[1])
+    for orthogonal in leading_parts(model):
+        size = orthogonal.size
+        scale = hankel[:size] ** -0.5
+        yield _projected(model, (roots[0] @ u[:, :size] * scale).T, roots[1] @ vt[:size].T * scale)
+        yield orthogonal
+
+
+def _stable(model: ReducedModel) -> bool:
+    """Only the ratio of v0 to D matters, and the range's diagonal passes through every ratio."""
+    path = zip(
+        np.geomspace(*model.D_range, 41), np.geomspace(*model.v0_range[::-1], 41), strict=True
+    )
+    return all(np.linalg.eigvals(model.matrices(D, v0)[0]).real.max() < 0 for D, v0 in path)
+
+
+def impulse_error(model: ReducedModel, D: float, v0: float, times: Array, exact: Array) -> float:
+    A, state, C = model.matrices(D, v0)
+    with np.errstate(all="ignore"):
+        step, outputs = linalg.expm(A * times[1]), []
+        for _ in times:
+            outputs.append((C @ state)[:, 0])
+            state = step @ state
+        return float(
+            np.nan_to_num((np.abs(outputs - exact) / np.abs(exact).max(axis=0)).max(), nan=np.inf)
+        )
+
+
+def reduce(
+    experiment: Experiment,
+    D_range: tuple[float, float] | None = None,
+    v0_range: tuple[float, float] | None = None,
+    tolerance: float = 0.01,
+) -> ReducedModel:
+    """The smallest model found that is stable and meets the tolerance throughout the ranges.
+
+    They default to D times 0.5 to 2 and v0 times 0.75 to 1.3. The error is measured against the
+    full solver, mostly at values that were not used in building. Raises `ComputationError` if no
+    model of at most 300 states will do.
+    """
+    experiment.require_values()
+    D_range = D_range or (experiment["D"] / 2, experiment["D"] * 2)
+    v0_range = v0_range or (experiment["v0"] * 0.75, experiment["v0"] * 1.3)
+    if not (
+        0 < D_range[0] <= D_range[1] < np.inf
+        and 0 < v0_range[0] <= v0_range[1] < np.inf
+        and 1e-6 <= tolerance < 1
+    ):
+        raise InputError("give positive ranges as (low, high), and a tolerance from 1e-6 to 1")
+    experiment = experiment.impulse().with_tables(sampling=None, solver=SolverSettings())
+    until = horizon_of(experiment.with_values({"D": D_range[0], "v0": v0_range[0]}))
+
+    times, solver, least = np.linspace(0, until, _SAMPLES), Model(tolerance / 10), np.inf
+    with single_threaded():
+        checks = [
+            (D, v0, times, solver.solve(experiment.with_values({"D": D, "v0": v0}), times).signals)
+            for D, v0 in _grid(D_range, v0_range, 4)
+        ]
+        corners = [
+            experiment.with_values({"D": D, "v0": v0}) for D, v0 in _grid(D_range, v0_range, 2)
+        ]
+        modes = modes_for(corners, until, tolerance, experiment.release.phi, 3e6)[0]
+        ages = until * np.linspace(0, 1, 70) ** 2  # dense early, when the state changes fast
+        for model in _candidates(
+            snapshot_model(Dynamics(experiment, modes), D_range, v0_range, ages)
+        ):
+            error = 0.0
+            for check in checks:
+                if (error := max(error, impulse_error(model, *check))) > max(least, tolerance):
+                    break
+            if error <= max(least, tolerance) and _stable(model):
+                least = error
+            if least <= tolerance:
+                return replace(model, error=error)
+    raise ComputationError(
+        f"no stable model of at most {MAX_STATES} states meets {tolerance:g} (the best has "
+        f"{least:.1g}); "
+        "narrow the ranges, or use state_space. The filters need no reduction"
+    )

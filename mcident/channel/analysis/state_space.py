@@ -1,0 +1,210 @@
+"""The paper's state-space description of an experiment, as an object to step and inspect."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from mcident._types import Array
+from mcident.channel.compose.lag import lag_gain
+from mcident.channel.physics.axial import Waves
+from mcident.channel.physics.modes import Distribution, Modes
+from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for, speeds_of
+from mcident.channel.system.dynamics import Dynamics, source_of
+from mcident.errors import InputError
+from mcident.experiment.experiment import Experiment
+
+MAX_DENSE = 6500
+
+
+def _check_dense(size: int) -> None:
+    if size > MAX_DENSE:
+        raise InputError(
+            f"a dense matrix is limited to {MAX_DENSE} states, and this one has {size}; use "
+            "apply and step, a smaller solver.modes, or mcident.reduce"
+        )
+
+
+def zero_order_hold(A: Array, B: Array, interval: float) -> tuple[Array, Array]:
+    """The discrete A and B for an input that is constant over each interval."""
+    joint = linalg.expm(
+        interval * np.block([[A, B], [np.zeros((B.shape[1], len(A) + B.shape[1]))]])
+    )
+    return joint[: len(A), : len(A)], joint[: len(A), len(A) :]
+
+
+class StateSpace:
+    """dx/dt = A(D, v0) x + B u and y = C x, with a real state x.
+
+    u is the release rate in releases per second, so one instantaneous release adds B to x. y holds
+    the receivers' signals before gain and offset. The closed loop (eq:49) is
+
+        A = A_open + v0 (K_uni - K_par / R²),
+
+    less the damping of the top modes unless `solver.modes` is given. Wherever D and v0 are
+    arguments they default to the experiment's. Make one with `state_space`.
+    """
+
+    def __init__(self, experiment: Experiment, basis: Modes, error: float | None) -> None:
+        self._experiment, self._basis = experiment, basis
+        self._dynamics = Dynamics(experiment, basis)
+        self.size: int = self._dynamics.size
+        self.modes: tuple[int, int, int] = (basis.orders, basis.roots, basis.axial.count)
+        self.error = error
+
+    def _at(self, D: float | None, v0: float | None) -> tuple[float, float]:
+        D = self._experiment["D"] if D is None else D
+        v0 = self._experiment["v0"] if v0 is None else v0
+        if not (0 < D < math.inf and 0 <= v0 < math.inf):
+            raise InputError(f"D must be positive and v0 not negative, not {D} and {v0}")
+        return D, v0
+
+    def _state(self, state: ArrayLike) -> Array:
+        array = np.ascontiguousarray(state, dtype=float)
+        if array.shape[-1] != self.size:
+            raise InputError(f"a state has {self.size} entries, not {array.shape[-1]}")
+        return array
+
+    def initial_state(self, concentration: Distribution | None = None) -> Array:
+        """The state just after one release, or that of a concentration(r, phi, z) in 1/m³.
+
+        The function takes arrays, and is taken as zero outside the release's `z_width`.
+        """
+        return source_of(self._dynamics, concentration)
+
+    def apply(self, state: ArrayLike, D: float | None = None, v0: float | None = None) -> Array:
+        """A x, without building A."""
+        return self._dynamics.linear(*self._at(D, v0))(self._state(state))
+
+    def step(
+        self,
+        state: ArrayLike,
+        interval: float,
+        rate: float = 0.0,
+        D: float | None = None,
+        v0: float | None = None,
+    ) -> Array:
+        """The state after `interval`, during which the input is held at `rate`."""
+        if not 0 <= interval < math.inf:
+            raise InputError(f"the interval must not be negative, not {interval}")
+        feed = rate * self.initial_state() if rate else None
+        return self._dynamics.advance(self._state(state), interval, *self._at(D, v0), feed)
+
+    def output(self, state: ArrayLike, v0: float | None = None) -> Array:
+        """C x."""
+        return self._state(state) @ self._dynamics.outputs(self._at(None, v0)[1]).T
+
+    def concentration(self, state: ArrayLike, r: ArrayLike, phi: ArrayLike, z: ArrayLike) -> Array:
+        """In 1/m³ at points between the release and the last receiver; the arrays broadcast."""
+        return self._dynamics.field(self._state(state), r, phi, z)
+
+    def _dense(self, linear: Any) -> Array:
+        _check_dense(self.size)
+        return np.asarray(linear(np.eye(self.size)).T)
+
+    def matrices(
+        self, D: float | None = None, v0: float | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Dense A, B and C."""
+        D, v0 = self._at(D, v0)
+        A = self._dense(self._dynamics.linear(D, v0))
+        return A, self.initial_state()[:, None], self._dynamics.outputs(v0).copy()
+
+    def discrete(
+        self, interval: float, D: float | None = None, v0: float | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Dense matrices of x[k + 1] = A x[k] + B u[k], with u held over each interval."""
+        A, B, C = self.matrices(D, v0)
+        return *zero_order_hold(A, B, interval), C
+
+    def feedback(self) -> tuple[Array, Array]:
+        """Dense K_uni and K_par, for the uniform and the parabolic part of the flow."""
+        dynamics, basis = self._dynamics, self._basis
+
+        def carried(profile: Array) -> Array:
+            def linear(states: Array) -> Array:
+                change = basis.axial.advect(profile @ dynamics.coefficients(states))
+                return np.pad(change.reshape(len(states), -1), ((0, 0), (0, len(dynamics.lagging))))
+
+            return self._dense(linear)
+
+        uniform = np.eye(basis.roots) / dynamics.radius
+        return carried(uniform), carried((uniform - dynamics.flow) * dynamics.radius**2)
+
+    def _blocks(self, D: float, v0: float) -> Iterator[tuple[int, Array]]:
+        """The independent blocks of each order, complex in an open tube: (waves, M, M) or (1, ML,
+        ML).
+        """
+        dynamics, axial = self._dynamics, self._basis.axial
+        diagonal = (
+            D * dynamics.by_diffusion + v0 * dynamics.by_flow - self._experiment.channel.decay
+        )
+        for n in range(self._basis.orders + 1):
+            if isinstance(axial, Waves):
+                decays = diagonal[n].T[:, :, None] * np.eye(self._basis.roots)
+                yield n, decays - v0 * axial.p[:, None, None] * dynamics.flow[n]
+            else:
+                _check_dense(diagonal[n].size)
+                carried = np.kron(v0 * dynamics.flow[n], axial.advect(np.eye(axial.size)).T)
+                yield n, (carried + np.diag(diagonal[n].ravel()))[None]
+
+    def eigenvalues(self, closed: bool = True) -> Array:
+        """Those of the field in 1/s, slowest first; of the open loop, without flow, if not
+        `closed`.
+        """
+        D, v0 = self._at(None, None)
+        parts = []
+        for n, blocks in self._blocks(D, v0 * closed):
+            values = np.linalg.eigvals(blocks) if closed else np.einsum("kii->ki", blocks)
+            paired = [values, values.conj()] if np.iscomplexobj(blocks) else [values]
+            parts += [v.ravel() for v in paired] * int(np.sum(self._basis.order == n))
+        found = np.concatenate(parts)
+        return np.asarray(found[np.argsort(-found.real, kind="stable")])
+
+    def transfer(self, s: ArrayLike) -> Array:
+        """C (s - A)⁻¹ B at complex s in 1/s, shape (len(s), receivers)."""
+        points = np.atleast_1d(np.asarray(s, dtype=complex))
+        D, v0 = self._at(None, None)
+        dynamics, axial = self._dynamics, self._basis.axial
+        source, probes = (
+            axial.view(dynamics.coefficients(x))
+            for x in (self.initial_state(), dynamics.probes(v0))
+        )
+        total = np.zeros((len(points), len(probes)), complex)
+        for n, blocks in self._blocks(D, v0):
+            b, c = source[self._basis.order == n], probes[:, self._basis.order == n]
+            if isinstance(axial, Waves):  # each pair of real states is one complex state
+                for i, point in enumerate(points):
+                    shifted = np.array([point, point.conj()])[:, None, None, None] * np.eye(
+                        blocks.shape[1]
+                    )
+                    halves = np.einsum(
+                        "rcmk,skmc->sr", c.conj(), np.linalg.solve(shifted - blocks, b.T)
+                    )
+                    total[i] += (halves[0] + halves[1].conj()) / 2
+                continue
+            triangle, basis = linalg.schur(blocks[0].astype(complex))
+            right = basis.conj().T @ b.reshape(len(b), -1).T
+            left = c.reshape(*c.shape[:2], -1) @ basis
+            for i, point in enumerate(points):
+                solved = linalg.solve_triangular(point * np.eye(len(basis)) - triangle, right)
+                total[i] += np.einsum("rcm,mc->r", left, solved)
+        lags = np.array([receiver.lag for receiver in self._experiment.receivers])
+        return np.asarray(total * lag_gain(points[:, None], lags))
+
+
+def state_space(experiment: Experiment) -> StateSpace:
+    """The state-space model at `solver.modes`, or at a truncation that meets the tolerance.
+
+    The tolerance concerns the receivers' signals, and `error` is its estimate. Where release or
+    receivers are symmetric about the axis, only that part of the field is kept.
+    """
+    experiment.require_values()
+    until = horizon_of(experiment)
+    if fixed := fixed_modes(experiment, until, None):
+        return StateSpace(experiment, fixed, None)
+    basis, error = modes_for(speeds_of(experiment), until, experiment.solver.tolerance, None)
+    return StateSpace(experiment, basis, error)

@@ -1,0 +1,1 @@
+"""What acts on any engine's response: lags, and sources in time."""

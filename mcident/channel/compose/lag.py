@@ -1,0 +1,36 @@
+"""A first-order lag, 1 / (1 + s lag)."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, special
+
+from mcident._types import Array
+from mcident.channel.numerics.pulse import Pulse
+from mcident.channel.numerics.splines import DEGREE
+
+
+def lag_gain(s: Array, lag: float | Array) -> Array:
+    return np.asarray(1 / (1 + s * lag))
+
+
+def lagged(pulse: Pulse, lag: float, until: float) -> Pulse:
+    """The pulse through a lag, integrated exactly over each piece of its spline."""
+    if lag <= 0:
+        return pulse
+    knots, steps = pulse.knots, np.diff(pulse.knots) / lag
+    gained, ends = np.zeros_like(pulse.values), np.nextafter(knots[1:], -np.inf)
+    for k in range(DEGREE + 1):
+        weight = (-lag) ** k * special.gammainc(k + 1, steps)
+        gained[1:] += weight[:, None] * pulse.spline(ends, k)
+    recursion = np.ones((2, len(knots)))
+    recursion[1, :-1] = -np.exp(-steps)
+    values = linalg.solve_banded((1, 0), recursion, gained, check_finite=False)
+    if until > knots[-1] and steps[-1] < 4:  # further knots follow the decay for 18 lags
+        widths = np.minimum(steps[-1] * 1.2 ** np.arange(1, 150), max(0.4, steps[-1]))
+        tail = np.cumsum(widths)
+        tail = tail[tail < 18]
+        knots = np.concatenate([knots, knots[-1] + lag * tail])
+        values = np.concatenate([values, np.outer(np.exp(-tail), values[-1])])
+    grid = pulse.grid if knots is pulse.knots else None
+    return replace(pulse, knots=knots, values=values, immediate=False, grid=grid)

@@ -1,0 +1,81 @@
+"""From a pulse to the signal of a release's whole time course (eq:52): trains and inlets."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+from scipy.interpolate import make_interp_spline
+
+from mcident._types import Array
+from mcident.channel.numerics.pulse import Pulse
+from mcident.experiment.rig import Inlet, Release
+
+_CHUNK = 500_000
+
+
+def _pairs(pulse: Pulse, times: Array, starts: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Sample index, pulse index and age wherever a pulse is alive, in bounded chunks."""
+    low, high = pulse.support
+    first = np.searchsorted(times, starts + low)
+    counts = np.searchsorted(times, starts + high, side="right") - first
+    offsets = np.concatenate([[0], np.cumsum(counts)])
+    for begin in range(0, offsets[-1], _CHUNK):
+        flat = np.arange(begin, min(begin + _CHUNK, offsets[-1]))
+        index = np.searchsorted(offsets, flat, side="right") - 1
+        sample = flat - offsets[index] + first[index]
+        yield sample, index, times[sample] - starts[index]
+
+
+def _train(pulse: Pulse, times: Array, starts: Array, heights: Array, order: int) -> Array:
+    """The sum of pulses at sorted times, at a cost linear in both."""
+    if len(starts) == 1:
+        return np.asarray(heights[0] * pulse(times - starts[0], order))
+    total = np.zeros((len(times), pulse.values.shape[1]))
+    for sample, index, ages in _pairs(pulse, times, starts):
+        parts = pulse(ages, order) * heights[index, None]
+        low, high = sample.min(), sample.max() + 1
+        for column in range(total.shape[1]):
+            total[low:high, column] += np.bincount(sample - low, parts[:, column])
+    return total
+
+
+def _driven(pulse: Pulse, times: Array, inlet: Inlet, order: int) -> Array:
+    """The convolution with a release rate that is linear between its samples."""
+    known, rate = np.array(inlet.times), inlet.rates()
+    span = max(times[-1] - known[0], known[1] - known[0])
+    coarse = float(np.median(np.diff(known)))
+    step = max(coarse / max(4, np.ceil(2000 * coarse / span)), span / 2**21)
+    ages = step * np.arange(-2, int(span / step) + 4)
+    held = np.interp(known[0] + ages[2:], known, rate, right=0.0)
+    # The response to one triangle of the rate is a second difference of the double integral.
+    twice = pulse.instant(ages, -2)
+    kernel = np.diff(twice, 2, axis=0)[1:] / step
+    size = fft.next_fast_len(2 * len(held), real=True)
+    spectrum = fft.rfft(kernel, size, axis=0) * fft.rfft(held, size)[:, None]
+    grid = ages[2:-1]
+    signal = fft.irfft(spectrum, size, axis=0)[: len(grid)]
+    # The rate begins with a jump, not with the left half of a triangle.
+    signal -= rate[0] * (np.diff(twice, axis=0)[2:] / step - pulse.instant(grid, -1))
+    since = times - known[0]
+    smooth = make_interp_spline(grid, signal, k=3, check_finite=False)
+    return np.asarray(smooth(np.maximum(since, 0), order) * (since >= 0)[:, None])
+
+
+def course(pulse: Pulse, times: Array, release: Release, order: int = 0) -> Array:
+    """The signal (order 0) or its slope (order 1), shape (times, columns)."""
+    if release.inlet:
+        return _driven(pulse, times - release.time, release.inlet, order)
+    return _train(pulse, times, *release.pulses(), order)
+
+
+def by_timing(pulse: Pulse, times: Array, release: Release, name: str) -> Array:
+    """The derivative of `course` by the release's time, symbol interval or heights."""
+    starts, heights = release.pulses()
+    if name == "release.time":
+        return -course(pulse, times, release, 1)
+    if name == "release.symbol_interval":
+        return -_train(pulse, times, starts, heights * release.slots(), 1)
+    each = np.zeros((len(times), len(starts)))
+    for sample, index, ages in _pairs(pulse, times, starts):
+        each[sample, index] = pulse(ages)[:, 0]
+    return each

@@ -1,0 +1,1 @@
+"""Ways to compute one tube's response, behind the interface in `engine.py`."""

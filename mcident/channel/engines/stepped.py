@@ -1,0 +1,74 @@
+"""The engine that steps a state (eq:60): for the user's truncation, and for unsteady flow."""
+
+import math
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.numerics.pulse import Pulse
+from mcident.channel.physics.modes import Modes
+from mcident.channel.system.basis import (
+    fixed_modes,
+    links_of,
+    modes_for,
+    speeds_of,
+)
+from mcident.channel.system.dynamics import Dynamics
+from mcident.channel.system.schedule import march
+from mcident.errors import InputError
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.rig import Receiver
+
+_MAX_KNOTS = 2_000_000
+
+
+def _knots(decay: float, frequency: float, until: float) -> Array:
+    """Ages that resolve the fast early decays and the highest frequency."""
+    longest = min(0.3 / max(frequency, 1e-300), until / 8)
+    if until / longest > _MAX_KNOTS:
+        raise InputError("this duration is too long for a fixed truncation; remove solver.modes")
+    shortest = min(0.2 / decay, longest)
+    growing = shortest * 1.06 ** np.arange(math.log(longest / shortest) / math.log(1.06))
+    steps = np.concatenate(
+        [np.full(8, shortest), growing, np.full(int(until / longest) + 1, longest)]
+    )
+    knots = np.concatenate([[0.0], np.cumsum(steps)])
+    return knots[: np.searchsorted(knots, until) + 1]
+
+
+class Stepped:
+    """Keeps its basis while the parameters stay close, so that a fit sees a smooth model."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self._anchor = np.full(3, np.inf)
+        self._basis: tuple[Modes, float] | None = None
+        self._last: tuple[Experiment, float, Array, Array] | None = None
+
+    def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
+        """One pass serves all the receivers."""
+        if not self._last or self._last[0] is not tube or self._last[1] != until:
+            modes = fixed_modes(tube, until, tube.release.phi)
+            assert modes is not None
+            dynamics, D, v0 = Dynamics(tube, modes), tube["D"], tube["v0"]
+            decay = -2 * dynamics.ellipse(D, v0).centre
+            knots = _knots(decay, v0 * modes.axial.waves[-1] / dynamics.radius, until)
+            signals = dynamics.observe(dynamics.source(tube), dynamics.probes(v0), knots, D, v0)
+            self._last = tube, until, knots, signals
+        return Pulse(self._last[2], self._last[3][:, [tube.receivers.index(receiver)]])
+
+    def signals(self, experiment: Experiment, times: Array) -> tuple[Array, float]:
+        """The whole signals in unsteady flow, which has no impulse response, and their error."""
+        until = experiment.release.age_at(times[-1])
+        modes, error = fixed_modes(experiment, until, None), 0.0
+        if modes is None:
+            links = links_of(experiment)
+            place = np.log([experiment["D"], links[0].peclet + 1e-3, max(k.extent for k in links)])
+            if self._basis is None or np.abs(place - self._anchor).max() > 0.2:
+                self._anchor = place
+                self._basis = modes_for(speeds_of(experiment), until, self.tolerance, None)
+            modes, error = self._basis
+        dynamics = Dynamics(experiment, modes)
+        states = march(dynamics, dynamics.source(experiment), times)
+        pairs = zip(experiment.channel.speed(times), states, strict=True)
+        return np.array([dynamics.outputs(v0) @ state for v0, state in pairs]), error

@@ -1,0 +1,40 @@
+"""Finding a plan for each link, and keeping it while a fit moves nearby."""
+
+from collections.abc import Sequence
+
+from mcident.channel.engines.engine import in_seconds
+from mcident.channel.engines.tabulated.plan import Plan, make_plan, shared_plan
+from mcident.channel.numerics.pulse import Pulse
+from mcident.channel.physics.link import Link, clock_of, link_to
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role, split_name, with_role
+from mcident.experiment.rig import Receiver
+
+_KEPT_PLANS = 64
+
+
+class Tabulated:
+    """`free` names the parameters that will vary."""
+
+    def __init__(self, tolerance: float, free: Sequence[str]) -> None:
+        self.tolerance, self._fitting = tolerance, bool(free)
+        moved = with_role(free, Role.RADIAL, Role.ACROSS)
+        self._any_source = any(split_name(name)[0] == "release" for name in moved)
+        self._plans: list[Plan] = []
+
+    def _plan(self, link: Link, horizon: float) -> Plan:
+        if not self._fitting:
+            return shared_plan(link, horizon, self.tolerance)
+        # The plan used last comes first, so that the model is smooth while a fit converges.
+        for i, plan in enumerate(self._plans):
+            if plan.serves(link, horizon):
+                self._plans.insert(0, self._plans.pop(i))
+                return plan
+        plan = make_plan(link, horizon, self.tolerance, self._any_source, self._plans)
+        self._plans = [plan, *self._plans[:_KEPT_PLANS]]
+        return plan
+
+    def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
+        link = link_to(tube, receiver)
+        plan = self._plan(link, until / clock_of(tube))
+        return in_seconds(tube, receiver, link, plan.grid, plan.response(link, slopes), plan.error)

@@ -1,0 +1,80 @@
+"""The open tube's impulse response, summed from a table over its wave numbers."""
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.engines.tabulated.tables import TableKey, table
+from mcident.channel.numerics.series import taper
+from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
+
+
+def _spread(p: Array, times: Array) -> Array:
+    """exp(p² t), shape (waves, times). p² is quadratic in the index, so products build it."""
+    phase = np.empty((len(p), len(times)), complex)
+    phase[0] = 1.0
+    phase[1:] = np.exp(2j * p[0].real * p[1].imag * times)
+    np.cumprod(phase, axis=0, out=phase)
+    phase *= np.exp(np.maximum(np.outer((p * p).real, times), -300))
+    return phase
+
+
+def _weights(link: Link, key: TableKey) -> tuple[Array, Array, Array]:
+    """Wave numbers, the weight of each in the series, and the weights' derivative by p."""
+    p = key.q / link.peclet
+    (start, start_slope), (end, end_slope) = link.start.transform(-p), link.end.transform(-p)
+    shift = np.exp(p * link.span) * (key.spacing / link.peclet / np.pi)
+    weights = shift * start * end
+    return p, weights, link.span * weights - shift * (start_slope * end + start * end_slope)
+
+
+def _combine(link: Link, key: TableKey, weights: Array, slope: bool = False) -> Array:
+    """Sum the table over orders and modes, for weights (sums, orders); gives (sums, q, t)."""
+    entries = table(key)
+    if key.source is not None:
+        if key.orders == 0:
+            return weights[:, :, None] * entries[0, :, :, 0]
+        return np.tensordot(weights, entries[..., 0], 1)
+    source = key.project(link.source, slope)
+    by_order = entries.reshape(key.orders + 1, -1, key.roots) @ source[:, :, None]
+    return np.asarray(weights @ by_order[:, :, 0]).reshape(-1, *entries.shape[1:3])
+
+
+def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
+    """The response on the table's times, shape (times, 1), or (times, 5) with derivatives.
+
+    The derivative by r needs a table that keeps every mode, and is zero otherwise.
+    """
+    times = key.grid.times
+    p, weights, slope = _weights(link, key)
+    roll = taper(key.waves)
+    weights, slope = weights * roll, slope * roll
+    angular = np.array(link.angular_weights(key.orders))
+    spread = _spread(p, times)
+    terms = _combine(link, key, angular[: 2 if derivatives and key.orders else 1])
+    terms *= spread
+    if not derivatives:
+        return np.asarray((weights @ terms[0]).real[:, None])
+    value, by_p, by_spread, by_shift = (
+        np.array([weights, p * slope, p * p * weights, p * weights]) @ terms[0]
+    ).real
+    result = np.zeros((len(times), 5))
+    result[:, VALUE] = value
+    result[:, BY_PECLET] = -value - by_p - 2 * times * by_spread
+    result[:, BY_Z] = -by_shift
+    if key.orders:
+        result[:, BY_PHI] = (weights @ terms[1]).real
+    if key.source is None and link.source.kind == "bump":
+        result[:, BY_R] = (weights @ (_combine(link, key, angular[:1], True)[0] * spread)).real
+    return result
+
+
+def diagnose(link: Link, key: TableKey, fewer_orders: int) -> tuple[Array, Array, Array]:
+    """The response, what its top waves add, and what its top orders add at the worst angle."""
+    p, weights, _ = _weights(link, key)
+    sums = [link.angular_weights(key.orders)[0], 2.0 * (np.arange(key.orders + 1) > fewer_orders)]
+    terms = _combine(link, key, np.array(sums[: 2 if key.orders else 1])) * _spread(
+        p, key.grid.times
+    )
+    curves = (weights * taper(key.waves) @ terms).real
+    by_waves = curves[0] - (weights * taper(key.waves, 0.7) @ terms[0]).real
+    return curves[0], by_waves, curves[1] if key.orders else np.zeros_like(by_waves)

@@ -1,0 +1,91 @@
+"""Tables of the open tube's closed-loop blocks, which serve every D and v0.
+
+A wave exp(p z) evolves by the block -k² + p² - p Pe V (the paper's eq:49). Apart from the scalar
+factor exp(p² t) it depends on q = p Pe alone. So the blocks are tabulated once on a grid of q and
+time, and a new Peclet number only reassigns the wave numbers, p = q / Pe.
+
+q has a real part: the series then represents the concentration times exp(-Re(p) z), which
+suppresses what would wrap round the period by exp(-depth), however long the recording.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from threading import Lock
+
+import numpy as np
+from cachetools import LRUCache, cached
+
+from mcident._types import Array
+from mcident.channel.numerics.exponentials import Grid, evolve
+from mcident.channel.physics.contour import Contour, contour, layers
+from mcident.channel.physics.radial import radial_basis
+from mcident.channel.physics.shapes import CrossProfile, project
+
+_CACHE_BYTES = 200 * 2**20  # the largest table that a plan may ask for fits
+_CHUNK_ENTRIES = 2**15
+
+
+@dataclass(frozen=True)
+class TableKey:
+    """All that a table depends on. Without a `source` it keeps every mode, to serve any.
+
+    If `bent`, `roots` counts the nodes of a `Contour` in place of Bessel modes.
+    """
+
+    probe: CrossProfile
+    source: CrossProfile | None
+    plug: bool
+    bent: bool
+    orders: int
+    roots: int
+    waves: int
+    spacing: float
+    depth: float
+    grid: Grid
+
+    @property
+    def q(self) -> Array:
+        return self.spacing * (self.depth / (2 * np.pi) + 1j * np.arange(self.waves))
+
+    def project(self, spot: CrossProfile, slope: bool = False) -> Array:
+        if self.bent:
+            return _contour(self).project(spot)
+        return project(spot, self.orders, self.roots, self.plug, slope).astype(complex)
+
+    def blocks(self, order: Array, q: Array) -> Array:
+        if self.bent:
+            return _contour(self).blocks(q)
+        basis, diagonal = radial_basis(self.orders, self.roots, self.plug), np.arange(self.roots)
+        blocks: Array = -q[:, None, None] * basis.flow[order]
+        # The sponge only adds what diffusion does not already provide.
+        damping = basis.k2[order] ** 4 + np.outer(np.abs(q), basis.sponge) ** 4
+        blocks[:, diagonal, diagonal] -= damping**0.25
+        return blocks
+
+
+@lru_cache(maxsize=256)
+def _contour(key: TableKey) -> Contour:
+    return contour(key.roots, *layers(abs(key.q[-1]) / 2, np.pi / key.spacing, key.grid.times))
+
+
+_cache: LRUCache[TableKey, Array] = LRUCache(_CACHE_BYTES, lambda entries: entries.nbytes)
+_lock = Lock()
+
+
+@cached(_cache, key=lambda key: key, lock=_lock)
+def table(key: TableKey) -> Array:
+    """probe @ exp(block t) @ source (eq:57), shape (orders + 1, waves, times, 1 or M)."""
+    probe, source = key.project(key.probe), key.project(key.source) if key.source else None
+    count = (key.orders + 1) * key.waves
+    result = np.empty((count, len(key.grid.times), 1 if key.source else key.roots), complex)
+    chunk = max(1, _CHUNK_ENTRIES // key.roots**2)
+    for start in range(0, count, chunk):
+        order, wave = np.divmod(np.arange(start, min(start + chunk, count)), key.waves)
+        rows = evolve(key.blocks(order, key.q[wave]), probe[order], key.grid)
+        result[start : start + chunk] = rows if source is None else rows @ source[order, :, None]
+    return result.reshape(key.orders + 1, key.waves, *result.shape[1:])
+
+
+def forget_tables() -> None:
+    with _lock:
+        _cache.clear()

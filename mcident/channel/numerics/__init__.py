@@ -1,0 +1,1 @@
+"""Splines, series and matrix exponentials. Nothing here knows of tubes."""

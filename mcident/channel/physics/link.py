@@ -1,0 +1,101 @@
+"""The dimensionless path from a release to a receiver, and the lengths and times that it sets."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.physics.shapes import (
+    AxialProfile,
+    CrossProfile,
+    probe_profile,
+    receiver_size,
+    source_profile,
+)
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.rig import Receiver
+
+# The columns of a response with its derivatives: by log Pe, and by the release's z, r and phi.
+VALUE, BY_PECLET, BY_Z, BY_R, BY_PHI = range(5)
+
+
+@dataclass(frozen=True)
+class Link:
+    """The dimensionless path from the release to one receiver."""
+
+    peclet: float
+    plug: bool
+    length: float | None
+    source: CrossProfile
+    probe: CrossProfile
+    angle: float
+    start: AxialProfile
+    end: AxialProfile
+
+    @property
+    def gap(self) -> float:
+        """From the release's downstream edge to the receiver's upstream edge."""
+        return self.end.z - self.start.z - (self.start.width + self.end.width) / 2
+
+    @property
+    def span(self) -> float:
+        """From the release's upstream edge to the receiver's downstream edge."""
+        return self.gap + self.start.width + self.end.width
+
+    @property
+    def extent(self) -> float:
+        """The length of tube that holds both."""
+        return max(abs(self.gap), abs(self.span), 1e-3)
+
+    @property
+    def axisymmetric(self) -> bool:
+        return self.source.axisymmetric or self.probe.axisymmetric
+
+    @property
+    def analytic(self) -> bool:
+        """Whether neither release nor receiver has an edge between axis and wall."""
+        return self.source.axisymmetric and self.probe.axisymmetric and not self.plug
+
+    def angular_weights(self, orders: int) -> tuple[Array, Array]:
+        """The weight of each order, and its derivative by the release's angle."""
+        n = np.arange(orders + 1)
+        count = 2.0 - (n == 0)
+        return count * np.cos(n * self.angle), count * n * np.sin(n * self.angle)
+
+    @property
+    def transit(self) -> float:
+        """About when the bulk of the particles has reached the receiver."""
+        return min(2 * self.extent / self.peclet, self.extent**2 + 0.1)
+
+    def sharpness(self, when: float) -> float:
+        """The length over which the pulse changes then, if shear has had time to spread it."""
+        mixing = 0.0 if self.plug else self.peclet**2 / 192  # Taylor's coefficient
+        spread = math.sqrt(2 * when * (1 + mixing * min(1, 4 * when)))
+        return math.hypot(spread, self.start.width / 5)
+
+
+def link_to(experiment: Experiment, receiver: Receiver) -> Link:
+    channel, release, radius = experiment.channel, experiment.release, experiment.channel.radius
+    return Link(
+        # The floor lets pure diffusion share the tables, which are scaled by the Peclet number.
+        peclet=max(experiment["v0"] * radius / experiment["D"], 1e-12),
+        plug=channel.profile == "plug",
+        length=channel.length and channel.length / radius,
+        source=source_profile(release, radius),
+        probe=probe_profile(receiver, radius),
+        angle=receiver.phi - release.phi,
+        start=AxialProfile((release.z or 0.0) / radius, (release.z_width or 0.0) / radius, True),
+        end=AxialProfile((receiver.z or 0.0) / radius, receiver.window / radius, False),
+    )
+
+
+def clock_of(experiment: Experiment) -> float:
+    """The solver's unit of time in seconds, R²/D."""
+    return experiment.channel.radius**2 / experiment["D"]
+
+
+def signal_size(experiment: Experiment, receiver: Receiver) -> float:
+    """What turns the solver's response into the signal of one release."""
+    carried = experiment["v0"] if receiver.is_flux else 1.0
+    return experiment.release.amount * receiver_size(experiment, receiver) * carried

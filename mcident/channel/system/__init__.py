@@ -1,0 +1,1 @@
+"""The state-space form, which filters and unsteady flow step through time."""

@@ -1,0 +1,170 @@
+"""Choosing the basis of a state: refine until a coarser one gives the same answer."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.numerics.series import next_size
+from mcident.channel.physics import reach
+from mcident.channel.physics.axial import Axial, Sines, Waves
+from mcident.channel.physics.link import Link, clock_of, link_to
+from mcident.channel.physics.modes import Modes
+from mcident.channel.physics.reach import depth_for, period_for
+from mcident.channel.physics.shapes import AxialProfile
+from mcident.channel.system.dynamics import Dynamics
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.settings import MAX_MODES, MAX_STATES
+
+Sizes = tuple[int, int, int]
+
+MAX_WORK = 2e7  # multiplications in one product with A
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The stretch of tube that a state must hold, without the sizes of its basis."""
+
+    axial: Axial
+    plug: bool
+    mirror: float | None
+    first: Sizes
+    work: float = MAX_WORK
+
+    def modes(self, sizes: Sizes, damped: bool = True) -> Modes:
+        axial = replace(self.axial, count=sizes[2])
+        if isinstance(axial, Sines):
+            axial = replace(axial, damped=damped)
+        return Modes(sizes[0], sizes[1], axial, self.plug, damped, self.mirror)
+
+    def affordable(self, sizes: Sizes) -> bool:
+        states = (sizes[0] + 1) * sizes[1] * sizes[2]
+        work = states * (sizes[1] + (sizes[2] if isinstance(self.axial, Sines) else 20))
+        within = all(a <= b for a, b in zip(sizes, MAX_MODES, strict=True))
+        return within and states <= MAX_STATES and work <= self.work
+
+
+def links_of(experiment: Experiment, places: Sequence[float] = ()) -> list[Link]:
+    """The links to the receivers, and to further axial positions in metres."""
+    links = [link_to(experiment, receiver) for receiver in experiment.receivers]
+    radius = experiment.channel.radius
+    return links + [replace(links[0], end=AxialProfile(z / radius, 0.0, False)) for z in places]
+
+
+def domain_for(
+    links: Sequence[Link], until: float, tolerance: float, mirror: float | None, whole: bool = False
+) -> Domain:
+    """For links that share a tube, up to the time `until`, in units of R²/D.
+
+    Unless the `whole` tube is wanted, ends that cannot affect the links are left out.
+    """
+    depth, link = depth_for(tolerance), links[0]
+    axial: Axial
+    if link.length and (whole or max(map(reach.end_effect, links)) > tolerance / 10):
+        far = max(s.z + s.width / 2 for one in links for s in (one.start, one.end))
+        back = max(reach.upstream_reach(one.peclet, one.plug, until, depth) for one in links)
+        length = link.length if whole else min(link.length, max(far + back, 1.5 * far))
+        axial, waves = Sines(length, 0, True), 24
+    else:
+        period = max(period_for(one, until, depth) for one in links)
+        axial, waves = Waves(link.start.z, period, 0, depth), 16
+    orders = 0 if all(one.axisymmetric for one in links) else 4
+    return Domain(axial, link.plug, mirror, (orders, 4, next_size(waves)))
+
+
+def refine_basis(
+    domain: Domain, solve: Callable[[Modes], Array], tolerance: float
+) -> tuple[Modes, Array, float]:
+    """The basis, the answer in it, and the estimated error as a share of the answer's peak.
+
+    Each index of the answer's last axis is measured against its own peak.
+    """
+
+    @cache
+    def answer(sizes: Sizes) -> Array:
+        return solve(domain.modes(sizes))
+
+    def moved(sizes: Sizes, axis: int, steps: int) -> Sizes:
+        a, b, c = (next_size(n, steps) if i == axis else n for i, n in enumerate(sizes))
+        # Symmetry can cancel a single order, so a comparison drops at least two.
+        return max(min(a, sizes[0] - 2), 0) if (axis, steps) == (0, -1) else a, b, c
+
+    sizes = domain.first
+    while True:
+        best = answer(sizes)
+        peaks = np.abs(best).reshape(-1, best.shape[-1]).max(axis=0)
+        peaks = np.maximum(peaks, 1e-3 * peaks.max() + 1e-300)
+        errors = {
+            axis: float((np.abs(best - answer(moved(sizes, axis, -1))) / peaks).max())
+            for axis in range(0 if sizes[0] else 1, 3)
+        }
+        larger, worst = sizes, max(errors.values())
+        for axis in sorted(errors, key=errors.__getitem__, reverse=True):
+            if sum(errors.values()) > tolerance and errors[axis] >= worst / 3:
+                if not domain.affordable(moved(larger, axis, 1)):
+                    break
+                larger = moved(larger, axis, 1)
+        if larger == sizes:
+            return domain.modes(sizes), best, sum(errors.values())
+        sizes = larger
+
+
+def lifetime(links: Sequence[Link], until: float) -> float:
+    """The time, in units of R²/D, by which a pulse has shown its sharp features."""
+    last = max(min(reach.support(link, 7)[1], 3 * link.transit) for link in links)
+    return min(last, until) if math.isfinite(until) and until > 0 else last
+
+
+def speeds_of(experiment: Experiment) -> list[Experiment]:
+    """Steady experiments at the slowest and the fastest sustained speed."""
+    levels = [experiment["v0"], *(step.v0 for step in experiment.channel.steps)]
+    return [
+        experiment.steady().with_values({"v0": v0}) for v0 in sorted({min(levels), max(levels)})
+    ]
+
+
+def horizon_of(experiment: Experiment) -> float:
+    """For how long, in seconds, a state must hold: the sampling, and a few transits at least."""
+    passing = (
+        4 * clock_of(experiment) * max(link.transit for link in links_of(speeds_of(experiment)[-1]))
+    )
+    sampled = experiment.sampling.duration if experiment.sampling else 0.0
+    return max(passing, experiment.release.age_at(sampled))
+
+
+def fixed_modes(experiment: Experiment, until: float, mirror: float | None) -> Modes | None:
+    """The basis that `solver.modes` asks for, if it does."""
+    if experiment.solver.modes is None:
+        return None
+    links = [link for one in speeds_of(experiment) for link in links_of(one)]
+    horizon = until / clock_of(experiment)
+    domain = domain_for(links, horizon, experiment.solver.tolerance, mirror, whole=True)
+    return domain.modes(experiment.solver.modes, damped=False)
+
+
+def modes_for(
+    experiments: Sequence[Experiment],
+    until: float,
+    tolerance: float,
+    mirror: float | None,
+    work: float = MAX_WORK,
+) -> tuple[Modes, float]:
+    """A basis in which the receivers' responses meet the tolerance in each steady experiment."""
+    links = [link for one in experiments for link in links_of(one)]
+    horizon = until / min(map(clock_of, experiments))
+    domain = replace(domain_for(links, horizon, tolerance, mirror), work=work)
+
+    def responses(modes: Modes) -> Array:
+        dynamics, curves = Dynamics(experiments[0], modes), []
+        for one in experiments:
+            clock = clock_of(one)
+            ages = np.linspace(0, lifetime(links_of(one), until / clock) * clock, 160)
+            rows = dynamics.probes(one["v0"])
+            curves.append(dynamics.observe(dynamics.source(one), rows, ages, one["D"], one["v0"]))
+        return np.stack(curves)
+
+    modes, _, error = refine_basis(domain, responses, tolerance)
+    return modes, error

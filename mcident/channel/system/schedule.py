@@ -1,0 +1,93 @@
+"""Marching a state through releases and changes of flow."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.system.dynamics import Dynamics
+from mcident.experiment.experiment import Experiment
+
+# Holding the speed at its mean over 1/64 of a period moves every particle by the right distance,
+# and leaves an error of second order in the coupling with diffusion.
+_STEPS_PER_PERIOD = 64
+_STEPS_PER_INLET_SAMPLE = 4
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A time over which speed and release rate are constant, and the pulse that ends it."""
+
+    duration: float
+    v0: float
+    rate: float
+    kick: float
+
+
+class Schedule:
+    """The planned releases and speeds of an experiment."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.channel, release = experiment.channel, experiment.release
+        starts, heights = release.pulses()
+        self.kicks: dict[float, float] = {}
+        self.marks, self.released = np.zeros(1), np.zeros(1)
+        if release.inlet:
+            known = release.time + np.array(release.inlet.times)
+            index = np.arange((len(known) - 1) * _STEPS_PER_INLET_SAMPLE + 1)
+            self.marks = np.interp(index / _STEPS_PER_INLET_SAMPLE, range(len(known)), known)
+            rate = np.interp(self.marks, known, release.inlet.rates())
+            self._accumulate((rate[1:] + rate[:-1]) / 2)
+        elif release.duration and len(starts):
+            self.marks, where = np.unique(
+                [*starts, *starts + release.duration], return_inverse=True
+            )
+            self._accumulate(np.cumsum(np.bincount(where, [*heights, *-heights]))[:-1])
+            self.released /= release.duration
+        else:
+            self.kicks = dict(zip(starts.tolist(), heights.tolist(), strict=True))
+        releases = [*self.kicks] or [*self.marks]
+        self.start = min(releases)
+        self.events = np.unique([*releases, *(step.time for step in self.channel.steps)])
+
+    def _accumulate(self, rates: Array) -> None:
+        self.released = np.concatenate([[0.0], np.cumsum(rates * np.diff(self.marks))])
+
+    def _rate(self, time: float) -> float:
+        i = int(np.searchsorted(self.marks, time))
+        if not 0 < i < len(self.marks):
+            return 0.0
+        return float(
+            (self.released[i] - self.released[i - 1]) / (self.marks[i] - self.marks[i - 1])
+        )
+
+    def segments(self, begin: float, end: float) -> Iterator[Segment]:
+        """Those after `begin`, up to and including a release at `end`."""
+        low, high = np.searchsorted(self.events, [begin, end], side="right")
+        edges = [max(begin, self.start), *self.events[low:high].tolist(), end]
+        wave = self.channel.pulsation
+        for i in range(len(edges) - 1):
+            a, b = edges[i], edges[i + 1]
+            kick = self.kicks.get(b, 0.0) if i < len(edges) - 2 else 0.0
+            if b <= a and not kick:
+                continue
+            parts = max(math.ceil(_STEPS_PER_PERIOD * (b - a) / wave.period), 1) if wave else 1
+            step, rate = max(b - a, 0.0) / parts, self._rate((a + b) / 2)
+            nodes = np.arange(parts)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5
+            for part, v0 in enumerate(self.channel.speed(a + step * nodes).mean(axis=1)):
+                yield Segment(step, v0, rate, kick if part == parts - 1 else 0.0)
+
+
+def march(dynamics: Dynamics, source: Array, times: Array) -> Iterator[Array]:
+    """The state at each of the sorted times, when every release adds `source`."""
+    schedule, D = Schedule(dynamics.experiment), dynamics.experiment["D"]
+    state, now = np.zeros(dynamics.size), -math.inf
+    for time in times:
+        for part in schedule.segments(now, time):
+            feed = part.rate * source if part.rate else None
+            state = dynamics.advance(state, part.duration, D, part.v0, feed, accuracy=1e-8)
+            state = state + part.kick * source
+        now = time
+        yield state

@@ -1,0 +1,1 @@
+"""Stage 4: intervals, verdicts and warnings."""

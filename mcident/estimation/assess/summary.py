@@ -1,0 +1,100 @@
+"""From the best fit to its result."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.model import Model, tolerance_notices, truncation_error
+from mcident.channel.physics.regime import regime
+from mcident.estimation.assess.classical import (
+    classical_estimates,
+    hydrodynamic_radius,
+    relative_residuals,
+)
+from mcident.estimation.assess.notices import flow_notices, residual_notices
+from mcident.estimation.assess.profile import Profiler
+from mcident.estimation.assess.verdict import Evidence
+from mcident.estimation.prepare.observations import Observations
+from mcident.estimation.refine.optimum import Optimum, refit
+from mcident.estimation.result import Curve, FitResult, Source
+from mcident.estimation.search.basins import ROUGH_TOLERANCE
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role
+from mcident.io.inputs import Trial
+
+
+def _profiler(optimum: Optimum, fine: bool) -> Profiler:
+    """Profiles range widely, so they use a rougher model where the noise hides the difference."""
+    objective, x, spread = optimum.objective, optimum.x, optimum.spread
+    # At worst the error is as large in the baseline as at the peak.
+    heights = [t.features.outline.height / objective.sd[t.span] for t in objective.data.traces]
+    exposure = float(np.linalg.norm(np.concatenate(heights)))
+    tolerance = min(1.5 * spread.inflation.min() ** 0.5 / exposure, ROUGH_TOLERANCE)
+    if tolerance > 3 * objective.model.tolerance and not fine:
+        objective = objective.with_model(Model(tolerance, objective.data.experiments[0].fit.free))
+    return Profiler(objective, x, objective.cost(x), spread, fine)
+
+
+def _judged(optimum: Optimum, fine: bool) -> tuple[Optimum, Evidence]:
+    """A profile may stumble on a better fit, which then takes the place of the best."""
+    for attempt in range(4):
+        profiler = _profiler(optimum, fine)
+        evidence = Evidence(profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals])
+        lowest, cost = profiler.lowest
+        if attempt == 3 or cost > profiler.cost - 0.5 * optimum.spread.inflation.min():
+            break
+        optimum = refit(optimum.objective, [lowest, optimum.x, *(x for x, _ in optimum.rivals)], [])
+    return optimum, evidence
+
+
+def _curves(data: Observations, prediction: Array) -> Iterator[Curve]:
+    for t in data.traces:
+        receiver, times = data.experiments[0].receivers[t.receiver], data.times[t.trial][t.rows]
+        yield Curve(
+            data.names[t.trial], receiver.name, times, data.values[t.span], prediction[t.span]
+        )
+
+
+def assess(
+    experiment: Experiment, trials: Sequence[Trial], optimum: Optimum, fine: bool, classical: bool
+) -> tuple[FitResult, Optimum]:
+    optimum, evidence = _judged(optimum, fine)
+    objective, x, data = optimum.objective, optimum.x, optimum.objective.data
+    prediction, fitted, error = objective.predict(x), objective.experiments(x), objective.error
+    if experiment.solver.modes:
+        error = truncation_error(
+            fitted[0], data.times[0], objective.model.solve(fitted[0], data.times[0])
+        )
+    judged = [evidence.estimate(k) for k in range(len(x))]
+    estimates = {v.name: found for v, (found, _) in zip(objective.variables, judged, strict=True)}
+    residuals = relative_residuals(data, prediction)
+    sources = tuple(
+        Source(
+            t.name, t.recording.source, t.recording.digest(), len(t.recording.time), miss, regime(e)
+        )
+        for t, e, miss in zip(trials, fitted, residuals, strict=True)
+    )
+    warnings = (
+        *data.warnings,
+        *residual_notices(optimum, max(residuals)),
+        *(notice for _, notices in judged for notice in notices),
+        *flow_notices(sources, estimates),
+        *optimum.spread.warnings,
+        *tolerance_notices(error, experiment),
+    )
+    radii = {
+        "hydrodynamic_radius" + v.name[1:]: hydrodynamic_radius(
+            estimates[v.name], experiment.channel
+        )
+        for v in objective.variables
+        if v.role is Role.DIFFUSION
+    }
+    result = FitResult(
+        estimates, warnings, experiment, sources, evidence.correlation, float(error),
+        {name: radius for name, radius in radii.items() if radius},
+        classical_estimates(objective, x) if classical else {},
+        tuple(_curves(data, prediction)),
+        _refinement=(optimum.report, objective.variables, optimum.spread.covariance),
+    )  # fmt: skip
+    return result, optimum

@@ -1,0 +1,141 @@
+"""How far the estimate scatters, and whether the residuals are as the noise model says.
+
+The covariance is a sandwich: the inverse curvature on either side of the covariance of the score,
+which holds whatever correlation the noise has.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, linalg, special
+
+from mcident._types import Array
+from mcident.errors import Notice
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.likelihood.structure import Structure, block_labels, examine
+
+# A direction that the data leave flat gets this many useful widths, so that the inverse exists.
+_FLAT = 10.0
+_MAX_ORDER = 12
+_FEW_HITS = 200
+
+
+@dataclass(frozen=True)
+class Spread:
+    """In the objective's coordinates.
+
+    `inflation` is the variance over what curvature alone says.
+    """
+
+    covariance: Array
+    curvature_inverse: Array
+    structure: Structure
+    warnings: tuple[Notice, ...]
+
+    @property
+    def inflation(self) -> Array:
+        return np.asarray(np.diag(self.covariance) / np.diag(self.curvature_inverse))
+
+    def quantile(self, normal: float) -> float:
+        """Student's counterpart of a normal quantile."""
+        return float(special.stdtrit(self.structure.freedom, special.ndtr(normal)))
+
+
+def _spectrum(residuals: Array, size: int) -> Array:
+    """The power spectrum of the autoregression that the Bayesian information criterion prefers."""
+    count = len(residuals)
+    lags = fft.irfft(np.abs(fft.rfft(residuals, size)) ** 2, size)[: _MAX_ORDER + 1] / count
+    best, filtered, power = np.inf, np.ones(1), lags[0]
+    for order in range(1, min(_MAX_ORDER, count // 8) + 1 if lags[0] > 0 else 0):
+        weights = linalg.solve_toeplitz(
+            lags[:order] + 1e-12 * lags[0] * (np.arange(order) == 0), lags[1 : order + 1]
+        )
+        left = max(lags[0] - weights @ lags[1 : order + 1], 1e-12 * lags[0])
+        if (score := count * np.log(left) + order * np.log(count)) < best:
+            best, filtered, power = score, np.append(1.0, -weights), left
+    return np.asarray(power / np.abs(fft.rfft(filtered, size)) ** 2)
+
+
+def _correlated_score(objective: Objective, residuals: Array, jacobian: Array) -> Array:
+    total = np.zeros((jacobian.shape[1],) * 2)
+    for trace in objective.data.traces:
+        own = np.flatnonzero(jacobian[trace.span].any(axis=0))
+        size = 2 * fft.next_fast_len(len(trace.rows), real=True)
+        weights = 2 * _spectrum(residuals[trace.span], size) / size
+        weights[[0, -1]] /= 2
+        waves = fft.rfft(jacobian[trace.span][:, own], size, axis=0)
+        total[np.ix_(own, own)] += (waves.conj().T @ (waves * weights[:, None])).real
+    return total
+
+
+def score_covariance(
+    objective: Objective, x: Array, columns: Array
+) -> tuple[Array, tuple[Notice, ...]]:
+    """The covariance of `columns`.T @ standardised noise, under each recording's noise model."""
+    data, total, warnings = objective.data, np.zeros((columns.shape[1],) * 2), []
+    for i, experiment in enumerate(objective.experiments(x)):
+        traces = [trace for trace in data.traces if trace.trial == i]
+        rows = slice(traces[0].span.start, traces[-1].span.stop)
+        if not experiment.noise.law.correlated:
+            total += columns[rows].T @ columns[rows]
+            continue
+        from mcident.particles.walker import Walker
+
+        own = np.flatnonzero(columns[rows].any(axis=0))
+        weights = np.zeros((len(data.times[i]), len(experiment.receivers), len(own)))
+        for trace in traces:
+            scale = experiment.receivers[trace.receiver].gain / objective.sd[trace.span]
+            weights[trace.rows, trace.receiver] = columns[trace.span][:, own] * scale[:, None]
+        if experiment.release.heights:
+            experiment = experiment.with_values(
+                {"release.heights": tuple(np.maximum(experiment.release.heights, 0))}
+            )
+        covariance, hits = Walker(experiment, data.times[i]).covariance(weights)
+        for trace in (trace for trace in traces if hits[trace.receiver] < _FEW_HITS):
+            # The sample may have missed much, so independent counts are added to it.
+            covariance += columns[trace.span][:, own].T @ columns[trace.span][:, own]
+        if hits.max() < _FEW_HITS:
+            message = (
+                "few simulated particles reached a receiver, so the error bars are rough, and on "
+                "the wide side"
+            )
+            warnings.append(Notice("rough-error-bars", message))
+        total[np.ix_(own, own)] += covariance
+    return total, tuple(warnings[:1])
+
+
+def inverse_curvature(objective: Objective, jacobian: Array) -> tuple[Array, Array]:
+    """The inverse of the Fisher information, and the part of that which is not from the data."""
+    stiff = objective.priors
+    prior = np.diag([(_FLAT * v.useful) ** -2 for v in objective.variables])
+    curvature, axes = np.linalg.eigh(jacobian.T @ jacobian + stiff.T @ stiff + prior)
+    return (axes / np.maximum(curvature, np.diag(prior).min())) @ axes.T, prior
+
+
+def spread_at(objective: Objective, x: Array) -> Spread:
+    prediction, jacobian = objective.slopes(x)
+    jacobian /= objective.sd[:, None]
+    residuals, count = (objective.target - prediction) / objective.sd, len(x)
+    inverse, prior = inverse_curvature(objective, jacobian)
+    signal = prediction - objective.baseline(objective.experiments(x))
+    score, joint, warnings = jacobian.T @ jacobian, None, tuple[Notice, ...]()
+    labels = block_labels(objective, signal, 10)
+    if any(trace.noise.correlated for trace in objective.data.traces):
+        blocks = (labels[:, None] == np.arange(labels.max() + 1)) * objective.sd[:, None]
+        joint, warnings = score_covariance(objective, x, np.hstack([jacobian, blocks]))
+        score = joint[:count, :count]
+    structure = examine(objective, residuals, signal, jacobian, inverse, labels, joint)
+    score = score * structure.variance
+    if structure.kind and joint is None:
+        # The fit has removed from the residuals the very patterns that move the estimate.
+        lost = structure.freedom / max(structure.freedom - min(count, 4), structure.freedom / 2)
+        score = lost * _correlated_score(objective, residuals, jacobian)
+    covariance = inverse @ (score + prior * max(structure.excess, 1.0)) @ inverse
+    if structure.kind == "model-mismatch":
+        nominal = np.diag(
+            inverse @ (joint[:count, :count] + prior) @ inverse if joint is not None else inverse
+        )
+        widen = np.sqrt(np.maximum(structure.excess * nominal / np.diag(covariance), 1.0))
+        covariance *= np.outer(widen, widen)
+    covariance[np.diag_indices(count)] = np.maximum(np.diag(covariance), 1e-3 * np.diag(inverse))
+    return Spread(covariance, inverse, structure, warnings)

@@ -1,0 +1,76 @@
+"""The one optimiser: bounded Gauss-Newton steps within a trust region.
+
+It is not SciPy's, because searches and profiles make hundreds of descents of two or three steps,
+which must land exactly on limits. `benchmarks/libraries.py` compares the two.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.estimation.likelihood.objective import Objective
+
+_DAMPINGS = np.concatenate([[0.0], np.logspace(-2, 4, 49)])
+
+
+def _bounded_step(
+    hessian: Array, gradient: Array, radius: float, low: Array, high: Array, active: Array
+) -> Array:
+    """The least damped step within `radius`, with those coordinates held that a limit stops."""
+    step, free = np.zeros(len(gradient)), active.copy()
+    while free.any():
+        curvature, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+        pull = axes.T @ (gradient + hessian @ (step * ~free))[free]
+        curvature = np.maximum(curvature, 1e-14 * curvature[-1] + 1e-12)
+        least = max(np.max(np.abs(pull) / radius - curvature), 0.01 * curvature[0])
+        trials = -pull / (curvature + least * _DAMPINGS[:, None])
+        short = np.einsum("ij,ij->i", trials, trials) <= radius**2
+        step[free] = axes @ trials[short.argmax() if short.any() else -1]
+        beyond = free & ((step < low) | (step > high))
+        step = np.clip(step, low, high)
+        if not beyond.any():
+            break
+        free &= ~beyond
+    return step
+
+
+class Descent(NamedTuple):
+    x: Array
+    cost: float
+    converged: bool
+
+
+def descend(
+    objective: Objective,
+    x: Array,
+    steps: int,
+    enough: float,
+    active: Array | None = None,
+    linearise: Callable[[Array], tuple[Array, Array]] | None = None,
+    relative: float = 0.0,
+) -> Descent:
+    """It stops once less than `enough`, plus a `relative` share of the cost, seems left to gain."""
+    moving = np.ones(len(x), bool) if active is None else active
+    linearise = linearise or (lambda at: objective.linearise(at, moving))
+    x = np.clip(x, objective.low, objective.high)
+    residuals, jacobian = linearise(x)
+    cost, radius = float(residuals @ residuals), 0.7  # a step of one is a large change
+    for _ in range(steps):
+        hessian, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
+        step = _bounded_step(
+            hessian, gradient, radius, objective.low - x, objective.high - x, moving
+        )
+        promise = -float(2 * gradient @ step + step @ hessian @ step)
+        if promise < enough + relative * cost:
+            return Descent(x, cost, True)
+        tried = linearise(x + step)
+        gain = cost - float(tried[0] @ tried[0])
+        if gain > 0:
+            x, cost, (residuals, jacobian) = x + step, cost - gain, tried
+        if not gain > promise / 4:
+            radius = float(np.linalg.norm(step)) / 3
+        elif gain > promise * 0.75:
+            radius = min(2 * radius, 1.5)
+    return Descent(x, cost, False)

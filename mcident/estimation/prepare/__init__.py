@@ -1,0 +1,1 @@
+"""Stage 1: the usable samples, what they show without a model, and the unknowns."""

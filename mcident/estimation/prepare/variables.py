@@ -1,0 +1,141 @@
+"""The unknowns of a fit, each with its coordinate and limits."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+from mcident.estimation.prepare.observations import Observations
+from mcident.experiment.coordinates import Transform
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import ANY, HEIGHTS, Kind, Role, Scales, kind_for
+
+MAX_VARIABLES = 2000
+
+# Who set a limit: the user, physics, or the solver, whose range has to end somewhere.
+Cause = Literal["bound", "physical", "range"]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One unknown: a `parameter` in some of the recordings. `limits` are in its coordinate."""
+
+    name: str
+    parameter: str
+    trials: tuple[int, ...]
+    transform: Transform
+    limits: tuple[float, float]
+    causes: tuple[Cause, Cause]
+
+    @property
+    def kind(self) -> Kind:
+        return kind_for(self.parameter)
+
+    @property
+    def role(self) -> Role:
+        return self.kind.role
+
+    @property
+    def useful(self) -> float:
+        return self.kind.useful
+
+    def value(self, x: float) -> float:
+        return self.transform.value(float(x))
+
+    def coordinate(self, value: float) -> float:
+        """Within the limits; an angle is first turned towards them."""
+        x = self.transform.coordinate(value)
+        if self.role is Role.ANGLE and not self.limits[0] <= x <= self.limits[1]:
+            middle = sum(self.limits) / 2
+            x = middle + math.remainder(x - middle, 2 * math.pi)
+        return min(max(x, self.limits[0]), self.limits[1])
+
+
+def bounded(
+    label: str,
+    name: str,
+    trials: tuple[int, ...],
+    transform: Transform,
+    scales: Scales,
+    experiment: Experiment,
+) -> Variable:
+    """Within the tightest of the solver's range, the physical limits and the user's bounds."""
+    kind = kind_for(name)
+    ranges: dict[Cause, tuple[float, float]] = {
+        "range": kind.reach,
+        "physical": kind.limits(scales),
+        "bound": experiment.fit.bounds.get(name, ANY),
+    }
+    causes = max(ranges, key=lambda c: ranges[c][0]), min(ranges, key=lambda c: ranges[c][1])
+    ends = ranges[causes[0]][0], ranges[causes[1]][1]
+    low, high = (transform.coordinate(end) if math.isfinite(end) else end for end in ends)
+    if not low < high:
+        raise InputError(f"fit.bounds.{name}: leaves no possible value; widen it")
+    return Variable(label, name, trials, transform, (low, high), causes)
+
+
+def variables_for(data: Observations) -> list[Variable]:
+    """Shared ones keep their names; the others are `name@recording` and `release.heights[i]`."""
+    settings, every = data.experiments[0].fit, tuple(range(len(data.names)))
+
+    def labels(name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
+        apart = len(every) > 1 and (name in settings.per_recording or name == HEIGHTS)
+        for trials in [(i,) for i in every] if apart else [every]:
+            suffix = f"@{data.names[trials[0]]}" * apart
+            pulses = len(data.experiments[trials[0]].release.slots())
+            for index in [f"[{k + 1}]" for k in range(pulses)] if name == HEIGHTS else [""]:
+                yield name + index + suffix, trials
+
+    if not settings.free:
+        raise InputError('nothing is to be estimated; list parameters as in fit.free = ["D", "v0"]')
+    wanted = [(label, name, trials) for name in settings.free for label, trials in labels(name)]
+    if len(wanted) > MAX_VARIABLES or len(wanted) * len(data.values) > 3e8:
+        raise InputError(
+            f"{len(wanted)} unknowns and {len(data.values)} samples are beyond the limits of "
+            f"{MAX_VARIABLES} unknowns and 3e8 for their product; fit a shorter window"
+        )
+    if len(data.values) <= len(wanted) + 1:
+        raise InputError(
+            f"{len(data.values)} samples are too few for {len(wanted)} unknowns; free fewer"
+        )
+    variables = []
+    for label, name, trials in wanted:
+        scales, experiment = data.scales(name, trials[0]), data.experiments[trials[0]]
+        transform = kind_for(name).transform(scales)
+        variables.append(bounded(label, name, trials, transform, scales, experiment))
+    return variables
+
+
+def values_at(variables: Sequence[Variable], x: Array, trial: int) -> dict[str, Any]:
+    """The parameter values of one recording."""
+    values: dict[str, Any] = {}
+    for variable, coordinate in zip(variables, x.tolist(), strict=True):
+        if trial in variable.trials:
+            value = variable.transform.value(coordinate)
+            many = variable.parameter == HEIGHTS
+            values[variable.parameter] = (*values.get(HEIGHTS, ()), value) if many else value
+    return values
+
+
+def separation(variables: Sequence[Variable], a: Array, b: Array) -> Array:
+    """a - b, with angles taken the short way round."""
+    turns = having(variables, Role.ANGLE)
+    return np.where(turns, (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
+
+
+def coordinates_of(variables: Sequence[Variable], experiment: Experiment) -> Array:
+    """The point at an experiment's own values, whatever the limits."""
+    heights = iter(experiment.release.pulses()[1])
+    values = (
+        next(heights) if v.parameter == HEIGHTS else experiment[v.parameter] for v in variables
+    )
+    return np.array([v.transform.coordinate(x) for v, x in zip(variables, values, strict=True)])
+
+
+def having(variables: Sequence[Variable], *roles: Role) -> Array:
+    """A mask of the variables in any of these roles."""
+    return np.array([variable.role in roles for variable in variables], bool)

@@ -1,0 +1,116 @@
+"""From data to the best fit and its rivals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.errors import ComputationError
+from mcident.estimation.likelihood.covariance import Spread, spread_at
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.refine.lmfit_run import Minimum, minimise
+from mcident.estimation.search.basins import Search
+
+_FINEST_TOLERANCE = 1e-5
+# The search tries many shapes and times, so noise alone can lower the cost by a good deal.
+_DETECTION = 35.0
+
+
+@dataclass
+class Optimum:
+    objective: Objective
+    x: Array
+    cost: float
+    spread: Spread
+    rivals: list[tuple[Array, float]]
+    report: Any  # lmfit's
+
+
+def _settle(objective: Objective, x: Array) -> Minimum:
+    """Minimise, and adopt the noise of the fit, until the two agree."""
+    objective.reweigh(x)
+    for _ in range(12):
+        found = minimise(objective, x)
+        if objective.reweigh(x := found.x) < 0.02 and found.converged:
+            break
+    if not found.converged:
+        raise ComputationError("the fit did not converge; free fewer parameters, or set fit.bounds")
+    return found._replace(cost=objective.cost(x))
+
+
+def _harmless_error(objective: Objective, x: Array) -> float:
+    """The solver's estimate of its error, about ten times the error, that the noise would hide."""
+    signal = objective.predict(x) - objective.baseline(objective.experiments(x))
+    return 3 / (float(np.linalg.norm(signal / objective.sd)) + 1e-300)
+
+
+def _sharpen(objective: Objective, x: Array) -> bool:
+    """Lower the solver's tolerance if its error could rival the noise."""
+    harmless = _harmless_error(objective, x)
+    if objective.error < harmless or objective.model.tolerance <= _FINEST_TOLERANCE:
+        return False
+    if objective.error > objective.model.tolerance or objective.data.experiments[0].solver.modes:
+        return False
+    tolerance = max(min(objective.model.tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
+    objective.model = Model(tolerance, objective.data.experiments[0].fit.free)
+    return True
+
+
+def _require_signal(objective: Objective, x: Array, cost: float, spread: Spread) -> None:
+    experiments, data = objective.experiments(x), objective.data
+    baseline = objective.baseline(experiments)
+    for trace in data.traces:
+        name = experiments[trace.trial].receivers[trace.receiver].name
+        free = [f"{name}.{key}" in experiments[0].fit.free for key in ("offset", "drift")]
+        if any(free):
+            time = data.times[trace.trial][trace.rows]
+            trend = np.column_stack(
+                [np.ones(len(time)), (time - time.mean() * free[0]) / np.ptp(time)]
+            )[:, free]
+            baseline[trace.span] += (
+                trend @ np.linalg.lstsq(trend, (objective.target - baseline)[trace.span])[0]
+            )
+    explained = objective.cost_of(baseline) - cost
+    white = sum(np.sum((t.features.noise / objective.sd[t.span]) ** 2) for t in data.traces)
+    structured = cost - white if spread.structure.kind else 0.0
+    noise = (
+        spread.structure.excess
+        if spread.structure.kind == "correlated-noise"
+        else spread.structure.variance
+    )
+    if explained < _DETECTION * noise or explained < structured / 2:
+        raise ComputationError(
+            "no fit was found that explains the data clearly better than no signal at all; check "
+            "the column, the units, the release time, and whether gain and offset should be free"
+        )
+
+
+def refit(objective: Objective, starts: list[Array], known: list[Array]) -> Optimum:
+    """The best of the minima near the `known` ones and `starts`, under the noise it implies."""
+    first, *others = [*known[:1], *starts, *known[1:]]
+    best = _settle(objective, first)
+    top, *rivals = sorted([best, *(minimise(objective, x) for x in others)], key=lambda m: m.cost)
+    if top is not best:
+        best = _settle(objective, top.x)
+    spread = spread_at(objective, best.x)
+    if spread.structure.excess < 4 or spread.structure.kind == "solver":
+        while _sharpen(objective, best.x):
+            best = _settle(objective, best.x)
+            spread = spread_at(objective, best.x)
+            rivals = [minimise(objective, rival.x) for rival in rivals]
+    costs = [(rival.x, objective.cost(rival.x)) for rival in rivals]
+    return Optimum(objective, best.x, best.cost, spread, costs, best.report)
+
+
+def refine(search: Search, starts: list[Array]) -> Optimum:
+    """The search is widened if its first answer leaves structure in the residuals."""
+    experiment = search.data.experiments[0]
+    model = Model(experiment.solver.tolerance, experiment.fit.free)
+    objective = Objective(search.data, search.variables, model)
+    best = refit(objective, starts, [])
+    if best.spread.structure.kind == "model-mismatch" and (more := search.widen(best.x)):
+        best = refit(objective, more, [best.x, *(x for x, _ in best.rivals)])
+    _require_signal(objective, best.x, best.cost, best.spread)
+    return best

@@ -1,0 +1,1 @@
+"""Stage 2: starting values from the data alone."""

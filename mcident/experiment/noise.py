@@ -1,0 +1,73 @@
+"""The noise models, as simulation, fits, filters and detectors all use them."""
+
+from typing import Any
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+
+# A prediction that is a little off expects no counts where there are some. So a variance is never
+# taken below that of this share of the peak.
+FAINT = 0.003
+
+
+class NoiseModel:
+    """Gaussian noise of one size; the other models override what differs.
+
+    `counts` says that the variance follows from the signal. `correlated` is the share of it that
+    comes from particles that stay in view, which only the particle walk can draw.
+    """
+
+    counts, correlated = False, 0.0
+
+    def variance(self, reading: Any, signal: Any, gain: Any, sigma: Any) -> Any:
+        """Of a `reading` of which `signal` comes from particles."""
+        return 0 * reading + sigma**2
+
+    def draw(self, readings: Array, sigma: float | None, rng: np.random.Generator) -> Array:
+        if sigma is None:
+            raise InputError("Gaussian noise needs its size; set noise.sigma in the experiment")
+        return readings + sigma * rng.standard_normal(readings.shape)
+
+    def standardise(self, mean: Array, seen: Array, sd: Array, least: float) -> tuple[Array, Array]:
+        """Residuals whose squares add up to the deviance, and their derivatives by the mean."""
+        return (mean - seen) / sd, 1 / sd
+
+    @property
+    def independent_counts(self) -> bool:
+        return self.counts and not self.correlated
+
+
+class _Poisson(NoiseModel):
+    counts = True
+
+    def variance(self, reading: Any, signal: Any, gain: Any, sigma: Any) -> Any:
+        return np.maximum(reading, 0)
+
+    def draw(self, readings: Array, sigma: float | None, rng: np.random.Generator) -> Array:
+        if readings.min() < -0.01 * readings.max() or readings.max() > 1e18:
+            raise InputError("Poisson noise needs readings that are counts; check gain and offset")
+        return np.asarray(rng.poisson(np.maximum(readings, 0)), dtype=float)
+
+    def standardise(self, mean: Array, seen: Array, sd: Array, least: float) -> tuple[Array, Array]:
+        # A small count added to both sides keeps the estimate unbiased, and the deviance finite.
+        mean, count = np.maximum(mean + least, least / 4), seen + least
+        excess = mean / count - 1
+        size = np.sqrt(2 * count * np.maximum(excess - np.log1p(excess), 0))
+        near = np.abs(excess) < 1e-4
+        return (
+            np.where(near, excess * np.sqrt(count), np.sign(excess) * size),
+            np.where(near, 1 / np.sqrt(count), np.abs(1 - count / mean) / (size + near)),
+        )
+
+
+class _Particles(NoiseModel):
+    # Brownian paths are rough, so a little of the noise is new in every sample.
+    counts, correlated = True, 0.95
+
+    def variance(self, reading: Any, signal: Any, gain: Any, sigma: Any) -> Any:
+        return np.abs(gain * signal)
+
+
+NOISE_MODELS = {"gaussian": NoiseModel(), "poisson": _Poisson(), "particles": _Particles()}

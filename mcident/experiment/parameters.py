@@ -1,0 +1,218 @@
+"""The registry: all that the reader, model, fitters, filters and reports know of a parameter.
+
+A name is `D`, `release.z` or `<receiver>.gain`. Its last part, the key, decides its `Kind`.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import lru_cache
+
+from mcident.experiment.coordinates import Arcsinh, Linear, Logarithm, Transform
+
+HEIGHTS = "release.heights"
+ANY = (-math.inf, math.inf)
+NOT_NEGATIVE = (0.0, math.inf)
+
+
+class Role(Enum):
+    """What a parameter does to the signal."""
+
+    DIFFUSION = auto()
+    SPEED = auto()
+    POSITION = auto()  # along the tube
+    RADIAL = auto()
+    ANGLE = auto()
+    ACROSS = auto()  # the release's spread over the cross-section
+    SHAPE = auto()  # any other change to the pulse
+    TIMING = auto()
+    STRENGTH = auto()
+    GAIN = auto()
+    BASELINE = auto()
+    HEIGHT = auto()  # one value for each pulse
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The sizes in one recording against which a parameter is measured, in SI units."""
+
+    hint: float | None  # the value that the experiment states
+    radius: float
+    narrow: float  # the length below which a change of distance hardly matters
+    place: float  # of the parameter's owner, along the tube
+    other_end: float  # of the link
+    room: tuple[float, float]  # for the owner in the tube
+    distance: float
+    speed: float
+    age: float  # of the pulse when it arrives
+    onset: float
+    width: float
+    height: float
+    sign: float
+    offset: float
+    drift: float
+    counts: bool
+    span: float  # of the recording
+    symbols: int
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One row of the registry.
+
+    `start` is a value of the right order when nothing is known, and a search moves from it in
+    steps of `stride`. An interval wider than `useful` tells nothing. Both are in the coordinate of
+    `transform`. `limits` are physical, and `reach` is the solver's range. A filter can follow a
+    parameter that has a `prior`: the usual deviation of its starting value, in the coordinate of
+    `tracked`.
+    """
+
+    unit: str
+    role: Role
+    start: Callable[[Scales], float]
+    transform: Callable[[Scales], Transform] = lambda s: Logarithm()
+    useful: float = math.log(10)
+    limits: Callable[[Scales], tuple[float, float]] = lambda s: ANY
+    reach: tuple[float, float] = ANY
+    stride: float = 0.0
+    prior: Callable[[Scales], float] | None = None
+    tracked: Transform = Linear()
+
+    @property
+    def linear(self) -> bool:
+        """Whether the readings are linear in it."""
+        return self.role in (Role.STRENGTH, Role.GAIN, Role.BASELINE, Role.HEIGHT)
+
+    @property
+    def defined(self) -> tuple[float, float]:
+        """The values for which the model can be solved at all."""
+        signed = self.linear or self.role in (Role.POSITION, Role.ANGLE, Role.TIMING)
+        return self.reach if signed or self.reach != ANY else NOT_NEGATIVE
+
+    @property
+    def transverse(self) -> bool:
+        """Whether radial mixing erases its effect."""
+        return self.role in (Role.RADIAL, Role.ANGLE, Role.ACROSS)
+
+
+def _hint(otherwise: Callable[[Scales], float]) -> Callable[[Scales], float]:
+    return lambda s: otherwise(s) if s.hint is None else s.hint
+
+
+_EXTENT = Kind("m", Role.SHAPE, _hint(lambda s: s.narrow), stride=1.0)
+_DELAY = Kind(
+    "s",
+    Role.SHAPE,
+    lambda s: s.hint or s.width / 8,
+    lambda s: Linear(s.width / 2),
+    useful=2.0,
+    limits=lambda s: NOT_NEGATIVE,
+    stride=0.5,
+)
+
+# fmt: off
+KINDS = {
+    # The start is at alpha = 0.15, between the regimes.
+    "D": Kind(
+        "m^2/s", Role.DIFFUSION, lambda s: 0.075 * s.speed * s.radius**2 / s.distance,
+        reach=(1e-18, 1e-2), prior=lambda s: 0.5, tracked=Logarithm(),
+    ),
+    "v0": Kind(
+        "m/s", Role.SPEED, lambda s: s.speed,
+        reach=(1e-12, 1e3), prior=lambda s: 0.35, tracked=Logarithm(),
+    ),
+    "decay": Kind(
+        "1/s", Role.SHAPE, _hint(lambda s: 0.0), lambda s: Linear(1 / max(s.age, s.width)),
+        useful=2.0, limits=lambda s: NOT_NEGATIVE, stride=1.0,
+    ),
+    "r": Kind(
+        "m", Role.RADIAL, _hint(lambda s: s.radius / 2), lambda s: Linear(s.radius / 4),
+        useful=2.4, limits=lambda s: (0.0, s.radius), prior=lambda s: 0.3 * s.radius,
+    ),
+    # Far from the other end, speed and distance scale together.
+    "z": Kind(
+        "m", Role.POSITION, lambda s: s.place, lambda s: Arcsinh(s.narrow, s.other_end),
+        useful=1.5, limits=lambda s: s.room, prior=lambda s: 0.35 * max(s.distance, 2 * s.narrow),
+    ),
+    "r_width": Kind(
+        "m", Role.ACROSS, _hint(lambda s: s.radius / 2), limits=lambda s: (-math.inf, 4 * s.radius),
+    ),
+    "z_width": _EXTENT,
+    "side": Kind(
+        "m", Role.SHAPE, _hint(lambda s: s.radius / 4), limits=lambda s: (-math.inf, 2 * s.radius),
+    ),
+    "length": _EXTENT,
+    "phi": Kind(
+        "rad", Role.ANGLE, _hint(lambda s: 0.0), lambda s: Linear(),
+        useful=math.pi, prior=lambda s: 0.7,
+    ),
+    "phi_width": Kind(
+        "rad", Role.ACROSS, _hint(lambda s: 1.0), limits=lambda s: (-math.inf, 2 * math.pi),
+    ),
+    "volume": Kind("m^3", Role.SHAPE, _hint(lambda s: (s.radius / 10) ** 3)),
+    "time": Kind(
+        "s", Role.TIMING, lambda s: s.onset - s.age, lambda s: Linear(s.width, s.onset), useful=4.0,
+    ),
+    "duration": _DELAY,
+    "symbol_interval": Kind(
+        "s", Role.TIMING, _hint(lambda s: s.span / s.symbols),
+        lambda s: Linear(s.width / s.symbols), useful=4.0,
+        limits=lambda s: (max((s.hint or 0.0) / 2, 1e-9), math.inf),
+    ),
+    "beta": Kind(
+        "", Role.ACROSS, _hint(lambda s: 0.0), lambda s: Linear(),
+        useful=4.0, limits=lambda s: (0.0, 100.0), stride=1.0,
+    ),
+    "amount": Kind(
+        "", Role.STRENGTH, _hint(lambda s: 1.0), prior=lambda s: 1.0, tracked=Logarithm(),
+    ),
+    "heights": Kind("", Role.HEIGHT, lambda s: 1.0, lambda s: Linear(), useful=2.0),
+    "gain": Kind(
+        "", Role.GAIN, lambda s: s.sign, lambda s: Logarithm(s.sign),
+        prior=lambda s: abs(s.hint or 1.0),
+    ),
+    "offset": Kind(
+        "", Role.BASELINE, lambda s: s.offset, lambda s: Linear(s.height, s.offset),
+        useful=1.0, limits=lambda s: NOT_NEGATIVE if s.counts else ANY, prior=lambda s: s.height,
+    ),
+    "drift": Kind(
+        "1/s", Role.BASELINE, lambda s: s.drift, lambda s: Linear(s.height / s.span),
+        useful=2.0, prior=lambda s: s.height / s.span,
+    ),
+    "lag": _DELAY,
+}
+# fmt: on
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """The owner, which is '' for the channel, and the key."""
+    owner, _, key = name.rpartition(".")
+    return owner, key
+
+
+def bare(label: str) -> str:
+    """A parameter's name without the recording or index that a result adds to it."""
+    return re.sub(r"\[\d+\]$", "", label.partition("@")[0])
+
+
+@lru_cache(maxsize=4096)
+def _lookup(name: str) -> Kind | None:
+    return KINDS.get(split_name(bare(name))[1]) or KINDS.get(split_name(name)[1])
+
+
+def kind_for(name: str) -> Kind:
+    """For a parameter's name, or its label in a result."""
+    kind = _lookup(name)
+    assert kind, name
+    return kind
+
+
+def unit_of(name: str) -> str:
+    """The SI unit; empty for a pure number, an instrument's own unit, or an unknown name."""
+    return kind.unit if (kind := _lookup(name)) else ""
+
+
+def with_role(names: Iterable[str], *roles: Role) -> list[str]:
+    return [name for name in names if kind_for(name).role in roles]
