@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mcident._types import Array, Progress
 from mcident.channel.engines.closed_forms import Form
 from mcident.channel.model import Model, tolerance_notices, truncation_error
+from mcident.channel.physics.regime import coil_notices
 from mcident.errors import InputError, Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import NOISE_MODELS
@@ -70,7 +71,9 @@ def simulate(
     if law and not law.correlated:
         readings = law.draw(readings, experiment.noise.sigma, np.random.default_rng(seed))
     columns = {r.name: r.clipped(y) for r, y in zip(experiment.receivers, readings.T, strict=True)}
-    return Recording(at, columns, source="simulation", error=error, warnings=warnings)
+    return Recording(
+        at, columns, source="simulation", error=error, warnings=warnings + coil_notices(experiment)
+    )
 
 
 def sensitivities(

@@ -1,6 +1,6 @@
 """The forward model as estimators see it: readings, and their derivatives by named parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,13 +8,17 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.compose.lag import lagged
+from mcident.channel.compose.series import convolved, mixed
 from mcident.channel.compose.sources import by_timing, course
 from mcident.channel.engines.closed_forms import ClosedForm, Form
 from mcident.channel.engines.engine import Engine
+from mcident.channel.engines.laplace.engine import Laplace
 from mcident.channel.engines.stepped import Stepped
 from mcident.channel.engines.tabulated.engine import Tabulated
 from mcident.channel.numerics.pulse import Pulse
+from mcident.channel.physics.tubes import branches, part_tube, residence
 from mcident.errors import Notice
+from mcident.experiment.additions import shares_of
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import HEIGHTS, Role, kind_for, with_role
 from mcident.experiment.settings import SolverSettings
@@ -41,34 +45,42 @@ class Model:
     def __init__(self, tolerance: float, free: Sequence[str] = (), form: Form | None = None):
         self.tolerance, self._form, self._fitting = tolerance, form, bool(free)
         self._stepped, self._tabulated = Stepped(tolerance), Tabulated(tolerance, free)
+        self._laplace = Laplace(tolerance, self._tabulated)
 
     def _engine(self, tube: Experiment) -> Engine:
         if self._form:
             return ClosedForm(self._form)
-        return self._stepped if tube.solver.modes else self._tabulated
+        if tube.solver.modes:
+            return self._stepped
+        return self._tabulated if tube.wall.inert else self._laplace
 
-    def pulse(
-        self, experiment: Experiment, index: int, until: float, names: Sequence[str] = ()
-    ) -> Pulse:
-        """One receiver's response to one release up to the age `until`, in steady flow.
+    def _through(self, tube: Experiment, index: int, until: float, names: Collection[str]) -> Pulse:
+        """One species' pulse, through the channel, the parts and the receiver's lag.
 
-        It carries those derivatives by `names` that its engine has.
+        It carries those derivatives by `names` that its engine has and that the parts leave alone.
         """
-        receiver, duration = experiment.receivers[index], experiment.release.duration
-        pulse = self._engine(experiment).pulse(experiment, receiver, until, bool(names))
-        pulse = lagged(pulse.only(names), receiver.lag, until)
-        return replace(pulse, duration=duration) if duration else pulse
+        receiver, names = tube.receivers[index], () if tube.parts else names
+        pulse = self._engine(tube).pulse(tube, receiver, until, bool(names)).only(names)
+        for part in (part for part in tube.parts if part.kind == "tube"):
+            further = part_tube(tube, part, self.tolerance)
+            passage = self._engine(further).pulse(further, further.receivers[0], until, False)
+            pulse = convolved(pulse, passage, until, self.tolerance)
+        mixers = (residence(tube, part) for part in tube.parts if part.kind == "mixer")
+        for lag in (*mixers, receiver.lag):
+            pulse = lagged(pulse, lag, until)
+        return replace(pulse, duration=tube.release.duration) if tube.release.duration else pulse
 
-    def _signals(
-        self, experiment: Experiment, times: Array, names: Sequence[str] = ()
+    def pulse(self, experiment: Experiment, index: int, until: float) -> Pulse:
+        """One receiver's response to one release up to the age `until`, in steady flow."""
+        shares, tubes, _ = zip(*branches(experiment), strict=True)
+        return mixed([self._through(tube, index, until, ()) for tube in tubes], shares)
+
+    def _of_species(
+        self, tube: Experiment, times: Array, names: Collection[str]
     ) -> tuple[Array, dict[str, Array], float]:
-        """With the derivatives that come exactly, and the error."""
-        if not experiment.channel.steady and not self._form:
-            signals, error = self._stepped.signals(experiment, times)
-            return signals, {}, error
-        release, receivers = experiment.release, experiment.receivers
+        release, receivers = tube.release, tube.receivers
         until = release.age_at(times[-1])
-        pulses = [self.pulse(experiment, i, until, names) for i in range(len(receivers))]
+        pulses = [self._through(tube, i, until, names) for i in range(len(receivers))]
         carried = np.stack([course(pulse, times, release) for pulse in pulses], 1)
         exact = {name: carried[:, :, [i]] for i, name in enumerate(pulses[0].by, 1)}
         for name in with_role(names, Role.TIMING, Role.HEIGHT):
@@ -79,6 +91,30 @@ class Model:
             peaks = np.abs([r.gain for r in receivers]) * [p.values[:, 0].max() for p in pulses]
             errors *= np.minimum(30 * (peaks + 1e-300) / (peaks.max() + 1e-300), 1)
         return carried[:, :, 0], exact, float(errors.max())
+
+    def _signals(
+        self, experiment: Experiment, times: Array, names: Sequence[str] = ()
+    ) -> tuple[Array, dict[str, Array], float]:
+        """With the derivatives that come exactly, and the error."""
+        if not experiment.channel.steady and not self._form:
+            signals, error = self._stepped.signals(experiment, times)
+            return signals, {}, error
+        if not experiment.species:
+            return self._of_species(experiment, times, names)
+        each, exact, error = [], dict[str, Array](), 0.0
+        for share, tube, D in branches(experiment):
+            own, slopes, miss = self._of_species(tube, times, [*names, *["D"] * (D in names)])
+            for name, slope in slopes.items():
+                label = D if name == "D" else name
+                exact[label] = exact.get(label, 0.0) + share * slope
+            each.append(own)
+            error = max(error, miss)
+        shares = np.array(shares_of(experiment.species))
+        for name in with_role(names, Role.FRACTION):
+            moved = experiment.with_values({name: (experiment.get(name) or 0.0) - _STEP})
+            change = (shares - shares_of(moved.species)) / _STEP
+            exact[name] = np.tensordot(change, each, 1)[:, :, None]
+        return np.tensordot(shares, each, 1), exact, error
 
     def solve(self, experiment: Experiment, times: Array, names: Sequence[str] = ()) -> Solved:
         """At sorted times. Derivatives that no engine has exactly are forward differences."""
@@ -105,9 +141,10 @@ class Model:
             return np.stack([moved(tuple(row)) for row in each], 2)
         value, kind, radius = experiment[name], kind_for(name), experiment.channel.radius
         spacing = (times[-1] - times[0]) / max(len(times), 100) or 1.0
-        natural = {"m": radius, "s": spacing, "1/s": 0.01 / spacing}.get(kind.unit, 1.0)
+        natural = {"m": radius, "s": spacing, "1/s": 0.01 / spacing, "m/s": radius / spacing / 100}
+        natural["m^3"] = spacing * experiment["v0"] * experiment.channel.mean_area
         relative = kind.role not in (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.TIMING)
-        step = _STEP * (relative * abs(value) or natural)
+        step = _STEP * (relative * abs(value) or natural.get(kind.unit, 1.0))
         if kind.role is Role.RADIAL and value > radius / 2:  # away from the wall
             step = -step
         return np.asarray((moved(value + step) - base) / step)[:, :, None]

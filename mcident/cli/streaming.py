@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from mcident._types import Array
 from mcident.cli import terminal
@@ -66,7 +67,8 @@ def stream(
     """
     require_free(experiment)
     tracker = Tracker.load(state) if state and state.exists() else Tracker(experiment, method)
-    if tracker.experiment.model_dump(exclude={"data"}) != experiment.model_dump(exclude={"data"}):
+    idle: Any = {"data": True, "channel": {"flow_given_as"}}  # a filter uses neither
+    if tracker.experiment.model_dump(exclude=idle) != experiment.model_dump(exclude=idle):
         raise InputError(
             f"{state}: was saved for another experiment; use that one, or another --state"
         )

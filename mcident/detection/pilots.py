@@ -13,7 +13,7 @@ from mcident.estimation.prepare.observations import observe, require_variation
 from mcident.estimation.prepare.variables import variables_for
 from mcident.estimation.search.basins import Search, simplified
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import HEIGHTS
+from mcident.experiment.parameters import HEIGHTS, Role, with_role
 from mcident.experiment.settings import DetectSettings
 from mcident.io.inputs import Trial
 
@@ -36,7 +36,8 @@ def _unknowns(experiment: Experiment) -> tuple[str, ...]:
     """What the user left free, else D and v0; the start; and the instrument's scale."""
     name = experiment.receivers[0].name
     free = [n for n in experiment.fit.free if n != HEIGHTS and n in experiment.parameter_names()]
-    free += [n for n in ("D", "v0") if not experiment.fit.free or experiment.get(n) is None]
+    transport = with_role(experiment.parameter_names(), Role.DIFFUSION, Role.SPEED)
+    free += [n for n in transport if not experiment.fit.free or experiment.get(n) is None]
     free += ["release.time", f"{name}.gain"] + [f"{name}.offset"] * (
         not experiment.noise.law.counts
     )

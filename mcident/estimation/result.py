@@ -27,7 +27,8 @@ class Estimate:
     `interval` is the 95% interval, with None for an open end. `best` is where the fit came to
     rest, which means nothing unless the parameter is `identifiable`. `alternatives` are the values
     in other solutions that fit as well. `profile` holds pairs of a value and the standard
-    deviations by which the fit is worse there.
+    deviations by which the fit is worse there. If the experiment has ± values, `shares` splits the
+    variance between them and the "data".
     """
 
     value: float | None
@@ -40,6 +41,7 @@ class Estimate:
     alternatives: tuple[float, ...] = ()
     trades_with: tuple[str, ...] = ()
     profile: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    shares: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def summary(self) -> str:
         """The value with its error, to as many digits as that supports."""

@@ -8,9 +8,18 @@ from pydantic import Field, model_validator
 
 from mcident._types import Array
 from mcident.errors import InputError
-from mcident.experiment.parameters import HEIGHTS, split_name, unit_of
+from mcident.experiment.additions import (
+    MAX_PARTS,
+    MAX_SPECIES,
+    Part,
+    Species,
+    Wall,
+    balancing,
+    check_fractions,
+)
+from mcident.experiment.parameters import HEIGHTS, Role, split_name, unit_of, with_role
 from mcident.experiment.recording import in_unit
-from mcident.experiment.rig import Channel, Receiver, Release
+from mcident.experiment.rig import SPEED_POWERS, Channel, Receiver, Release
 from mcident.experiment.settings import (
     DataOptions,
     DetectSettings,
@@ -21,7 +30,11 @@ from mcident.experiment.settings import (
     SolverSettings,
     TrackSettings,
 )
-from mcident.experiment.table import Table, suggest
+from mcident.experiment.table import NonNegative, Table, suggest
+
+_NAMED = ("receivers", "species", "parts")
+# Of what may be uncertain, these are no parameters: they act on the hydrodynamic radius.
+FLUID_UNITS = {"temperature": "K", "viscosity": "Pa*s"}
 
 
 class Experiment(Table):
@@ -35,6 +48,10 @@ class Experiment(Table):
     channel: Channel
     release: Release
     receivers: tuple[Receiver, ...] = Field(min_length=1, max_length=1000)
+    wall: Wall = Wall()
+    species: tuple[Species, ...] = Field(default=(), max_length=MAX_SPECIES)
+    parts: tuple[Part, ...] = Field(default=(), max_length=MAX_PARTS)
+    uncertainty: dict[str, NonNegative] = {}  # standard, by parameter
     sampling: Sampling | None = None
     noise: Noise = Noise()
     fit: FitSettings = FitSettings()
@@ -44,30 +61,50 @@ class Experiment(Table):
     data: DataOptions = DataOptions()
     recordings: tuple[Run, ...] = ()
 
-    def owners(self) -> dict[str, Table]:
-        """The tables that hold parameters, by the first part of their names."""
-        return {"": self.channel, "release": self.release, **{r.name: r for r in self.receivers}}
+    def owners(self) -> list[tuple[str, Table]]:
+        """The tables that hold parameters, with the first part of their names."""
+        named: tuple[Receiver | Species | Part, ...] = (*self.receivers, *self.species, *self.parts)
+        fixed = [("", self.channel), ("release", self.release), ("wall", self.wall)]
+        return [*fixed, *((table.name, table) for table in named)]
 
     def parameter_names(self) -> list[str]:
-        """Every number of the model that can be set or estimated."""
-        names = [
+        """Every number that has an effect on the model, and can be set or estimated."""
+        free, wall = self.fit.free, self.wall
+        sticky = wall.retention != 0 or "wall.retention" in free
+        idle = {
+            "D": bool(self.species),
+            "release.symbol_interval": len(self.release.symbols or "") < 2 and not self.detect,
+            "wall.retention": not sticky,
+            "wall.desorption": not sticky,
+            "wall.loss": wall.loss == 0 and "wall.loss" not in free,
+            f"{balancing(self.species, free)}.fraction": True,
+        }
+        names = (
             f"{owner}.{key}" if owner else key
-            for owner, table in self.owners().items()
+            for owner, table in self.owners()
             for key in table.parameter_keys()
             if key not in table.unused_keys
-        ]
-        if len(self.release.symbols or "") < 2 and self.detect is None:
-            names.remove("release.symbol_interval")
-        return names
+        )
+        return [name for name in names if not idle.get(name)]
 
     def get(self, name: str) -> float | None:
         """A parameter's value, or None if it is not known."""
         owner, key = split_name(name)
-        table = self.owners().get(owner)
-        if table is None or key not in table.parameter_keys():
-            raise InputError(f"no parameter '{name}'; {suggest(name, self.parameter_names())}")
-        value: float | None = getattr(table, key)
-        return value
+        for other, table in self.owners() if owner else [("", self.channel)]:
+            if other == owner and key in table.parameter_keys():
+                value: float | None = getattr(table, key)
+                return value
+        raise InputError(f"no parameter '{name}'; {suggest(name, self.parameter_names())}")
+
+    @property
+    def diffusion(self) -> list[float]:
+        """The D of each species."""
+        return [self[f"{one.name}.D"] for one in self.species] or [self["D"]]
+
+    @property
+    def ideal(self) -> bool:
+        """Whether it is one species in one inert tube."""
+        return self.wall.inert and not self.species and not self.parts
 
     def __getitem__(self, name: str) -> float:
         value = self.get(name)
@@ -89,18 +126,34 @@ class Experiment(Table):
     def with_values(self, values: Mapping[str, Any]) -> "Experiment":
         """Like `replace`, without validation: for the inner loops of estimators."""
         changes: dict[str, dict[str, Any]] = {}
-        for name, value in values.items():
+        for name, value in {**self._following(values), **values}.items():
             owner, key = split_name(name)
             changes.setdefault(owner, {})[key] = value
 
         def changed(owner: str, table: Table) -> Table:
-            return table.model_copy(update=changes[owner]) if owner in changes else table
+            # A receiver may be named "wall" too, so each table takes only its own keys.
+            own = {k: v for k, v in changes.get(owner, {}).items() if k in vars(table)}
+            return table.model_copy(update=own) if own else table
 
         return self.with_tables(
             channel=changed("", self.channel),
             release=changed("release", self.release),
-            receivers=tuple(changed(r.name, r) for r in self.receivers),
+            wall=changed("wall", self.wall),
+            **{
+                key: tuple(changed(table.name, table) for table in getattr(self, key))
+                for key in _NAMED
+            },
         )
+
+    def _following(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """What changes with these values: the last fraction, and a flow given by its cause."""
+        channel, follow = self.channel, dict[str, Any]()
+        if self.species and any(name.endswith(".fraction") for name in values):
+            follow[f"{balancing(self.species, {*values, *self.fit.free})}.fraction"] = None
+        if values.get("radius") and channel.v0 and "v0" not in (*self.fit.free, *self.uncertainty):
+            factor = (values["radius"] / channel.radius) ** SPEED_POWERS[channel.flow_given_as]
+            follow["v0"] = channel.v0 * factor
+        return follow
 
     def with_tables(self, **tables: Any) -> "Experiment":
         """With these tables in place of its own, which are not validated."""
@@ -117,7 +170,8 @@ class Experiment(Table):
 
     def impulse(self) -> "Experiment":
         """With one instantaneous release at time 0, in steady flow."""
-        return self.single_pulse().with_values({"release.inlet": None, "release.duration": 0.0})
+        instant = {"release.inlet": None, "release.duration": 0.0, "release.rate": None}
+        return self.single_pulse().with_values({**instant, "release.amount": self.release.strength})
 
     def readings(self, signals: Array, times: Array) -> Array:
         """Apply each receiver's gain, offset and drift to signals (times, receivers)."""
@@ -137,6 +191,38 @@ class Experiment(Table):
         if self.release.inlet and not self.release.inlet.times:
             raise InputError("release.inlet lies in a data file; name one with release.inlet.file")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _rough_values(cls, tables: Any) -> Any:
+        """A free radius or rate may be left out, but all else is measured by them."""
+        fit = tables.get("fit") if isinstance(tables, dict) else None
+        free = fit.get("free") if isinstance(fit, dict) else getattr(fit, "free", None)
+        for name, table, rough in (("radius", "channel", 1e-4), ("release.rate", "release", 1.0)):
+            if isinstance(free, list | tuple) and name in free and type(tables.get(table)) is dict:
+                key = split_name(name)[1]
+                if tables[table].get(key) is None:
+                    tables = {**tables, table: {**tables[table], key: rough}}
+        return tables
+
+    @model_validator(mode="after")
+    def _additions_are_possible(self) -> Self:
+        if self.species and (self.channel.D is not None or "D" in self.fit.free):
+            raise ValueError("channel.D: each of the species has its own D; remove it")
+        check_fractions(self.species, self.fit.free)
+        if self.parts and self.channel.v0 == 0 and "v0" not in self.fit.free:
+            raise ValueError("parts: nothing passes through them without flow; give v0")
+        if "wall.desorption" in self.fit.free and "wall.desorption" not in self.parameter_names():
+            raise ValueError("wall.retention: desorption needs it; give it, or add it to fit.free")
+        if self.release.rate and self.detect:
+            raise ValueError("detect: a step carries no symbols; replace release.rate by amount")
+        taken = {"time", "release", *(receiver.name.casefold() for receiver in self.receivers)}
+        for key in _NAMED[1:]:
+            for table in getattr(self, key):
+                if table.name.casefold() in {*taken, "wall"}:
+                    raise ValueError(f"{key}: the name '{table.name}' is taken; choose another")
+                taken.add(table.name.casefold())
+        return self
+
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
         for kind, items in (("receivers", self.receivers), ("recordings", self.recordings)):
@@ -148,6 +234,11 @@ class Experiment(Table):
             raise ValueError("fit.free: a name is listed twice; remove one")
         uses = [
             ("fit.free", free, [*known, HEIGHTS]),
+            ("uncertainty", self.uncertainty, [*known, *FLUID_UNITS]),
+            *(
+                (f"recordings '{r.name}'.uncertainty", r.uncertainty, [*r.set])
+                for r in self.recordings
+            ),
             *((f"recordings '{run.name}'.set", run.set, known) for run in self.recordings),
         ]
         for place, used, allowed in uses:
@@ -167,10 +258,14 @@ class Experiment(Table):
             if not low < high:
                 raise ValueError(f"fit.bounds.{name}: write [low, high] with low below high")
         # Decoding estimates D and v0 from the pilots, so they may be left out there.
-        supplied = {*free, *(("D", "v0") if self.detect else ())}
+        supplied = {*free, *(with_role(known, Role.DIFFUSION, Role.SPEED) if self.detect else ())}
         for name in known:
             in_every_run = self.recordings and all(name in run.set for run in self.recordings)
-            if self.get(name) is None and name not in supplied and not in_every_run:
+            if (
+                self.get(name) is None
+                and name not in supplied - {*self.uncertainty}
+                and not in_every_run
+            ):
                 raise ValueError(f"{name} is missing; give its value or add it to fit.free")
         return self
 

@@ -5,8 +5,8 @@ A name is `D`, `release.z` or `<receiver>.gain`. Its last part, the key, decides
 
 import math
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import lru_cache
 
@@ -15,6 +15,7 @@ from mcident.experiment.coordinates import Arcsinh, Linear, Logarithm, Transform
 HEIGHTS = "release.heights"
 ANY = (-math.inf, math.inf)
 NOT_NEGATIVE = (0.0, math.inf)
+RADII = (0.2, 0.5, 0.8)  # a descent converges from a sixth of the radius
 
 
 class Role(Enum):
@@ -26,6 +27,8 @@ class Role(Enum):
     RADIAL = auto()
     ANGLE = auto()
     ACROSS = auto()  # the release's spread over the cross-section
+    FRACTION = auto()
+    WALL = auto()
     SHAPE = auto()  # any other change to the pulse
     TIMING = auto()
     STRENGTH = auto()
@@ -39,7 +42,12 @@ class Scales:
     """The sizes in one recording against which a parameter is measured, in SI units."""
 
     hint: float | None  # the value that the experiment states
+    part: bool  # whether the owner is a part in series
+    order: float  # of the owner among the species, counted from their middle
+    species: int
     radius: float
+    outermost: float  # the largest r of release and receivers
+    flow: float
     narrow: float  # the length below which a change of distance hardly matters
     place: float  # of the parameter's owner, along the tube
     other_end: float  # of the link
@@ -64,9 +72,9 @@ class Kind:
 
     `start` is a value of the right order when nothing is known, and a search moves from it in
     steps of `stride`. An interval wider than `useful` tells nothing. Both are in the coordinate of
-    `transform`. `limits` are physical, and `reach` is the solver's range. A filter can follow a
-    parameter that has a `prior`: the usual deviation of its starting value, in the coordinate of
-    `tracked`.
+    `transform`. `basins` are values between which a descent would not find its way. `limits` are
+    physical, and `reach` is the solver's range. A filter can follow a parameter that has a `prior`:
+    the usual deviation of its starting value, in the coordinate of `tracked`.
     """
 
     unit: str
@@ -77,6 +85,7 @@ class Kind:
     limits: Callable[[Scales], tuple[float, float]] = lambda s: ANY
     reach: tuple[float, float] = ANY
     stride: float = 0.0
+    basins: Callable[[Scales], Sequence[float]] = lambda s: ()
     prior: Callable[[Scales], float] | None = None
     tracked: Transform = Linear()
 
@@ -101,7 +110,12 @@ def _hint(otherwise: Callable[[Scales], float]) -> Callable[[Scales], float]:
     return lambda s: otherwise(s) if s.hint is None else s.hint
 
 
-_EXTENT = Kind("m", Role.SHAPE, _hint(lambda s: s.narrow), stride=1.0)
+def _passed(s: Scales) -> float:
+    """The volume that flows by during the pulse."""
+    return s.flow * s.width
+
+
+_AMOUNT = Kind("", Role.STRENGTH, _hint(lambda s: 1.0), prior=lambda s: 1.0, tracked=Logarithm())
 _DELAY = Kind(
     "s",
     Role.SHAPE,
@@ -114,14 +128,19 @@ _DELAY = Kind(
 
 # fmt: off
 KINDS = {
-    # The start is at alpha = 0.15, between the regimes.
+    # The start is at alpha = 0.15, between the regimes. Species that started alike would stay so.
     "D": Kind(
-        "m^2/s", Role.DIFFUSION, lambda s: 0.075 * s.speed * s.radius**2 / s.distance,
+        "m^2/s", Role.DIFFUSION, lambda s: 0.075 * s.speed * s.radius**2 / s.distance / 6**s.order,
         reach=(1e-18, 1e-2), prior=lambda s: 0.5, tracked=Logarithm(),
     ),
     "v0": Kind(
         "m/s", Role.SPEED, lambda s: s.speed,
         reach=(1e-12, 1e3), prior=lambda s: 0.35, tracked=Logarithm(),
+    ),
+    "radius": Kind(
+        "m", Role.SHAPE, _hint(lambda s: s.radius),
+        limits=lambda s: (s.outermost if s.outermost and not s.part else -math.inf, math.inf),
+        stride=0.4,
     ),
     "decay": Kind(
         "1/s", Role.SHAPE, _hint(lambda s: 0.0), lambda s: Linear(1 / max(s.age, s.width)),
@@ -130,6 +149,7 @@ KINDS = {
     "r": Kind(
         "m", Role.RADIAL, _hint(lambda s: s.radius / 2), lambda s: Linear(s.radius / 4),
         useful=2.4, limits=lambda s: (0.0, s.radius), prior=lambda s: 0.3 * s.radius,
+        basins=lambda s: [share * s.radius for share in RADII],
     ),
     # Far from the other end, speed and distance scale together.
     "z": Kind(
@@ -139,11 +159,13 @@ KINDS = {
     "r_width": Kind(
         "m", Role.ACROSS, _hint(lambda s: s.radius / 2), limits=lambda s: (-math.inf, 4 * s.radius),
     ),
-    "z_width": _EXTENT,
+    "z_width": Kind("m", Role.SHAPE, _hint(lambda s: s.narrow), stride=1.0),
     "side": Kind(
         "m", Role.SHAPE, _hint(lambda s: s.radius / 4), limits=lambda s: (-math.inf, 2 * s.radius),
     ),
-    "length": _EXTENT,
+    "length": Kind(
+        "m", Role.SHAPE, _hint(lambda s: s.distance / 10 if s.part else s.narrow), stride=1.0,
+    ),
     "phi": Kind(
         "rad", Role.ANGLE, _hint(lambda s: 0.0), lambda s: Linear(),
         useful=math.pi, prior=lambda s: 0.7,
@@ -151,7 +173,12 @@ KINDS = {
     "phi_width": Kind(
         "rad", Role.ACROSS, _hint(lambda s: 1.0), limits=lambda s: (-math.inf, 2 * math.pi),
     ),
-    "volume": Kind("m^3", Role.SHAPE, _hint(lambda s: (s.radius / 10) ** 3)),
+    # A mixer's may be zero, and then acts like a lag.
+    "volume": Kind(
+        "m^3", Role.SHAPE, lambda s: s.hint or (_passed(s) / 4 if s.part else (s.radius / 10) ** 3),
+        lambda s: Arcsinh(_passed(s) / 4) if s.part else Logarithm(),
+        limits=lambda s: NOT_NEGATIVE if s.part else ANY, stride=0.6,
+    ),
     "time": Kind(
         "s", Role.TIMING, lambda s: s.onset - s.age, lambda s: Linear(s.width, s.onset), useful=4.0,
     ),
@@ -165,9 +192,8 @@ KINDS = {
         "", Role.ACROSS, _hint(lambda s: 0.0), lambda s: Linear(),
         useful=4.0, limits=lambda s: (0.0, 100.0), stride=1.0,
     ),
-    "amount": Kind(
-        "", Role.STRENGTH, _hint(lambda s: 1.0), prior=lambda s: 1.0, tracked=Logarithm(),
-    ),
+    "amount": _AMOUNT,
+    "rate": replace(_AMOUNT, unit="1/s"),
     "heights": Kind("", Role.HEIGHT, lambda s: 1.0, lambda s: Linear(), useful=2.0),
     "gain": Kind(
         "", Role.GAIN, lambda s: s.sign, lambda s: Logarithm(s.sign),
@@ -182,6 +208,26 @@ KINDS = {
         useful=2.0, prior=lambda s: s.height / s.span,
     ),
     "lag": _DELAY,
+    # A wall shows once it delays the pulse by a good part of its width.
+    "retention": Kind(
+        "", Role.WALL, lambda s: s.hint or 0.3 * s.width / max(s.age, s.width),
+        lambda s: Arcsinh(0.2 * s.width / max(s.age, s.width)), limits=lambda s: NOT_NEGATIVE,
+    ),
+    # A slow wall makes a tail, and a fast one a wider peak.
+    "desorption": Kind(
+        "1/s", Role.WALL, _hint(lambda s: 1 / s.width), reach=(1e-9, 1e6),
+        basins=lambda s: [0.2 / s.width, 1 / s.width, 5 / s.width],
+    ),
+    "loss": Kind(
+        "m/s", Role.WALL, _hint(lambda s: 0.0),
+        lambda s: Arcsinh(0.2 * s.radius / max(s.age, s.width)), limits=lambda s: NOT_NEGATIVE,
+        stride=1.0,
+    ),
+    "fraction": Kind(
+        "", Role.FRACTION, _hint(lambda s: 1 / s.species), lambda s: Linear(0.25),
+        useful=2.4, limits=lambda s: (0.0, 1.0), prior=lambda s: 0.2,
+        basins=lambda s: [0.4 / s.species, 1 - 0.4 / s.species],
+    ),
 }
 # fmt: on
 

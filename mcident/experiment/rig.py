@@ -10,6 +10,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mcident._types import Array
+from mcident.experiment.additions import Name
+from mcident.experiment.fluids import LIQUID_WATER, water_viscosity
 from mcident.experiment.settings import DataOptions
 from mcident.experiment.table import (
     Angle,
@@ -44,8 +46,22 @@ class FlowStep(Table):
     v0: Speed
 
 
+class Pressure(Table):
+    """The drop in pressure over a length of the tube."""
+
+    drop: Annotated[NonNegative, Unit("Pa")]
+    length: Size
+
+
+# The power of the radius with which v0 goes, when the flow is held as it was given.
+SPEED_POWERS = {"v0": 0, "flow_rate": -2, "pressure": 2}
+
+
 class Channel(Table):
-    """The tube and the fluid in it. Give one of `v0`, `mean_velocity` and `flow_rate`."""
+    """The tube and its fluid. Give one of `v0`, `mean_velocity`, `flow_rate` and `pressure`.
+
+    Each is turned into `v0`, and `flow_given_as` remembers what stays fixed if the radius varies.
+    """
 
     fixed_keys = ("length",)
 
@@ -57,6 +73,8 @@ class Channel(Table):
     flow_rate: Annotated[NonNegative, Unit("m^3/s")] | None = Field(
         default=None, exclude=True, repr=False
     )
+    pressure: Pressure | None = Field(default=None, exclude=True, repr=False)
+    flow_given_as: Literal["v0", "flow_rate", "pressure"] = "v0"
     decay: Annotated[NonNegative, Unit("1/s")] = 0.0
     profile: Literal["laminar", "plug"] = "laminar"
     steps: tuple[FlowStep, ...] = ()
@@ -64,19 +82,41 @@ class Channel(Table):
     temperature: Annotated[Positive, Unit("K")] | None = None
     viscosity: Annotated[Positive, Unit("Pa*s")] | None = None
     density: Annotated[Positive, Unit("kg/m^3")] | None = None
+    fluid: Literal["liquid", "gas"] | None = None
+    coil_radius: Size | None = None
 
     @model_validator(mode="after")
     def _one_speed(self) -> Self:
-        if sum(v is not None for v in (self.v0, self.mean_velocity, self.flow_rate)) > 1:
-            raise ValueError("give only one of v0, mean_velocity and flow_rate")
-        mean = self.mean_velocity
+        forms = (self.v0, self.mean_velocity, self.flow_rate, self.pressure)
+        if sum(form is not None for form in forms) > 1:
+            raise ValueError("give only one of v0, mean_velocity, flow_rate and pressure")
+        mean, given_as = self.mean_velocity, "v0"
         if self.flow_rate is not None:
-            mean = self.flow_rate / (math.pi * self.radius**2)
+            mean, given_as = self.flow_rate / (math.pi * self.radius**2), "flow_rate"
+        if self.pressure is not None:
+            if self.known_viscosity is None:
+                raise ValueError("pressure needs the viscosity; add it, or water's temperature")
+            gradient, given_as = self.pressure.drop / self.pressure.length, "pressure"
+            mean = gradient * self.radius**2 / (8 * self.known_viscosity)  # Poiseuille
         if mean is not None:
-            vars(self).update(v0=mean / self.mean_ratio, mean_velocity=None, flow_rate=None)
+            vars(self).update(dict.fromkeys(("mean_velocity", "flow_rate", "pressure")))
+            vars(self).update(v0=mean / self.mean_ratio, flow_given_as=given_as)
         if any(a.time >= b.time for a, b in zip(self.steps, self.steps[1:], strict=False)):
             raise ValueError("list the steps in order of time")
+        if self.coil_radius is not None and self.coil_radius <= self.radius:
+            raise ValueError("coil_radius is that of the coil, so it must exceed the tube's radius")
         return self
+
+    @property
+    def known_viscosity(self) -> float | None:
+        """As stated, or water's at the stated temperature unless the fluid is a gas."""
+        watery = self.fluid != "gas" and LIQUID_WATER[0] < (self.temperature or 0) < LIQUID_WATER[1]
+        return self.viscosity or (water_viscosity(self.temperature or 0) if watery else None)
+
+    @property
+    def mean_area(self) -> float:
+        """The flow rate over v0."""
+        return self.mean_ratio * math.pi * self.radius**2
 
     @property
     def mean_ratio(self) -> float:
@@ -176,6 +216,7 @@ class Release(_Shaped):
     z_width: Extent | None = None
     beta: Annotated[NonNegative, Field(le=100)] = 0.0
     amount: Positive = 1.0
+    rate: Annotated[Positive, Unit("1/s")] | None = None
     time: Instant = 0.0
     duration: Delay = 0.0
     symbols: Bits | None = None
@@ -191,11 +232,22 @@ class Release(_Shaped):
             raise ValueError(f"heights needs one value for each of the {pulses} pulses")
         if self.inlet is not None and (self.symbols or self.duration or self.heights):
             raise ValueError("an inlet is the whole time course; remove symbols and duration")
+        if self.rate and (self.amount != 1 or self.symbols or self.duration or self.inlet):
+            raise ValueError(
+                "rate is a step that never ends; remove amount, duration, symbols and inlet, or "
+                "use those in its place"
+            )
         return self
 
     @property
     def unused_keys(self) -> set[str]:
-        return self.foreign_keys | ({"duration"} if self.inlet else set())
+        timed = {"amount", "duration", "symbol_interval"} if self.rate else {"rate"}
+        return self.foreign_keys | timed | ({"duration"} if self.inlet else set())
+
+    @property
+    def strength(self) -> float:
+        """The particles in one release, or in each second of a step."""
+        return self.rate or self.amount
 
     def slots(self) -> Array:
         """The indices of the symbols that release particles."""
@@ -214,7 +266,7 @@ class Release(_Shaped):
 class Receiver(_Shaped):
     """A sensor: reading = offset + drift * t + gain * (signal through a first-order lag)."""
 
-    name: Annotated[str, Field(min_length=1)]
+    name: Name
     shape: Literal["point", "box", "section", "outlet"]
     r: Extent | None = None
     phi: Angle = 0.0

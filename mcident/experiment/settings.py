@@ -138,4 +138,5 @@ class Run(Table):
     name: Annotated[str, Field(min_length=1)]
     data: DataOptions = DataOptions()
     set: dict[str, Number] = {}
+    uncertainty: dict[str, NonNegative] = {}
     noise: Noise | None = None

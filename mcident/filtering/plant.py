@@ -3,6 +3,7 @@
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.physics.tubes import branches
 from mcident.channel.system.dynamics import Dynamics
 from mcident.channel.system.schedule import Schedule
 from mcident.estimation.prepare.variables import having
@@ -25,7 +26,8 @@ class Plant:
         self.count = len(unknowns.names)
         self.head = self.count + len(memories)
         self._fixed_source = dynamics.source(self.experiment)
-        roles = (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.STRENGTH)
+        roles = (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.STRENGTH, Role.FRACTION)
+        self._each_D = [branch.D for branch in branches(self.experiment)]
         self._placed = np.flatnonzero(having(unknowns.variables, *roles)).tolist()
         receivers = self.experiment.receivers
         keys = [[f"{r.name}.{key}" for r in receivers] for key in ("gain", "offset", "drift")]
@@ -88,10 +90,11 @@ class Plant:
 
     def _flow(self, values: Array, planned: float) -> tuple[Array, Array]:
         """D and v0; an estimated v0 scales any planned steps and pulsation."""
-        D, v0 = self.unknowns.pick(values, "D"), self.unknowns.pick(values, "v0")
+        D = np.stack([self.unknowns.pick(values, name) for name in self._each_D], -1)
+        v0 = self.unknowns.pick(values, "v0")
         return D, v0 * planned / self.experiment[
             "v0"
-        ] if "v0" in self.unknowns.names else v0 * 0 + planned
+        ] if "v0" in self.unknowns.names else 0 * v0 + planned
 
     def carry_linear(self, belief: Belief, rates: Array, begin: float, end: float) -> None:
         """Propagate the point, and every direction by the exact tangent of that."""
@@ -101,18 +104,19 @@ class Plant:
         live = [i for i in range(len(states)) if i != 1 or belief.shift.any()]
         levers = {
             name: np.append(0.0, changes @ self.unknowns.unit(name))[live]
-            for name in ("D", "v0")
+            for name in (*self._each_D, "v0")
             if name in self.unknowns.names
         }
         sources = None
         for part in self.schedule.segments(begin, end):
             if sources is None and (part.rate or part.kick or rates.any()):
                 sources = np.vstack([self._source(theta), changes @ self._source_slopes(theta)])
-            (D, v0), feed = map(float, self._flow(values, part.v0)), None
+            (D, v0), feed = self._flow(values, part.v0), None
             if sources is not None and (part.rate or rates.any()):
                 feed = (part.rate * sources + np.outer([0, 0, *rates], sources[0]))[live]
             tangents = [
-                (row, D * (name == "D"), v0 * (name == "v0")) for name, row in levers.items()
+                (row, D * np.equal(self._each_D, name), float(v0) * (name == "v0"))
+                for name, row in levers.items()
             ]
             states[live] = self.dynamics.advance(
                 states[live], part.duration, D, v0, feed, tangents, _ACCURACY

@@ -108,7 +108,10 @@ def track(
         )
     values, errors = (
         dict(zip(unknowns.names, x.T, strict=True))
-        for x in (unknowns.values(theta), deviations * unknowns.slopes(theta))
+        for x in (
+            unknowns.values(theta),
+            np.hypot(deviations, tracker._systematic) * unknowns.slopes(theta),
+        )
     )
     return TrackResult(result.time, values, errors, result.consistent, result.warnings)
 

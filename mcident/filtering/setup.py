@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.model import Model
 from mcident.channel.physics.axial import Sines, Waves
 from mcident.channel.physics.modes import Modes
-from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for, speeds_of
-from mcident.experiment.experiment import Experiment
+from mcident.channel.physics.tubes import branches, speeds_of
+from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for
+from mcident.experiment.experiment import FLUID_UNITS, Experiment
 from mcident.experiment.parameters import Role, with_role
 from mcident.filtering.noise import particle_memories, single_pulse
 
@@ -20,6 +22,11 @@ from mcident.filtering.noise import particle_memories, single_pulse
 _LITTLE_WORK, _MAX_WORK = 2e4, 1.5e6
 # The basis is chosen for Peclet numbers up to this multiple of the starting one.
 HEADROOM = 1.7
+
+
+def _modes(stored: dict[str, Any]) -> Modes:
+    axial = (Waves if "period" in stored["axial"] else Sines)(**stored["axial"])
+    return Modes(**{**stored, "axial": axial, "parts": tuple(map(_modes, stored.get("parts", ())))})
 
 
 @dataclass(frozen=True)
@@ -37,12 +44,8 @@ class Setup:
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> "Setup":
-        axial = stored["modes"]["axial"]
-        modes = Modes(
-            **{**stored["modes"], "axial": (Waves if "period" in axial else Sines)(**axial)}
-        )
         arrays = {key: np.array(stored[key], dtype=float) for key in ("peaks", "memories")}
-        return Setup(**{**stored, "modes": modes, **arrays})
+        return Setup(**{**stored, "modes": _modes(stored["modes"]), **arrays})
 
 
 def tolerance_of(experiment: Experiment) -> float:
@@ -57,7 +60,8 @@ def _prepare(description: str) -> Setup:
     mirror = None if "release.phi" in free else experiment.release.phi
     cases = speeds_of(experiment)
     if with_role(free, Role.DIFFUSION, Role.SPEED):
-        cases.append(cases[-1].with_values({"D": experiment["D"] / HEADROOM}))
+        slower = {branch.D: branch.tube["D"] / HEADROOM for branch in branches(experiment)}
+        cases.append(cases[-1].with_values(slower))
     if "release.z" in free and not experiment.channel.length:
         furthest = max(receiver.z or 0.0 for receiver in experiment.receivers)
         cases.append(
@@ -79,3 +83,24 @@ def _prepare(description: str) -> Setup:
 def prepare(experiment: Experiment) -> Setup:
     experiment.require_values()
     return _prepare(experiment.model_dump_json())
+
+
+def systematic_errors(experiment: Experiment) -> Array:
+    """How far the ± values may shift each free parameter, in SI units.
+
+    A filter takes them as exact, and they are the same in every sample, so this never averages out.
+    """
+    free = list(experiment.fit.free)
+    stated = [name for name in experiment.uncertainty if name not in (*free, *FLUID_UNITS)]
+    if not (stated and free):
+        return np.zeros(len(free))
+    once, times, _ = single_pulse(experiment, horizon_of(experiment))
+    slopes = (
+        Model(1e-3, stated).solve(once, times, free + stated).slopes.reshape(-1, len(free + stated))
+    )
+    own, others = np.hsplit(slopes, [len(free)])
+    sizes = np.linalg.norm(own, axis=0) + 1e-300
+    shifts = np.linalg.lstsq(
+        own / sizes, others * [experiment.uncertainty[n] for n in stated], 1e-4
+    )[0]
+    return np.asarray(np.linalg.norm(shifts, axis=1) / sizes)

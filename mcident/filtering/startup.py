@@ -83,7 +83,7 @@ def most_probable(
     deviations.
     """
     times, readings, _ = startup.samples()
-    experiment = simplified(unknowns.experiment)
+    experiment = simplified(unknowns.experiment).with_tables(uncertainty={})
     try:
         data = of_readings(experiment, times, readings)
         variables = variables_for(data)

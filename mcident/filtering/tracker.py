@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mcident._types import Array
 from mcident._version import __version__
 from mcident.channel.model import Model
+from mcident.channel.physics.regime import coil_notices
 from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import InputError, Notice
 from mcident.estimation.search.basins import ROUGH_TOLERANCE
@@ -22,7 +23,7 @@ from mcident.filtering.consistency import InnovationTest
 from mcident.filtering.cycle import Cycle
 from mcident.filtering.noise import Scatter, single_pulse
 from mcident.filtering.plant import Plant
-from mcident.filtering.setup import HEADROOM, Setup, prepare, tolerance_of
+from mcident.filtering.setup import HEADROOM, Setup, prepare, systematic_errors, tolerance_of
 from mcident.filtering.startup import Startup, most_probable
 from mcident.filtering.unknowns import Unknowns, require_trackable
 from mcident.io.experiment_file import from_document, to_document
@@ -75,6 +76,7 @@ class Tracker:
         self._belief = self._fresh()
         self._settled_at = math.inf if unknowns.names else -math.inf
         self._startup = Startup(self._deviations().tolist()) if unknowns.names else None
+        self._systematic = systematic_errors(experiment) / unknowns.slopes(unknowns.start)
         self._model = Model(ROUGH_TOLERANCE, unknowns.names)
 
     def _prior(self) -> Array:
@@ -172,7 +174,9 @@ class Tracker:
                 self._start_up(self._startup)
         theta, unknowns = self._belief.point[: self._plant.count], self._unknowns
         widening = math.sqrt(self._innovations.excess) if self._innovations.lost else 1.0
-        errors = (self._deviations() * unknowns.slopes(theta) * widening).tolist()
+        errors = (
+            np.hypot(self._deviations() * widening, self._systematic) * unknowns.slopes(theta)
+        ).tolist()
         return TrackPoint(
             self._time,
             unknowns.named(theta),
@@ -184,17 +188,15 @@ class Tracker:
     def warnings(self) -> tuple[Notice, ...]:
         """About the samples so far."""
         now, start, error = self._estimated(), self.experiment, self._setup.error
-        notices = self._innovations.notices()
+        notices = self._innovations.notices() + coil_notices(now)
         if error > 2 * tolerance_of(start):
             message = (
                 f"the filter's model may be off by up to {error:.1g} of the peak, at its "
                 "limit of size"
             )
             notices += (Notice("tolerance-not-met", message),)
-        if (
-            now["v0"] / now["D"] > 1.5 * HEADROOM * start["v0"] / start["D"]
-            and not start.solver.modes
-        ):
+        peclet, resolved = (one["v0"] / min(one.diffusion) for one in (now, start))
+        if peclet > 1.5 * HEADROOM * resolved and not start.solver.modes:
             message = (
                 "v0 / D has left the range for which the model was resolved; start from "
                 "closer values"

@@ -78,7 +78,8 @@ class Unknowns:
         for variable, slope in zip(self.variables, self.slopes(self.start), strict=True):
             assert variable.kind.prior
             usual = variable.kind.prior(self._scales(experiment, variable.name))
-            found.append(experiment.track.prior.get(variable.name, usual * slope) / slope)
+            stated = {**experiment.uncertainty, **experiment.track.prior}
+            found.append(stated.get(variable.name, usual * slope) / slope)
         return np.array(found)
 
 

@@ -16,6 +16,8 @@ from mcident.experiment.table import explain
 from mcident.io.files import PathLike, decode, read_bytes
 from mcident.io.inputs import measured_inlet
 from mcident.io.quantities import SPEEDS, converted_value, in_si
+from mcident.io.uncertainties import gather_uncertainties
+from mcident.io.units import Measured
 
 _MAX_BYTES = 32 * 2**20
 
@@ -30,9 +32,11 @@ def _speeds_to_v0(document: dict[str, Any]) -> None:
     steps = channel["steps"] if isinstance(channel.get("steps"), list) else []
     for values in (v for v in (*sets, *steps) if isinstance(v, dict)):
         for key in SPEEDS.keys() & values.keys() if "v0" not in values else ():
-            values["v0"] = Channel(
-                **tube, **{key: converted_value(values.pop(key), SPEEDS[key], key)}
-            ).v0
+            given = converted_value(values.pop(key), SPEEDS[key], key)
+            values["v0"] = v0 = Channel(**tube, **{key: given}).v0 or 0.0
+            if isinstance(given, Measured):
+                values["v0"] = Measured(v0)
+                values["v0"].sigma = v0 * given.sigma / (given or 1.0)
 
 
 def _read_inlet(document: dict[str, Any], folder: Path) -> None:
@@ -50,8 +54,9 @@ def from_document(document: dict[str, Any]) -> Experiment:
     """An experiment from nested dictionaries in SI units."""
     if isinstance(document.get("format"), int) and document["format"] > 1:
         raise InputError(f"format {document['format']} is newer than this mcident; upgrade it")
-    if isinstance(document.get("receivers"), dict):
-        raise InputError("receivers: is a list; write [[receivers]] with double brackets")
+    for key in ("receivers", "species", "parts"):
+        if isinstance(document.get(key), dict):
+            raise InputError(f"{key}: is a list; write [[{key}]] with double brackets")
     try:
         return Experiment.model_validate(document)
     except ValidationError as error:
@@ -67,6 +72,7 @@ def to_document(experiment: Experiment) -> dict[str, Any]:
 def _from_written(document: dict[str, Any], folder: Path) -> Experiment:
     document = in_si(document, Experiment)
     _speeds_to_v0(document)
+    gather_uncertainties(document)
     _read_inlet(document, folder)
     return from_document(document)
 

@@ -22,6 +22,7 @@ class Trial:
     name: str
     experiment: Experiment
     recording: Recording
+    own: frozenset[str] = frozenset()  # the parameters that this recording sets for itself
 
     @property
     def label(self) -> str:
@@ -99,8 +100,11 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
     names, trials = [receiver.name for receiver in experiment.receivers], []
     for run, source in zip(runs, sources * (len(runs) // len(sources)), strict=True):
         options = experiment.data.merged(run.data)
-        own = experiment.model_copy(
-            update={"recordings": (), "noise": run.noise or experiment.noise}
+        shared = {
+            name: sigma for name, sigma in experiment.uncertainty.items() if name not in run.set
+        }
+        own = experiment.with_tables(
+            recordings=(), noise=run.noise or experiment.noise, uncertainty=shared | run.uncertainty
         )
         own = _with_inlet(own.replace(run.set) if run.set else own, source, options)
         recording = _recording(source, options)
@@ -112,7 +116,9 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
             tables = {run.name: recording.matched(names, in_order=chosen)}
         for label, table in tables.items():
             signals = dict(zip(names, table.T, strict=True))
-            trials.append(Trial(label, own, replace(recording, signals=signals)))
+            trials.append(
+                Trial(label, own, replace(recording, signals=signals), frozenset(run.set))
+            )
     return trials
 
 

@@ -1,13 +1,14 @@
 """Converting the quantities in a table of keys to SI, by the units that its fields declare."""
 
-from collections.abc import Iterator
-from typing import Any, get_args
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, get_args, get_origin
 
 from mcident.errors import InputError
+from mcident.experiment.experiment import FLUID_UNITS
 from mcident.experiment.parameters import unit_of
 from mcident.experiment.recording import in_unit
 from mcident.experiment.table import Table, Unit
-from mcident.io.units import to_si
+from mcident.io.units import Measured, measured
 
 SPEEDS = {"mean_velocity": "m/s", "flow_rate": "m^3/s"}
 
@@ -24,7 +25,7 @@ def converted_value(value: Any, unit: str, place: str) -> Any:
     try:
         if hasattr(value, "m_as"):
             return in_unit(value, unit).tolist()
-        return to_si(value, unit) if isinstance(value, str) else value
+        return measured(value, unit) if isinstance(value, str) else value
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 
@@ -41,10 +42,35 @@ def _flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 def _by_parameter(values: dict[str, Any], key: str, place: str) -> dict[str, Any]:
     converted = {}
     for name, value in _flattened(values):
-        unit = SPEEDS.get(name) or unit_of(name)
+        unit = SPEEDS.get(name) or FLUID_UNITS.get(name) or unit_of(name)
         unit = f"{unit or 1}/s^0.5" if key == "drift" else unit
         converted[name] = converted_value(value, unit, f"{place}.{name}")
     return converted
+
+
+def _as_meant(value: Any, hints: Sequence[Any], place: str) -> Any:
+    """A word in other capitals, or a plain number in quotes."""
+    words = [word for hint in hints if get_origin(hint) is Literal for word in get_args(hint)]
+    if isinstance(value, list | tuple):
+        return [_as_meant(item, hints, place) for item in value]
+    if not isinstance(value, str) or str in hints:
+        return value
+    if words:
+        return next((w for w in words if str(w) == value.strip().casefold()), value)
+    if int in hints and value.strip().isdecimal():
+        return int(value[:30])
+    return converted_value(value, "", place) if float in hints else value
+
+
+def _converted(value: Any, key: str, hints: Sequence[Any], place: str) -> Any:
+    for hint in hints:
+        if isinstance(hint, Unit):
+            return converted_value(value, hint.symbol, place)
+        if isinstance(hint, type) and issubclass(hint, Table):
+            return in_si(value, hint, place)
+        if get_origin(hint) is dict and isinstance(value, dict):
+            return _by_parameter(value, key, place)
+    return _as_meant(value, hints, place)
 
 
 def in_si(values: Any, table: type[Table], place: str = "") -> Any:
@@ -54,16 +80,22 @@ def in_si(values: Any, table: type[Table], place: str = "") -> Any:
     if not isinstance(values, dict):
         return values
     converted = dict(values)
+    if "diameter" in values and "radius" in table.model_fields:  # as tubing is sold
+        if "radius" in values:
+            raise InputError(f"{place}: give only one of radius and diameter")
+        converted["radius"] = _halved(
+            converted_value(converted.pop("diameter"), "m", f"{place}.diameter")
+        )
     for key in (key for key in values if key in table.model_fields):
-        field, where = table.model_fields[key], f"{place}.{key}".lstrip(".")
-        for hint in (*field.metadata, *_annotations(field.annotation)):
-            if isinstance(hint, Unit):
-                converted[key] = converted_value(values[key], hint.symbol, where)
-            elif isinstance(hint, type) and issubclass(hint, Table):
-                converted[key] = in_si(values[key], hint, where)
-            elif getattr(hint, "__origin__", None) is dict and isinstance(values[key], dict):
-                converted[key] = _by_parameter(values[key], key, where)
-            else:
-                continue
-            break
+        field = table.model_fields[key]
+        hints = [*field.metadata, *_annotations(field.annotation)]
+        converted[key] = _converted(values[key], key, hints, f"{place}.{key}".lstrip("."))
     return converted
+
+
+def _halved(value: Any) -> Any:
+    if not isinstance(value, Measured):
+        return value / 2 if isinstance(value, int | float) else value
+    half = Measured(value / 2)
+    half.sigma = value.sigma / 2
+    return half

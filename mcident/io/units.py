@@ -41,3 +41,29 @@ def to_si(text: str, unit: str) -> float:
     except Exception:  # pint raises many kinds, for logarithmic and offset units too
         raise InputError(f"'{symbol}' is not a known unit; {example}") from None
     raise InputError(f"'{text}' has the wrong dimension; {example}")
+
+
+class Measured(float):
+    """A value that was written with its standard uncertainty."""
+
+    sigma: float
+
+
+def measured(text: str, unit: str) -> float:
+    """Like `to_si`, also for "25 ± 1 um", "(25 ± 1) um", "25 um ± 1 um" and "25 um ± 4%"."""
+    pieces = re.split(r"±|\+/-|\+-", text[:200])
+    if len(pieces) != 2:
+        return to_si(text, unit)
+    bracketed = pieces[0].lstrip().startswith("(")
+    parts = (pieces[0].replace("(", "", bracketed), pieces[1].replace(")", " ", bracketed))
+    first, second = (_QUANTITY.fullmatch(part.replace("\N{MINUS SIGN}", "-")) for part in parts)
+    if not (first and second) or float(second[1]) < 0:
+        raise InputError(f"cannot read '{text[:80]}'; write it like \"25 ± 1 {unit}\"")
+    relative = second[2] == "%" and (bool(first[2]) or bool(unit))
+    value = Measured(to_si(f"{first[1]} {first[2] or second[2] * (not relative)}", unit))
+    if relative:
+        value.sigma = abs(value) * float(second[1]) / 100
+    else:  # as a difference, since a scale of temperature may have an offset
+        own = second[2] or first[2]
+        value.sigma = to_si(f"{second[1]} {own}", unit) - to_si(f"0 {own}", unit)
+    return value

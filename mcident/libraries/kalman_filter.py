@@ -102,13 +102,18 @@ def kalman_filter(experiment: Experiment) -> Any:
     experiment.require_values()
     if experiment.sampling is None:
         raise InputError("the experiment has no [sampling]; add its interval and duration")
+    if experiment.uncertainty:
+        raise InputError(
+            "this filter takes every parameter as known; remove the ± values, or use "
+            "mcident.Tracker"
+        )
     if not experiment.channel.steady:
         raise InputError(
             "this filter has one matrix F, so it needs steady flow; mcident.Tracker follows steps "
             "and pulsation"
         )
     once, until = experiment.impulse(), horizon_of(experiment)
-    (D, v0), mirror = (once["D"], once["v0"]), once.release.phi
+    (D, v0), mirror = (once.diffusion[0], once["v0"]), once.release.phi
     with single_threaded():
         until = min(until, 3 * single_pulse(once, until)[1][-1])
         modes = fixed_modes(once, until, mirror) or modes_for([once], until, _TOLERANCE, mirror)[0]
@@ -124,4 +129,5 @@ def kalman_filter(experiment: Experiment) -> Any:
                 f"no dense model of at most {model.size} states follows the signal to 1% (it is "
                 f"{error:.0%} off); mcident.Tracker needs no dense matrices"
             )
-        return ChannelFilter(experiment, *model.matrices(D, v0), np.abs(exact).max(axis=0))
+        peaks = np.abs(single_pulse(experiment, until)[2]).max(axis=0)
+        return ChannelFilter(experiment, *model.matrices(D, v0), peaks)

@@ -134,6 +134,11 @@ def lmfit_model(experiment: Experiment, *, prefix: str = "") -> Any:
             "an lmfit model has single numbers and one recording; remove free heights and "
             "recordings, or use mcident.fit"
         )
+    if experiment.uncertainty:
+        raise InputError(
+            "lmfit has no priors, so its error bars would hide the ± values; remove them, or use "
+            "mcident.fit"
+        )
     if len({identifier(name) for name in names}) < len(names):
         raise InputError("two names are the same in lmfit's letters and digits; rename a receiver")
     free = experiment.fit.model_copy(update={"free": tuple(names)})

@@ -15,10 +15,9 @@ Z, LENGTH, R, COS, SIN, SIDE, FLUX, LAG = range(8)
 Place = tuple[float, float, float]
 
 
-class Tube(NamedTuple):
+class Pipe(NamedTuple):
     """`travel` is the distance that the centre line has covered at the times `marks`."""
 
-    D: float
     shear: float
     length: float  # 0 for an open tube
     gone: float  # beyond this, a particle never returns to a receiver
@@ -26,6 +25,10 @@ class Tube(NamedTuple):
     marks: Array
     travel: Array
     speeds: Array  # at the sample times
+    uptake: float  # the wall's permeability to particles that stick
+    desorption: float
+    loss: float
+    decay: float
 
 
 @compiled(fastmath=True)
@@ -79,6 +82,57 @@ def _move(
 
 
 @compiled(fastmath=True)
+def _at_the_wall(
+    state: np.uint64, start: Place, end: Place, D: float, h: float, wall: tuple[float, float, float]
+) -> tuple[np.uint64, float]:
+    """The time spent stuck during a step, or -1 if the particle has leaked out.
+
+    The local time of a Brownian bridge at a flat wall has a known law, and particles stick and
+    leak in proportion to it. So this holds however fast they do.
+    """
+    uptake, desorption, loss = wall
+    r0, r1 = math.sqrt(start[0] ** 2 + start[1] ** 2), math.sqrt(end[0] ** 2 + end[1] ** 2)
+    a, b = 1 - r0, 1 - r1
+    if a * b > 20 * D * h:
+        return state, 0.0
+    state, chance = uniform(state)
+    touched = (a - b) ** 2 - 4 * D * h * math.log(chance * (1 + math.exp(-a * b / (D * h))) / 2)
+    # There is less room near a round wall than near a flat one.
+    contact = (math.sqrt(touched) - a - b) / D / math.sqrt(max(r0 * r1, 0.25))
+    if contact <= 0:
+        return state, 0.0
+    state, chance = uniform(state)
+    if chance > math.exp(-loss * contact):
+        return state, -1.0
+    stuck, left = 0.0, uptake * contact
+    if left > 50:  # so many stays add up normally
+        state, z = normal(state)
+        return state, max(left + z * math.sqrt(2 * left), 0.0) / desorption
+    while left > 0:
+        state, chance = uniform(state)
+        if (left := left + math.log(chance)) > 0:
+            state, chance = uniform(state)
+            stuck -= math.log(chance) / desorption
+    return state, stuck
+
+
+@compiled(nogil=True, fastmath=True)
+def passages(
+    state: np.uint64, starts: Array, speed: float, shear: float, length: float, longest: float
+) -> Array:
+    """The time until each particle from `starts` (r, D, step) first gets `length` downstream."""
+    times = np.zeros(len(starts))
+    for i in range(len(starts)):
+        place, h = (starts[i, 0], 0.0, 0.0), starts[i, 2]
+        spread = math.sqrt(2 * starts[i, 1] * h)
+        while place[2] < length and times[i] < longest:
+            before = place[2]
+            state, place, _ = _move(state, place, (shear, 0.0), spread, speed * h, 1)
+            times[i] += h if place[2] < length else h * (length - before) / (place[2] - before)
+    return times
+
+
+@compiled(fastmath=True)
 def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
     x, y, z = place
     if abs(z - receivers[j, Z]) > receivers[j, LENGTH] / 2:
@@ -95,27 +149,28 @@ def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
 def walk(
     state: np.uint64,
     starts: Array,
-    tube: Tube,
+    tube: Pipe,
     receivers: Array,
     times: Array,
     counts: Array,
     weights: Array,
     scores: Array,
 ) -> int:
-    """Walk particles from `starts` (x, y, z, birth, death), and return the number of steps.
+    """Walk particles from `starts` (x, y, z, birth, death, D), and return the number of steps.
 
     What each receiver sees is added to `counts` (times, receivers); for one with a lag, this is
     the gain of its reading since the sample before. Each particle's own sum of these, times
     `weights` (times, receivers, k), is added to `scores` (particles, k).
     """
-    D, shear, length, marks, travel = tube.D, tube.shear, tube.length, tube.marks, tube.travel
+    shear, length, marks, travel = tube.shear, tube.length, tube.marks, tube.travel
     speeds, longest, gone = tube.speeds, tube.step, tube.gone
     count, steady, steps = len(receivers), len(marks) == 2, 0
-    lagging = receivers[:, LAG].max() > 0
+    lagging, wall = receivers[:, LAG].max() > 0, (tube.uptake, tube.desorption, tube.loss)
+    walled = tube.uptake + tube.loss > 0
     before, gained = np.zeros(count), np.zeros(count)
     for i in range(len(starts)):
         x, y, z, now = starts[i, 0], starts[i, 1], starts[i, 2], starts[i, 3]
-        death, alive = starts[i, 4], True
+        death, D, alive, stuck, afloat = starts[i, 4], starts[i, 5], True, 0.0, True
         covered = np.interp(now, marks, travel) if not steady else 0.0
         mark = max(np.searchsorted(marks, now) - 1, 0)
         for j in range(count):
@@ -125,8 +180,8 @@ def walk(
             parts = int(math.ceil((end - now) / longest))
             h = (end - now) / max(parts, 1)
             spread, advance = math.sqrt(2 * D * h), speeds[0] * h
-            # A lag or a changing speed needs attention after every step.
-            stride = max(parts, 1) if steady and not lagging else 1
+            # A lag, a wall or a changing speed needs attention after every step.
+            stride = max(parts, 1) if steady and not (lagging or walled) else 1
             for part in range(0, parts, stride):
                 if not steady:
                     time = now + (part + 1) * h
@@ -135,12 +190,27 @@ def walk(
                     slope = (travel[mark + 1] - travel[mark]) / (marks[mark + 1] - marks[mark])
                     advance = travel[mark] + slope * (time - marks[mark]) - covered
                     covered += advance
-                state, (x, y, z), alive = _move(
-                    state, (x, y, z), (shear, length), spread, advance, stride
-                )
+                start, share = (x, y, z), 1.0
+                if walled:  # it moves, and can be seen, for the share of the step that it is free
+                    share, stuck = max(1 - stuck / h, 0.0), max(stuck - h, 0.0)
+                    state, chance = uniform(state)
+                    afloat = chance < share
+                if share > 0:
+                    state, (x, y, z), alive = _move(
+                        state,
+                        start,
+                        (shear, length),
+                        spread * math.sqrt(share),
+                        advance * share,
+                        stride,
+                    )
+                if walled and share > 0 and alive:
+                    state, more = _at_the_wall(state, start, (x, y, z), D, h * share, wall)
+                    state, chance = uniform(state)
+                    stuck, alive = more, more >= 0 and chance < math.exp(-tube.decay * h * share)
                 for j in range(count if lagging else 0):
                     lag = receivers[j, LAG]
-                    seen = _seen(receivers, j, (x, y, z), shear) if alive else 0.0
+                    seen = _seen(receivers, j, (x, y, z), shear) if alive and afloat else 0.0
                     if lag > 0 and (seen > 0 or before[j] > 0):
                         kept, mean = math.exp(-h / lag), -math.expm1(-h / lag) * lag / h
                         fade = math.exp((now + (part + 1) * h - times[sample]) / lag)
@@ -152,7 +222,7 @@ def walk(
             now, steps, alive = end, steps + parts, alive and end < death
             for j in range(count):
                 seen = gained[j]
-                if alive and receivers[j, LAG] == 0:
+                if alive and afloat and receivers[j, LAG] == 0:
                     seen = _seen(receivers, j, (x, y, z), shear)
                     seen *= speeds[sample] if receivers[j, FLUX] else 1.0
                 if seen > 0:

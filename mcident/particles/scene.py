@@ -6,6 +6,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError
+from mcident.experiment.additions import shares_of
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.rig import Release
 from mcident.particles import kernel
@@ -27,9 +28,9 @@ def _raised_cosine(rng: np.random.Generator, count: int) -> Array:
     )
 
 
-def _delays(rng: np.random.Generator, release: Release, count: int) -> Array:
+def _delays(rng: np.random.Generator, release: Release, count: int, end: float) -> Array:
     if not release.inlet:
-        return rng.random(count) * release.duration
+        return rng.random(count) * (release.age_at(end) if release.rate else release.duration)
     known, rates = np.array(release.inlet.times), release.inlet.rates()
     if np.trapezoid(np.minimum(rates, 0), known) < -0.02:
         raise InputError("release.inlet: particles cannot follow a negative rate; set its baseline")
@@ -37,8 +38,36 @@ def _delays(rng: np.random.Generator, release: Release, count: int) -> Array:
     return _inverse(rng, fine, np.interp(fine, known, np.maximum(rates, 0)), count)
 
 
-def starting_points(rng: np.random.Generator, experiment: Experiment, births: Array) -> Array:
-    """Rows of x, y, z, birth and death, for particles of pulses that start at `births`."""
+def _in_parts(rng: np.random.Generator, experiment: Experiment, D: Array, longest: float) -> Array:
+    """Each particle's time in the parts. In steady flow their order is of no account, so a
+    particle may as well spend that time before it is released.
+    """
+    channel, total = experiment.channel, np.zeros(len(D))
+    shear = 0.0 if channel.profile == "plug" else 1.0
+    for part in experiment.parts:
+        if part.kind == "mixer":
+            mean = (part.volume or 0.0) / (experiment["v0"] * channel.mean_area)
+            total += rng.exponential(mean, len(D))
+            continue
+        radius = part.radius or 0.0
+        speed, length = (
+            experiment["v0"] * channel.radius**2 / radius**3,
+            (part.length or 0.0) / radius,
+        )
+        r = np.sqrt(1 - rng.random(len(D)) ** (1 / (1 + shear)))  # in proportion to the flow
+        steps = np.minimum(_RADIAL_STEP * radius**2 / D, length / speed / _STEPS_PER_TRANSIT)
+        starts, seed = (
+            np.column_stack([r, D / radius**2, steps]),
+            rng.integers(2**64, dtype=np.uint64),
+        )
+        total += kernel.passages(seed, starts, speed, shear, length, longest)
+    return total
+
+
+def starting_points(
+    rng: np.random.Generator, experiment: Experiment, births: Array, end: float
+) -> Array:
+    """Rows of x, y, z, birth, death and D, for particles of pulses that start at `births`."""
     release, radius, count = experiment.release, experiment.channel.radius, len(births)
     if release.shape == "point":
         centre, width = experiment["release.r"] / radius, experiment["release.r_width"] / radius
@@ -49,9 +78,15 @@ def starting_points(rng: np.random.Generator, experiment: Experiment, births: Ar
         r = np.sqrt(1 - rng.random(count) ** (1 / (1 + release.beta)))
         phi = 2 * np.pi * rng.random(count)
     z = experiment["release.z"] + experiment["release.z_width"] * _raised_cosine(rng, count)
-    births = births + _delays(rng, release, count)
-    deaths = births + rng.standard_exponential(count) / max(experiment.channel.decay, 1e-200)
-    return np.column_stack([r * np.cos(phi), r * np.sin(phi), z / radius, births, deaths])
+    births, D = births + _delays(rng, release, count, end), np.full(count, experiment.diffusion[0])
+    if experiment.species:
+        D = rng.choice(experiment.diffusion, count, p=shares_of(experiment.species))
+    births = births + _in_parts(rng, experiment, D, release.age_at(end))
+    decay = experiment.channel.decay * experiment.wall.inert  # with a wall, the walk sees to it
+    deaths = births + rng.standard_exponential(count) / max(decay, 1e-200)
+    return np.column_stack(
+        [r * np.cos(phi), r * np.sin(phi), z / radius, births, deaths, D / radius**2]
+    )
 
 
 def _distance(experiment: Experiment, z: float | None) -> float:
@@ -85,9 +120,15 @@ def _travel(experiment: Experiment, start: float, end: float) -> tuple[Array, Ar
     return marks, np.concatenate([[0.0], np.cumsum(covered)])
 
 
-def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Tube:
+def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe:
     channel, radius = experiment.channel, experiment.channel.radius
-    D, length = experiment["D"] / radius**2, (channel.length or 0.0) / radius
+    if experiment.parts and not channel.steady:
+        raise InputError(
+            "parts: particles pass them in steady flow only; remove steps and pulsation, or use "
+            "another noise model"
+        )
+    wall = experiment.wall
+    D, length = max(experiment.diffusion) / radius**2, (channel.length or 0.0) / radius
     levels = [v / radius + 1e-200 for v in (experiment["v0"], *(s.v0 for s in channel.steps))]
     nearest = min(_distance(experiment, receiver.z) for receiver in experiment.receivers)
     limits = [_RADIAL_STEP / D, nearest / max(levels) / _STEPS_PER_TRANSIT]
@@ -101,12 +142,15 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Tube
     for window in volumes[volumes[:, kernel.LAG] > 0, kernel.LENGTH]:
         limits.append(window / max(levels) / 2)
     start = times[-1] - experiment.release.age_at(times[-1])
-    return kernel.Tube(
-        D,
+    return kernel.Pipe(
         0.0 if channel.profile == "plug" else 1.0,
         length,
         float((volumes[:, kernel.Z] + volumes[:, kernel.LENGTH]).max() + margin),
         float(min(limits)),
         *_travel(experiment, start, times[-1]),
         channel.speed(times) / radius,
+        (wall.retention or 0.0) * (wall.desorption or 0.0) / 2,
+        wall.desorption or 1.0,
+        (wall.loss or 0.0) / radius,
+        channel.decay,
     )

@@ -43,8 +43,15 @@ class Walker:
         if np.any(self.heights < 0):
             raise InputError("release.heights: particles cannot make a negative pulse")
         life = experiment.release.age_at(times[-1])
+        self.amount = experiment.release.strength * (life if experiment.release.rate else 1.0)
         distance = max(self.tube.gone - experiment["release.z"] / experiment.channel.radius, 0.0)
-        stay = min(life, 6 * distance / (self.tube.speeds.min() + 1e-200))
+        stay = min(
+            life,
+            6
+            * distance
+            * (1 + (experiment.wall.retention or 0.0))
+            / (self.tube.speeds.min() + 1e-200),
+        )
         self.steps_each = stay / self.tube.step + len(times) * stay / life + 20
 
     def blocks(
@@ -61,7 +68,9 @@ class Walker:
         def run(first: int) -> Block:
             rng = np.random.Generator(np.random.SFC64([*seed, first]))
             pulses = np.searchsorted(edges, np.arange(first, min(first + size, total)), "right")
-            starts = scene.starting_points(rng, self.experiment, self.births[pulses])
+            starts = scene.starting_points(
+                rng, self.experiment, self.births[pulses], self.times[-1]
+            )
             counts, scores = np.zeros(shape), np.zeros((len(pulses), chosen.shape[2]))
             steps = kernel.walk(
                 rng.integers(2**64, dtype=np.uint64),
@@ -100,7 +109,7 @@ class Walker:
 
         They are scaled to the release's amount; by default that many are walked.
         """
-        amount = self.experiment.release.amount
+        amount = self.amount
         each = particles or max(round(amount), 1)
         if each * self.heights.sum() * self.steps_each > MAX_STEPS:
             raise InputError(
@@ -144,4 +153,4 @@ class Walker:
             lack = max(_WANTED_HITS / (hits.max() + 1), _WANTED_HITS / 8 / (hits.min() + 1))
             more = int(walked * min(lack - 1, 30)) if lack > 1.25 else 0
         centred = squares - sums.T @ (sums * self.heights[:, None]) / walked
-        return centred * self.experiment.release.amount / (walked - 1), hits
+        return centred * self.amount / (walked - 1), hits

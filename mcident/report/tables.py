@@ -40,6 +40,11 @@ def _interval(estimate: Estimate) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
+def _shares(estimate: Estimate) -> str:
+    ranked = sorted(estimate.shares.items(), key=lambda pair: -pair[1])
+    return ", ".join(f"{source} {share:.0%}" for source, share in ranked if share >= 0.005)
+
+
 def fit_tables(result: FitResult) -> list[TextTable]:
     estimates = {**result.parameters, **result.derived}
     transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
@@ -62,6 +67,8 @@ def fit_tables(result: FitResult) -> list[TextTable]:
         ]
         for s in result.recordings
     ]
+    if shares := [[name, _shares(e)] for name, e in estimates.items() if e.shares and e.stderr]:
+        tables.append(TextTable("Where the variance comes from", ["parameter", "shares"], shares))
     rests = any(not e.identifiable for n, e in result.parameters.items() if n in transport)
     title = "Recordings" + " (alpha and Peclet rest on a value that is not identifiable)" * rests
     tables.append(

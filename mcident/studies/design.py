@@ -8,13 +8,14 @@ import numpy as np
 
 from mcident._types import Array, Progress
 from mcident.channel.model import Model
+from mcident.channel.physics.regime import coil_notices
 from mcident.errors import ComputationError, InputError, Notice
 from mcident.estimation.fitting import fit
 from mcident.estimation.likelihood.covariance import inverse_curvature, score_covariance
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.observations import of_readings
 from mcident.estimation.prepare.variables import coordinates_of, variables_for
-from mcident.experiment.experiment import Experiment
+from mcident.experiment.experiment import FLUID_UNITS, Experiment
 from mcident.experiment.parameters import Role, bare, kind_for, with_role
 from mcident.experiment.table import choice, whole_number
 from mcident.simulation import sample_times, simulate
@@ -57,6 +58,7 @@ def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, fl
     objective.reweigh(x)
     jacobian = objective.slopes(x)[1] / objective.sd[:, None]
     inverse, prior = inverse_curvature(objective, jacobian)
+    prior = prior + objective.priors.T @ objective.priors
     deviations = np.sqrt(
         np.diag(inverse @ (score_covariance(objective, x, jacobian)[0] + prior) @ inverse)
     )
@@ -66,6 +68,7 @@ def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, fl
             float(sd * math.log(10) / v.useful),
         )
         for v, at, sd in zip(variables, x, deviations, strict=True)
+        if v.reported
     }
 
 
@@ -82,8 +85,13 @@ def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
     """The errors of one fit, which is not told the truth."""
     roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.POSITION)
     hidden = dict.fromkeys(with_role(experiment.fit.free, *roles))
+    # The rig differs from what is stated of it, by as much as it says.
+    rng, stated = np.random.default_rng(seed), experiment.with_values(hidden)
+    names = experiment.uncertainty.keys() - {*FLUID_UNITS, *experiment.fit.free}
+    drawn = {n: rng.normal(experiment[n], experiment.uncertainty[n]) for n in sorted(names)}
+    truth = experiment.with_values({n: np.clip(v, *kind_for(n).defined) for n, v in drawn.items()})
     try:
-        result = fit(experiment.with_values(hidden), simulate(experiment, noise=True, seed=seed))
+        result = fit(stated, simulate(truth, noise=True, seed=seed))
     except ComputationError:
         return {}
     known = {
@@ -160,6 +168,7 @@ def design(
         for name, ends in ranges.items()
         if any(math.isclose(best[name], end) for end in ends)
     ]
+    warnings += coil_notices(chosen)
     fits = (
         workers.map(_trial, [(chosen, seed * 1_000_003 + i) for i in range(check)], progress)
         if check

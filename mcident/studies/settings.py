@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
@@ -14,7 +15,6 @@ MAX_POINTS = 10_000
 _OTHERS = {
     "flow_rate": "m^3/s",
     "mean_velocity": "m/s",
-    "radius": "m",
     "sampling.interval": "s",
     "sampling.duration": "s",
     "noise.sigma": "",
@@ -44,7 +44,12 @@ def combinations(axes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
 
 def adjusted(experiment: Experiment, settings: Mapping[str, float]) -> Experiment:
     """A new `sampling.duration` spreads the same number of samples over it."""
-    changed = experiment.with_values({k: v for k, v in settings.items() if k not in _OTHERS})
+    values: dict[str, Any] = {
+        name: value for name, value in settings.items() if name not in _OTHERS
+    }
+    if experiment.channel.flow_given_as != "pressure":  # a new radius keeps v0
+        values = {"v0": experiment.channel.v0, **values}
+    changed = experiment.with_values(values)
     tables = changed.model_dump()
     for name in (name for name in _OTHERS if name in settings):
         table, _, key = name.rpartition(".")

@@ -76,6 +76,13 @@ TRAIN = {**UNIFORM, "time": 0.93, "symbols": "101", "symbol_interval": 2.1, "dur
         lambda: rig(0.3, TRAIN, {**OUTLET, "lag": 0.5, "gain": -2.0, "offset": 90.0, "drift": 9.0}),
         lambda: rig(0.3, channel={"length": 6e-4}, solver={"modes": [0, 3, 12]}),
         capillary,
+        lambda: rig(
+            release={**UNIFORM, "amount": 1, "rate": 9.0},
+            channel={"D": None},
+            species=[{"name": "a", "D": 1e-9, "fraction": 0.5}, {"name": "b", "D": 3e-10}],
+            wall={"retention": 0.3, "desorption": 0.5},
+            parts=[{"name": "m", "kind": "mixer", "volume": 5e-13}],
+        ),
     ],
 )
 def test_the_filters_prediction_follows_simulate(make):

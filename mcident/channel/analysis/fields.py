@@ -10,7 +10,8 @@ from mcident._types import Array
 from mcident.channel.model import tolerance_notices
 from mcident.channel.physics.link import clock_of
 from mcident.channel.physics.modes import Distribution, Modes
-from mcident.channel.system.basis import domain_for, fixed_modes, links_of, refine_basis, speeds_of
+from mcident.channel.physics.tubes import branches, speeds_of
+from mcident.channel.system.basis import domain_for, fixed_modes, links_of, refine_basis
 from mcident.channel.system.dynamics import Dynamics, source_of
 from mcident.channel.system.schedule import march
 from mcident.errors import InputError, Notice
@@ -56,6 +57,7 @@ def _solve(
     symmetric: bool,
 ) -> Solution:
     """measure(dynamics, state, time, r, phi, z) at each time, in a basis that is refined for it."""
+    experiment = experiment.with_tables(parts=())  # they lie beyond the field
     at = checked_times(np.atleast_1d(in_unit(times, "s")), "times")
     if len(at) * points[0].size > MAX_VALUES:
         raise InputError(f"the limit is {MAX_VALUES:,} values; ask for fewer times or points")
@@ -69,7 +71,7 @@ def _solve(
     modes, error = fixed_modes(experiment, until, mirror), None
     if modes is None:
         ends_ = [points[2].min(), points[2].max()]
-        links = [link for one in speeds_of(experiment) for link in links_of(one, ends_)[-2:]]
+        links = [link for one in speeds_of(experiment) for link in links_of(one, ends_)]
         tolerance = experiment.solver.tolerance
         domain = domain_for(links, until / clock_of(experiment), tolerance, mirror)
         even = symmetric and experiment.release.shape == "uniform"
@@ -130,6 +132,13 @@ def flux(
     """Like `concentration`, in 1/(m² s), with a last axis of radial, angular and axial parts."""
     experiment.require_values()
     points = checked_points(experiment, r, phi, z)
+    if experiment.species:
+        each = [
+            (s, flux(tube, times, *points, initial=initial)) for s, tube, _ in branches(experiment)
+        ]
+        error = max((one.error for _, one in each if one.error is not None), default=None)
+        values = np.sum([share * one.values for share, one in each], axis=0)
+        return Solution(values, error, tolerance_notices(error, experiment))
     return _solve(experiment, times, points, lambda d: source_of(d, initial), _flux, not initial)
 
 
@@ -155,7 +164,7 @@ def greens_function(
     def particle(dynamics: Dynamics) -> Array:
         modes = dynamics.modes
         across = modes.radial.values(r0 / radius)[modes.order] * modes.angular(phi0)[:, None]
-        return dynamics.state(across * modes.axial.duals(z0 / radius))
+        return dynamics.state(modes.padded(across[:, :, :1] * modes.axial.duals(z0 / radius)))
 
     return _solve(
         experiment, times, checked_points(experiment, r, phi, z), particle, _concentration, True

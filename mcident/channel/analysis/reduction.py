@@ -91,19 +91,23 @@ def _projected(model: ReducedModel, left: Array, right: Array) -> ReducedModel:
 def snapshot_model(
     dynamics: Dynamics, D_range: Range, v0_range: Range, ages: Array
 ) -> ReducedModel:
-    """Projected on the states at these ages after a release, across the ranges."""
+    """Projected on the states at these ages after a release, across the ranges.
+
+    In a mixture D is that of the first species, and the others keep their ratio to it.
+    """
     source, snapshots = dynamics.source(dynamics.experiment), []
+    ratios = np.divide(dynamics.experiment.diffusion, dynamics.experiment.diffusion[0])
     for D, v0 in _grid(D_range, v0_range, 3):
         snapshots.append(source)
         for step in np.diff(ages):
-            snapshots.append(dynamics.advance(snapshots[-1], step, D, v0, accuracy=1e-8))
-    # States of lags are in the signals' own unit, so they are kept whole beside the field's.
-    field = np.array(snapshots)[:, : dynamics.modal]
-    _, sizes, axes = np.linalg.svd(field, full_matrices=False)
-    kept = min(MAX_STATES, np.count_nonzero(sizes > 1e-7 * sizes[0]))
-    basis = np.ascontiguousarray(linalg.block_diag(axes[:kept], np.eye(len(dynamics.lagging))))
-    basis = np.roll(basis, len(dynamics.lagging), axis=0)
-    A_D, A_v, A_0 = (basis @ dynamics.linear(*unit)(basis).T for unit in np.eye(3))
+            snapshots.append(dynamics.advance(snapshots[-1], step, D * ratios, v0, accuracy=1e-8))
+    # Each stage has its own unit, and a chain of stages is stable if each one is.
+    blocks = [block for block in (*dynamics.blocks, dynamics.lags) if block.stop > block.start]
+    found = [np.linalg.svd(np.array(snapshots)[:, b], full_matrices=False) for b in blocks]
+    sizes = np.concatenate([one.S / (one.S[0] + 1e-300) for one in found])
+    kept = np.argsort(-sizes, kind="stable")[: min(MAX_STATES, np.count_nonzero(sizes > 1e-7))]
+    basis = np.ascontiguousarray(linalg.block_diag(*(one.Vh for one in found))[kept])
+    A_D, A_v, A_0 = (basis @ dynamics.linear(D * ratios, *more)(basis).T for D, *more in np.eye(3))
     still, moving = (dynamics.outputs(v0) @ basis.T for v0 in (0.0, 1.0))
     B = basis @ source[:, None]
     return ReducedModel(A_D, A_v, A_0, B, still, moving - still, D_range, v0_range, np.inf)
@@ -166,6 +170,8 @@ def reduce(
     model of at most 300 states will do.
     """
     experiment.require_values()
+    if experiment.species:
+        raise InputError("a reduced model has one D; reduce each species by itself, and add them")
     D_range = D_range or (experiment["D"] / 2, experiment["D"] * 2)
     v0_range = v0_range or (experiment["v0"] * 0.75, experiment["v0"] * 1.3)
     if not (

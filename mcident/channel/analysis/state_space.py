@@ -12,8 +12,10 @@ from mcident._types import Array
 from mcident.channel.compose.lag import lag_gain
 from mcident.channel.physics.axial import Waves
 from mcident.channel.physics.modes import Distribution, Modes
-from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for, speeds_of
+from mcident.channel.physics.tubes import speeds_of
+from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for
 from mcident.channel.system.dynamics import Dynamics, source_of
+from mcident.channel.system.stages import Tube
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 
@@ -55,12 +57,22 @@ class StateSpace:
         self.modes: tuple[int, int, int] = (basis.orders, basis.roots, basis.axial.count)
         self.error = error
 
-    def _at(self, D: float | None, v0: float | None) -> tuple[float, float]:
-        D = self._experiment["D"] if D is None else D
+    def _at(self, D: float | None, v0: float | None) -> tuple[Array, float]:
+        if D is not None and self._experiment.species:
+            raise InputError("D: each species has its own; replace them in the experiment")
+        each = np.array(self._experiment.diffusion if D is None else [D])
         v0 = self._experiment["v0"] if v0 is None else v0
-        if not (0 < D < math.inf and 0 <= v0 < math.inf):
-            raise InputError(f"D must be positive and v0 not negative, not {D} and {v0}")
-        return D, v0
+        if not (0 < each[0] < math.inf and 0 <= v0 < math.inf):
+            raise InputError(f"D must be positive and v0 not negative, not {each[0]} and {v0}")
+        return each, v0
+
+    def _single_tube(self, what: str) -> Tube:
+        if self._experiment.species or self._experiment.parts:
+            raise InputError(
+                f"{what} is that of one species in one tube; for this rig use `matrices` or "
+                "mcident.transfer_function"
+            )
+        return self._dynamics.tube
 
     def _state(self, state: ArrayLike) -> Array:
         array = np.ascontiguousarray(state, dtype=float)
@@ -109,8 +121,8 @@ class StateSpace:
         self, D: float | None = None, v0: float | None = None
     ) -> tuple[Array, Array, Array]:
         """Dense A, B and C."""
-        D, v0 = self._at(D, v0)
-        A = self._dense(self._dynamics.linear(D, v0))
+        each, v0 = self._at(D, v0)
+        A = self._dense(self._dynamics.linear(each, v0))
         return A, self.initial_state()[:, None], self._dynamics.outputs(v0).copy()
 
     def discrete(
@@ -122,7 +134,7 @@ class StateSpace:
 
     def feedback(self) -> tuple[Array, Array]:
         """Dense K_uni and K_par, for the uniform and the parabolic part of the flow."""
-        dynamics, basis = self._dynamics, self._basis
+        tube, dynamics, basis = self._single_tube("feedback"), self._dynamics, self._basis
 
         def carried(profile: Array) -> Array:
             def linear(states: Array) -> Array:
@@ -131,34 +143,30 @@ class StateSpace:
 
             return self._dense(linear)
 
-        uniform = np.eye(basis.roots) / dynamics.radius
-        return carried(uniform), carried((uniform - dynamics.flow) * dynamics.radius**2)
+        uniform = np.diag(np.arange(basis.shape[1]) < basis.roots) / dynamics.radius
+        return carried(uniform), carried((uniform - tube.flow) * dynamics.radius**2)
 
-    def _blocks(self, D: float, v0: float) -> Iterator[tuple[int, Array]]:
-        """The independent blocks of each order, complex in an open tube: (waves, M, M) or (1, ML,
-        ML).
-        """
-        dynamics, axial = self._dynamics, self._basis.axial
-        diagonal = (
-            D * dynamics.by_diffusion + v0 * dynamics.by_flow - self._experiment.channel.decay
-        )
+    def _blocks(self, v0: float) -> Iterator[tuple[int, Array]]:
+        """The independent blocks of each order: (waves, M, M) and complex, or (1, ML, ML)."""
+        tube, axial = self._single_tube("this form"), self._basis.axial
+        diagonal = self._experiment["D"] * tube.by_diffusion + v0 * tube.by_flow + tube.by_decay
         for n in range(self._basis.orders + 1):
             if isinstance(axial, Waves):
-                decays = diagonal[n].T[:, :, None] * np.eye(self._basis.roots)
-                yield n, decays - v0 * axial.p[:, None, None] * dynamics.flow[n]
+                decays = diagonal[n].T[:, :, None] * np.eye(self._basis.shape[1]) + tube.wall[n]
+                yield n, decays - v0 * axial.p[:, None, None] * tube.flow[n]
             else:
                 _check_dense(diagonal[n].size)
-                carried = np.kron(v0 * dynamics.flow[n], axial.advect(np.eye(axial.size)).T)
+                carried = np.kron(v0 * tube.flow[n], axial.advect(np.eye(axial.size)).T)
+                carried += np.kron(tube.wall[n], np.eye(axial.size))
                 yield n, (carried + np.diag(diagonal[n].ravel()))[None]
 
     def eigenvalues(self, closed: bool = True) -> Array:
         """Those of the field in 1/s, slowest first; of the open loop, without flow, if not
         `closed`.
         """
-        D, v0 = self._at(None, None)
-        parts = []
-        for n, blocks in self._blocks(D, v0 * closed):
-            values = np.linalg.eigvals(blocks) if closed else np.einsum("kii->ki", blocks)
+        parts, coupled = [], closed or self._basis.walled
+        for n, blocks in self._blocks(self._experiment["v0"] * closed):
+            values = np.linalg.eigvals(blocks) if coupled else np.einsum("kii->ki", blocks)
             paired = [values, values.conj()] if np.iscomplexobj(blocks) else [values]
             parts += [v.ravel() for v in paired] * int(np.sum(self._basis.order == n))
         found = np.concatenate(parts)
@@ -167,14 +175,14 @@ class StateSpace:
     def transfer(self, s: ArrayLike) -> Array:
         """C (s - A)⁻¹ B at complex s in 1/s, shape (len(s), receivers)."""
         points = np.atleast_1d(np.asarray(s, dtype=complex))
-        D, v0 = self._at(None, None)
+        v0 = self._experiment["v0"]
         dynamics, axial = self._dynamics, self._basis.axial
         source, probes = (
-            axial.view(dynamics.coefficients(x))
+            axial.view(dynamics.coefficients(x)[..., 0, :, :, :])
             for x in (self.initial_state(), dynamics.probes(v0))
         )
         total = np.zeros((len(points), len(probes)), complex)
-        for n, blocks in self._blocks(D, v0):
+        for n, blocks in self._blocks(v0):
             b, c = source[self._basis.order == n], probes[:, self._basis.order == n]
             if isinstance(axial, Waves):  # each pair of real states is one complex state
                 for i, point in enumerate(points):

@@ -1,1 +1,1 @@
-"""What acts on any engine's response: lags, and sources in time."""
+"""What acts on any engine's response: lags, parts in series, mixtures, and sources in time."""

@@ -1,4 +1,4 @@
-"""From a pulse to the signal of a release's whole time course (eq:52): trains and inlets."""
+"""From a pulse to the signal of a release's whole time course (eq:52): trains, inlets, steps."""
 
 from collections.abc import Iterator
 
@@ -65,6 +65,8 @@ def course(pulse: Pulse, times: Array, release: Release, order: int = 0) -> Arra
     """The signal (order 0) or its slope (order 1), shape (times, columns)."""
     if release.inlet:
         return _driven(pulse, times - release.time, release.inlet, order)
+    if release.rate:
+        return pulse.instant(times - release.time, order - 1)
     return _train(pulse, times, *release.pulses(), order)
 
 

@@ -11,10 +11,10 @@ from mcident._types import Array
 from mcident.channel.engines.engine import in_seconds
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.series import gauss
-from mcident.channel.numerics.splines import Knots
 from mcident.channel.physics import reach
 from mcident.channel.physics.link import Link, clock_of, link_to
 from mcident.channel.physics.shapes import AxialProfile, CrossProfile
+from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.rig import Receiver
 
@@ -122,5 +122,9 @@ class ClosedForm:
 
     def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
         link = link_to(tube, receiver)
+        if link.wall:
+            raise InputError(
+                "form: the closed forms hold for an inert wall only; remove one of them"
+            )
         times, response = _impulse(self.form, link, until / clock_of(tube))
-        return in_seconds(tube, receiver, link, Knots(times), response[:, None])
+        return in_seconds(tube, receiver, link, times, response[:, None])

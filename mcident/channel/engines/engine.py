@@ -36,13 +36,15 @@ def in_seconds(
     tube: Experiment,
     receiver: Receiver,
     link: Link,
-    grid: Knots,
+    times: Array,
     response: Array,
+    grid: Knots | None = None,
     error: float = 0.0,
 ) -> Pulse:
-    """From the response on a grid of D t/R², alone or in all the columns of `link.VALUE`."""
-    radius, D, knots = tube.channel.radius, tube["D"], grid.points * clock_of(tube)
+    """From the response at `times` D t/R²; with derivatives, a `grid` of these is needed too."""
+    radius, D, knots = tube.channel.radius, tube["D"], times * clock_of(tube)
     if carried := response.shape[1] > 1:
+        assert grid
         value, by_peclet = response[:, VALUE], response[:, BY_PECLET]
         # At a fixed Peclet number the response depends on D t alone.
         by_clock = grid.points * grid.slopes(value)
@@ -51,6 +53,7 @@ def in_seconds(
         response = np.column_stack(
             [value, (by_clock - by_peclet) / D, by_speed, by_place, -knots * value]
         )
-    size = signal_size(tube, receiver) * np.exp(-tube.channel.decay * knots)
+    decay = 0.0 if link.wall else tube.channel.decay  # with a wall it is in the response
+    size = signal_size(tube, receiver) * np.exp(-decay * knots)
     immediate = link.gap < 0 < link.span
     return Pulse(knots, response * size[:, None], immediate, 0.0, grid, _EXACT * carried, error)

@@ -7,15 +7,12 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.physics.modes import Modes
-from mcident.channel.system.basis import (
-    fixed_modes,
-    links_of,
-    modes_for,
-    speeds_of,
-)
+from mcident.channel.physics.tubes import speeds_of
+from mcident.channel.system.basis import fixed_modes, links_of, modes_for
 from mcident.channel.system.dynamics import Dynamics
 from mcident.channel.system.schedule import march
 from mcident.errors import InputError
+from mcident.experiment.additions import Part
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.rig import Receiver
 
@@ -36,21 +33,26 @@ def _knots(decay: float, frequency: float, until: float) -> Array:
     return knots[: np.searchsorted(knots, until) + 1]
 
 
+def _log_size(part: Part) -> float:
+    return math.log((part.radius or 1.0) ** 2 * (part.length or 1.0))
+
+
 class Stepped:
     """Keeps its basis while the parameters stay close, so that a fit sees a smooth model."""
 
     def __init__(self, tolerance: float) -> None:
         self.tolerance = tolerance
-        self._anchor = np.full(3, np.inf)
+        self._anchor = np.full(1, np.inf)
         self._basis: tuple[Modes, float] | None = None
         self._last: tuple[Experiment, float, Array, Array] | None = None
 
     def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
         """One pass serves all the receivers."""
         if not self._last or self._last[0] is not tube or self._last[1] != until:
-            modes = fixed_modes(tube, until, tube.release.phi)
+            alone = tube.with_tables(parts=())
+            modes = fixed_modes(alone, until, tube.release.phi)
             assert modes is not None
-            dynamics, D, v0 = Dynamics(tube, modes), tube["D"], tube["v0"]
+            dynamics, D, v0 = Dynamics(alone, modes), tube["D"], tube["v0"]
             decay = -2 * dynamics.ellipse(D, v0).centre
             knots = _knots(decay, v0 * modes.axial.waves[-1] / dynamics.radius, until)
             signals = dynamics.observe(dynamics.source(tube), dynamics.probes(v0), knots, D, v0)
@@ -63,7 +65,9 @@ class Stepped:
         modes, error = fixed_modes(experiment, until, None), 0.0
         if modes is None:
             links = links_of(experiment)
-            place = np.log([experiment["D"], links[0].peclet + 1e-3, max(k.extent for k in links)])
+            speed, extent = links[0].peclet + 1e-3, max(link.extent for link in links)
+            place = np.log([*experiment.diffusion, speed, extent, links[0].held / links[0].transit])
+            place = np.append(place, [experiment.wall.inert, *map(_log_size, experiment.parts)])
             if self._basis is None or np.abs(place - self._anchor).max() > 0.2:
                 self._anchor = place
                 self._basis = modes_for(speeds_of(experiment), until, self.tolerance, None)

@@ -30,7 +30,7 @@ class Pulse:
 
     @cached_property
     def spline(self) -> Any:
-        return (self.grid or Knots(self.knots)).spline(self.values, self.knots[-1])
+        return (self.grid or Knots(self.knots)).spline(self.values, self.knots)
 
     @cached_property
     def _integral(self) -> Any:

@@ -1,6 +1,6 @@
 """Quintic interpolation on knots that are reused at many scales of time."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,11 @@ class Knots:
         banded[2 * degree + rows - matrix.indices, matrix.indices] = matrix.data
         self._factors, self._pivots, _ = lapack.dgbtrf(banded, degree, degree)
 
-    def spline(self, values: Array, last: float) -> Any:
-        """Through `values`, with time scaled so that the last point lies at `last`."""
+    def spline(self, values: Array, points: Array) -> Any:
+        """Through `values` at `points`, which are its own, stretched and shifted."""
         weights, _ = lapack.dgbtrs(self._factors, self.degree, self.degree, values, self._pivots)
-        breaks = self._breaks * (last / self.points[-1])
+        stretch = (points[-1] - points[0]) / (self.points[-1] - self.points[0])
+        breaks = points[0] + (self._breaks - self.points[0]) * stretch
         return BSpline.construct_fast(breaks, np.ascontiguousarray(weights), self.degree)
 
     @cached_property
@@ -37,4 +38,9 @@ class Knots:
 
     def slopes(self, values: Array) -> Array:
         """The derivative at the points, from a higher degree to make up for the order it loses."""
-        return np.asarray(self._smoother.spline(values, self.points[-1])(self.points, 1))
+        return np.asarray(self._smoother.spline(values, self.points)(self.points, 1))
+
+
+@lru_cache(maxsize=64)
+def even_knots(count: int) -> Knots:
+    return Knots(np.arange(float(count)))

@@ -31,6 +31,7 @@ class Contour:
     scale: Array  # the square roots of the quadrature weights
     stiffness: Array
     on_axis: Array
+    edge: Array  # the values at the wall
 
     def blocks(self, q: Array) -> Array:
         return np.asarray(-self.stiffness - q[:, None, None] * np.diag(self.u))
@@ -77,4 +78,4 @@ def contour(nodes: int, wall: float, axis: float) -> Contour:
     scale = np.sqrt(weights * pace / np.sum(weights * pace))
     slopes, at_end = (part / scale for part in _nodal(nodes))
     stiffness = slopes.T @ (slopes * (4 * (1 - u) * weights / pace)[:, None])
-    return Contour(u, scale, stiffness, at_end)
+    return Contour(u, scale, stiffness, at_end, _nodal(nodes)[1][::-1] / scale)

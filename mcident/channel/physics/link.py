@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.physics.radial import RadialBasis, radial_basis
 from mcident.channel.physics.shapes import (
     AxialProfile,
     CrossProfile,
@@ -13,6 +14,7 @@ from mcident.channel.physics.shapes import (
     receiver_size,
     source_profile,
 )
+from mcident.channel.physics.wall import Exchange
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.rig import Receiver
 
@@ -32,6 +34,7 @@ class Link:
     angle: float
     start: AxialProfile
     end: AxialProfile
+    wall: Exchange | None = None
 
     @property
     def gap(self) -> float:
@@ -63,10 +66,18 @@ class Link:
         count = 2.0 - (n == 0)
         return count * np.cos(n * self.angle), count * n * np.sin(n * self.angle)
 
+    def basis(self, orders: int, roots: int) -> RadialBasis:
+        return radial_basis(orders, roots, self.plug, self.wall is not None)
+
     @property
     def transit(self) -> float:
         """About when the bulk of the particles has reached the receiver."""
         return min(2 * self.extent / self.peclet, self.extent**2 + 0.1)
+
+    @property
+    def held(self) -> float:
+        """The same, with the time on the wall."""
+        return self.transit * (1 + (self.wall.retention if self.wall else 0.0))
 
     def sharpness(self, when: float) -> float:
         """The length over which the pulse changes then, if shear has had time to spread it."""
@@ -77,9 +88,10 @@ class Link:
 
 def link_to(experiment: Experiment, receiver: Receiver) -> Link:
     channel, release, radius = experiment.channel, experiment.release, experiment.channel.radius
+    clock = clock_of(experiment)
     return Link(
         # The floor lets pure diffusion share the tables, which are scaled by the Peclet number.
-        peclet=max(experiment["v0"] * radius / experiment["D"], 1e-12),
+        peclet=max(experiment["v0"] * clock / radius, 1e-12),
         plug=channel.profile == "plug",
         length=channel.length and channel.length / radius,
         source=source_profile(release, radius),
@@ -87,15 +99,16 @@ def link_to(experiment: Experiment, receiver: Receiver) -> Link:
         angle=receiver.phi - release.phi,
         start=AxialProfile((release.z or 0.0) / radius, (release.z_width or 0.0) / radius, True),
         end=AxialProfile((receiver.z or 0.0) / radius, receiver.window / radius, False),
+        wall=Exchange.of(experiment, clock),
     )
 
 
 def clock_of(experiment: Experiment) -> float:
-    """The solver's unit of time in seconds, R²/D."""
-    return experiment.channel.radius**2 / experiment["D"]
+    """The solver's unit of time in seconds, R²/D; in a mixture, of the fastest species."""
+    return experiment.channel.radius**2 / max(experiment.diffusion)
 
 
 def signal_size(experiment: Experiment, receiver: Receiver) -> float:
     """What turns the solver's response into the signal of one release."""
     carried = experiment["v0"] if receiver.is_flux else 1.0
-    return experiment.release.amount * receiver_size(experiment, receiver) * carried
+    return experiment.release.strength * receiver_size(experiment, receiver) * carried

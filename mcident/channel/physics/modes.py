@@ -20,7 +20,8 @@ class Modes:
     """Coefficients have shape (angular functions, roots, axial size). Lengths are in radii.
 
     The angular functions are 1, cos(n phi) and sin(n phi) with unit mean square. A field that is
-    symmetric about the angle `mirror` needs only the cosines about it.
+    symmetric about the angle `mirror` needs only the cosines about it. If `walled`, the
+    amount on the wall follows the roots as one more. `parts` are the bases of the tube parts.
     """
 
     orders: int
@@ -29,6 +30,8 @@ class Modes:
     plug: bool
     damped: bool
     mirror: float | None = None
+    walled: bool = False
+    parts: tuple["Modes", ...] = ()
 
     @cached_property
     def order(self) -> Array:
@@ -38,11 +41,15 @@ class Modes:
 
     @property
     def radial(self) -> RadialBasis:
-        return radial_basis(self.orders, self.roots, self.plug)
+        return radial_basis(self.orders, self.roots, self.plug, self.walled)
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.order), self.roots, self.axial.size
+        return len(self.order), self.roots + self.walled, self.axial.size
+
+    def padded(self, coefficients: Array) -> Array:
+        """Coefficients of the fluid alone, with nothing on the wall."""
+        return np.pad(coefficients, ((0, 0), (0, int(self.walled)), (0, 0)))
 
     def angular(self, phi: Array, slope: bool = False) -> Array:
         """Shape (angular functions, points)."""
@@ -53,12 +60,12 @@ class Modes:
 
     def across(self, profile: CrossProfile, phi: float) -> Array:
         """The mean of each mode over a profile, shape (angular functions, roots)."""
-        means = project(profile, self.orders, self.roots, self.plug)
+        means = project(profile, self.radial)
         return np.asarray(means[self.order] * self.angular(np.array([phi])))
 
     def evaluate(self, state: Array, r: Array, phi: Array, z: Array, by: str = "") -> Array:
         """The field at points, or its derivative `by` "r", "phi" or "z"; shape (..., points)."""
-        result = np.empty((*state.shape[:-3], len(r)))
+        state, result = state[..., : self.roots, :], np.empty((*state.shape[:-3], len(r)))
         chunk = max(1, 4_000_000 // (state[..., 0].size + 1))
         for low in range(0, len(r), chunk):
             part = slice(low, low + chunk)
@@ -71,7 +78,7 @@ class Modes:
 
     def expand(self, density: Distribution, along: AxialProfile) -> Array:
         """The coefficients of a density, per cubic radius, that lies within an axial profile."""
-        r, r_weights = gauss(int(np.sqrt(self.radial.k2.max())) + 48)
+        r, r_weights = gauss(int(self.radial.waves) + 48)
         turns = 4 * self.orders + 48
         phi = 2 * np.pi * np.arange(turns) / turns
         nodes, weights = gauss(min(int(self.axial.waves[-1] * along.width) + 48, 1000))

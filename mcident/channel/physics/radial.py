@@ -2,16 +2,20 @@
 
 The modes of order n are J_n(k r) with J_n'(k) = 0, scaled to unit mean square over the disc
 (the paper's eq:29, eq:30 and eq:34).
+
+They all have zero slope at the wall, so they converge slowly where particles cross it. Such a wall
+gets the same modes as Zernike polynomials approximate them, which can take any slope.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft, special
 
 from mcident._types import Array
+from mcident.channel.numerics.series import gauss
 
 # Shear carries the solution to ever higher modes, and a truncation would reflect it back.
 # Damping the top modes at this multiple of the speed of that cascade absorbs it instead.
@@ -67,6 +71,12 @@ class RadialBasis:
     flow: Array  # (N + 1, M, M): the speed profile over its centre-line value
     sponge: Array  # (M,): damping per unit of axial wave number times speed
     series: Array  # (N + 1, M, terms)
+    waves: float  # the highest radial wave number
+
+    @cached_property
+    def edge(self) -> Array:
+        """The modes at the wall, shape (N + 1, M)."""
+        return np.asarray(self.series.sum(axis=2))
 
     def _polynomials(self, r: Array) -> Array:
         angle = np.arccos(np.clip(2 * r - 1, -1, 1))
@@ -87,18 +97,43 @@ class RadialBasis:
         return np.asarray((self.series @ moments[:, :, None])[:, :, 0])
 
 
+@lru_cache(maxsize=2048)
+def _zernike(order: int, roots: int) -> tuple[Array, Array, Array]:
+    """The eigenvalues, the matrix of r² and the Chebyshev series of the polynomial modes."""
+    terms, m = order + 2 * roots, np.arange(roots)[:, None]
+    r = (1 + np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2
+    values = np.sqrt(order + 2 * m + 1) * r**order * special.eval_jacobi(m, 0, order, 2 * r**2 - 1)
+    series = fft.dct(values, axis=1) / terms
+    series[:, 0] /= 2
+    r, weights = gauss(terms + 2)
+    at, slopes = (
+        chebyshev.chebval(2 * r - 1, c) for c in (series.T, 2 * chebyshev.chebder(series.T))
+    )
+    area = 2 * r * weights
+    k2, axes = np.linalg.eigh((slopes * area) @ slopes.T + order**2 * (at * area / r**2) @ at.T)
+    axes *= np.sign(series.sum(axis=1) @ axes)
+    return k2 * (k2 > 1e-3), axes.T @ (at * area * r**2) @ at.T @ axes, axes.T @ series
+
+
 @lru_cache(maxsize=256)
-def radial_basis(orders: int, roots: int, plug: bool = False) -> RadialBasis:
+def radial_basis(
+    orders: int, roots: int, plug: bool = False, polynomial: bool = False
+) -> RadialBasis:
     """The basis with orders 0..`orders`. It depends on no parameter, so it is built once."""
-    every = range(orders + 1)
-    parts = [_series(n, roots) for n in every]
+
+    def bessel(n: int, roots: int) -> tuple[Array, Array, Array]:
+        return wave_numbers(n, roots) ** 2, parabola(n, roots), _series(n, roots)
+
+    each = ((_zernike if polynomial else bessel)(n, roots) for n in range(orders + 1))
+    k2, squares, parts = zip(*each, strict=True)
     series = np.zeros((orders + 1, roots, max(part.shape[1] for part in parts)))
     for n, part in enumerate(parts):
         series[n, :, : part.shape[1]] = part
     shear = 0.0 if plug else 1.0
     return RadialBasis(
-        k2=np.array([wave_numbers(n, roots) ** 2 for n in every]),
-        flow=np.eye(roots) - shear * np.array([parabola(n, roots) for n in every]),
+        k2=np.array(k2),
+        flow=np.eye(roots) - shear * np.array(squares),
         sponge=shear * _SPONGE / roots * np.linspace(0, 1, roots) ** 4,
         series=series,
+        waves=float(wave_numbers(orders, roots)[-1]),
     )

@@ -48,7 +48,10 @@ def support(link: Link, depth: float) -> tuple[float, float]:
         first = np.max((link.gap * tilt - depth) / down)
     leaving = up < 0
     last = np.min((depth + tilt[leaving] * link.span) / -up[leaving], initial=np.inf)
-    return max(float(first), 0.0), float(last)
+    begin, end = max(float(first), 0.0), float(last)
+    if wall := link.wall:
+        return begin + wall.delay(begin, depth, -1), end + wall.delay(end, depth, 1)
+    return begin, end
 
 
 def upstream_reach(peclet: float, plug: bool, until: float, depth: float) -> float:

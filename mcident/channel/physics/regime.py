@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from mcident.errors import Notice
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.fluids import FLUIDS
+from mcident.experiment.parameters import Role, with_role
 
 
 @dataclass(frozen=True)
@@ -19,23 +22,44 @@ class Regime:
     reynolds: float
 
 
+def _kinematic_viscosity(experiment: Experiment) -> float:
+    channel, name = experiment.channel, experiment.channel.fluid or "liquid"
+    # A fitted D may be far off, so only one that the user states can mark a gas.
+    stated = not with_role(experiment.fit.free, Role.DIFFUSION)
+    if not channel.fluid and stated and min(experiment.diffusion) > FLUIDS["gas"].possible[0]:
+        name = "gas"
+    viscosity = channel.known_viscosity if name == "liquid" else channel.viscosity
+    return (viscosity or FLUIDS[name].viscosity) / (channel.density or FLUIDS[name].density)
+
+
 def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
     """The dispersion factor and the regime at a receiver, by default the first.
 
-    The Reynolds number is that of water at 20 °C unless viscosity and density are given; a D
-    above 1e-7 m²/s marks a gas, for which air is taken.
+    In a mixture they are the first species'. Unless viscosity and density are given, the Reynolds
+    number is that of water, or of air if `channel.fluid` or a fixed D says that it is a gas.
     """
-    channel, D = experiment.channel, experiment["D"]
+    channel, D = experiment.channel, experiment.diffusion[0]
     mean = experiment["v0"] * channel.mean_ratio
-    distance = abs(
-        experiment[f"{receiver or experiment.receivers[0].name}.z"] - experiment["release.z"]
-    )
-    viscosity, density = (1.8e-5, 1.2) if D > 1e-7 else (1.0e-3, 998.0)
-    reynolds = (
-        2 * channel.radius * mean * (channel.density or density) / (channel.viscosity or viscosity)
-    )
+    place = experiment[f"{receiver or experiment.receivers[0].name}.z"]
     if mean == 0:
         return Regime("diffusive", None, 0.0, 0.0)
-    alpha = D * distance / (mean * channel.radius**2)
+    alpha = D * abs(place - experiment["release.z"]) / (mean * channel.radius**2)
     name = "flow-dominant" if alpha < 0.05 else "mixed" if alpha < 1 else "dispersive"
+    reynolds = 2 * channel.radius * mean / _kinematic_viscosity(experiment)
     return Regime(name, alpha, mean * channel.radius / D, reynolds)
+
+
+def coil_notices(experiment: Experiment) -> tuple[Notice, ...]:
+    """Secondary flow goes with De² Sc, which Taylor-dispersion labs customarily keep under 20."""
+    channel = experiment.channel
+    if channel.coil_radius is None:
+        return ()
+    dean_squared = regime(experiment).reynolds ** 2 * channel.radius / channel.coil_radius
+    number = dean_squared * _kinematic_viscosity(experiment) / min(experiment.diffusion)
+    message = (
+        f"in this coil De² Sc is about {number:.0f}, above 20. Secondary flow then narrows "
+        "the peak, "
+        f"and can inflate D severalfold; slow the flow by {(number / 20) ** 0.5:.2g} times, or "
+        "widen the coil"
+    )
+    return (Notice("secondary-flow", message),) * (number > 20)

@@ -15,7 +15,7 @@ from scipy import special
 
 from mcident._types import Array
 from mcident.channel.numerics.series import gauss
-from mcident.channel.physics.radial import radial_basis
+from mcident.channel.physics.radial import RadialBasis
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.rig import Receiver, Release
 
@@ -65,13 +65,9 @@ def _square_nodes(across: CrossProfile, count: int) -> tuple[Array, Array, Array
 
 
 @lru_cache(maxsize=512)
-def project(
-    across: CrossProfile, orders: int, roots: int, plug: bool, slope: bool = False
-) -> Array:
-    """The mean of each mode over the profile, shape (orders + 1, roots), or its derivative by r."""
-    basis = radial_basis(orders, roots, plug)
-    n = np.arange(orders + 1)
-    waves = np.sqrt(basis.k2.max())
+def project(across: CrossProfile, basis: RadialBasis, slope: bool = False) -> Array:
+    """The mean of each mode over a profile, shape (orders + 1, roots), or its derivative by r."""
+    n, waves = np.arange(len(basis.k2)), basis.waves
     if across.kind == "point":
         return basis.values(np.array([across.r]))[:, :, 0]
     if across.kind == "bump":
@@ -82,7 +78,7 @@ def project(
         x, y, area = _square_nodes(across, 8 * int(waves * min(across.size, 2) / 20 + 3))
         turn = np.cos(np.outer(n, np.arctan2(y, x)))
         return basis.integrate(np.hypot(x, y), turn * area / area.sum())
-    result = np.zeros((orders + 1, roots))
+    result = np.zeros(basis.k2.shape)
     if across.kind == "flux":
         result[0] = basis.flow[0, 0]
     elif across.size == 0:

@@ -15,6 +15,7 @@ from mcident.channel.physics.link import Link, clock_of, link_to
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.reach import depth_for, period_for
 from mcident.channel.physics.shapes import AxialProfile
+from mcident.channel.physics.tubes import branches, part_tube, residence, speeds_of
 from mcident.channel.system.dynamics import Dynamics
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.settings import MAX_MODES, MAX_STATES
@@ -32,13 +33,14 @@ class Domain:
     plug: bool
     mirror: float | None
     first: Sizes
+    walled: bool
     work: float = MAX_WORK
 
     def modes(self, sizes: Sizes, damped: bool = True) -> Modes:
         axial = replace(self.axial, count=sizes[2])
         if isinstance(axial, Sines):
             axial = replace(axial, damped=damped)
-        return Modes(sizes[0], sizes[1], axial, self.plug, damped, self.mirror)
+        return Modes(sizes[0], sizes[1], axial, self.plug, damped, self.mirror, self.walled)
 
     def affordable(self, sizes: Sizes) -> bool:
         states = (sizes[0] + 1) * sizes[1] * sizes[2]
@@ -48,10 +50,13 @@ class Domain:
 
 
 def links_of(experiment: Experiment, places: Sequence[float] = ()) -> list[Link]:
-    """The links to the receivers, and to further axial positions in metres."""
-    links = [link_to(experiment, receiver) for receiver in experiment.receivers]
-    radius = experiment.channel.radius
-    return links + [replace(links[0], end=AxialProfile(z / radius, 0.0, False)) for z in places]
+    """For each species, the links to the receivers, or else to these axial positions in metres."""
+    links = []
+    for _, tube, _ in branches(experiment):
+        own = [link_to(tube, receiver) for receiver in tube.receivers]
+        ends = (AxialProfile(z / tube.channel.radius, 0.0, False) for z in places)
+        links += [replace(own[0], end=end) for end in ends] or own
+    return links
 
 
 def domain_for(
@@ -72,7 +77,7 @@ def domain_for(
         period = max(period_for(one, until, depth) for one in links)
         axial, waves = Waves(link.start.z, period, 0, depth), 16
     orders = 0 if all(one.axisymmetric for one in links) else 4
-    return Domain(axial, link.plug, mirror, (orders, 4, next_size(waves)))
+    return Domain(axial, link.plug, mirror, (orders, 4, next_size(waves)), link.wall is not None)
 
 
 def refine_basis(
@@ -114,25 +119,31 @@ def refine_basis(
 
 def lifetime(links: Sequence[Link], until: float) -> float:
     """The time, in units of R²/D, by which a pulse has shown its sharp features."""
-    last = max(min(reach.support(link, 7)[1], 3 * link.transit) for link in links)
+    last = max(min(reach.support(link, 7)[1], 3 * link.held) for link in links)
     return min(last, until) if math.isfinite(until) and until > 0 else last
-
-
-def speeds_of(experiment: Experiment) -> list[Experiment]:
-    """Steady experiments at the slowest and the fastest sustained speed."""
-    levels = [experiment["v0"], *(step.v0 for step in experiment.channel.steps)]
-    return [
-        experiment.steady().with_values({"v0": v0}) for v0 in sorted({min(levels), max(levels)})
-    ]
 
 
 def horizon_of(experiment: Experiment) -> float:
     """For how long, in seconds, a state must hold: the sampling, and a few transits at least."""
-    passing = (
-        4 * clock_of(experiment) * max(link.transit for link in links_of(speeds_of(experiment)[-1]))
-    )
+    tubes = [branch.tube for branch in branches(speeds_of(experiment)[-1])]
+    passing = max(clock_of(tube) * link.held for tube in tubes for link in links_of(tube))
+    passing += sum(residence(tubes[0], part) for part in experiment.parts)
     sampled = experiment.sampling.duration if experiment.sampling else 0.0
-    return max(passing, experiment.release.age_at(sampled))
+    return max(4 * passing, experiment.release.age_at(sampled))
+
+
+def _part_modes(
+    experiments: Sequence[Experiment], until: float, tolerance: float
+) -> tuple[Modes, ...]:
+    tubes, first = [b.tube for one in experiments for b in branches(one)], experiments[0]
+    # The entry is spread as in the dynamics, which build each part once for all cases.
+    reference, found = branches(speeds_of(first)[-1])[0].tube, []
+    for part in (part for part in first.parts if part.kind == "tube"):
+        further = part_tube(reference, part, first.solver.tolerance)
+        pace = further["v0"] / reference["v0"]
+        cases = [further.with_values({"D": t["D"], "v0": pace * t["v0"]}) for t in tubes]
+        found.append(modes_for(cases, until, tolerance, None)[0])
+    return tuple(found)
 
 
 def fixed_modes(experiment: Experiment, until: float, mirror: float | None) -> Modes | None:
@@ -142,7 +153,8 @@ def fixed_modes(experiment: Experiment, until: float, mirror: float | None) -> M
     links = [link for one in speeds_of(experiment) for link in links_of(one)]
     horizon = until / clock_of(experiment)
     domain = domain_for(links, horizon, experiment.solver.tolerance, mirror, whole=True)
-    return domain.modes(experiment.solver.modes, damped=False)
+    parts = _part_modes(speeds_of(experiment), until, experiment.solver.tolerance)
+    return replace(domain.modes(experiment.solver.modes, damped=False), parts=parts)
 
 
 def modes_for(
@@ -157,9 +169,11 @@ def modes_for(
     horizon = until / min(map(clock_of, experiments))
     domain = replace(domain_for(links, horizon, tolerance, mirror), work=work)
 
+    tubes = [b.tube.with_tables(parts=()) for one in experiments for b in branches(one)]
+
     def responses(modes: Modes) -> Array:
-        dynamics, curves = Dynamics(experiments[0], modes), []
-        for one in experiments:
+        dynamics, curves = Dynamics(tubes[0], modes), []
+        for one in tubes:
             clock = clock_of(one)
             ages = np.linspace(0, lifetime(links_of(one), until / clock) * clock, 160)
             rows = dynamics.probes(one["v0"])
@@ -167,4 +181,4 @@ def modes_for(
         return np.stack(curves)
 
     modes, _, error = refine_basis(domain, responses, tolerance)
-    return modes, error
+    return replace(modes, parts=_part_modes(experiments, until, tolerance)), error

@@ -1,11 +1,11 @@
-"""The closed loop A = D A_D + v0 A_v + A_0 (eq:49), applied in Kronecker form and never built.
+"""The closed loop A = D A_D + v0 A_v + A_0 of a whole rig, applied but never built.
 
-A state is the flattened coefficients, then one value for each receiver that has a lag. Leading
-axes hold several states.
+A state holds the channel's coefficients for each species, then each part's for each species and
+receiver, then one value for each receiver that has a lag. Leading axes hold several states.
 """
 
-import math
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,63 +13,65 @@ from numpy.typing import ArrayLike
 
 from mcident._types import Array
 from mcident.channel.numerics import faber
+from mcident.channel.numerics.faber import Operator
 from mcident.channel.physics.link import link_to
 from mcident.channel.physics.modes import Distribution, Modes
-from mcident.channel.physics.shapes import receiver_size
+from mcident.channel.physics.tubes import branches, part_tube, speeds_of
+from mcident.channel.system.stages import Mixer, Rate, Tube
 from mcident.errors import InputError
+from mcident.experiment.additions import shares_of
 from mcident.experiment.experiment import Experiment
 
-Rate = float | Array
 
-
-def _beyond(damping: Array, diffusion: Array) -> Array:
-    """The part of a damping that diffusion does not already provide."""
-    return np.asarray((damping**4 + diffusion**4) ** 0.25 - diffusion)
+def _parts(experiment: Experiment, modes: Modes) -> Iterator[Tube | Mixer]:
+    tube, bases = branches(speeds_of(experiment)[-1])[0].tube, iter(modes.parts)
+    for part in experiment.parts:
+        if part.kind == "tube":
+            further = part_tube(tube, part, experiment.solver.tolerance)
+            yield Tube(further, next(bases), further["v0"] / tube["v0"])
+        elif part.volume:
+            yield Mixer(experiment.channel.mean_area / part.volume)
 
 
 class Dynamics:
-    """The matrices of one experiment in one basis. D and v0 are arguments, in SI units."""
+    """One experiment in one basis. D, with a last axis of species, and v0 are arguments in SI."""
 
     def __init__(self, experiment: Experiment, modes: Modes) -> None:
-        self.experiment, self.modes = experiment, modes
-        self.radius = experiment.channel.radius
-        self.modal = math.prod(modes.shape)
-        receivers = experiment.receivers
+        self.experiment, self.modes, self.radius = experiment, modes, experiment.channel.radius
+        receivers, self.species = experiment.receivers, len(experiment.species) or 1
+        self.tube = Tube(experiment, modes)
+        self.stages = [self.tube, *(_parts(experiment, modes) if experiment.parts else ())]
+        sizes = [self.species * len(receivers) * stage.size for stage in self.stages[1:]]
+        edges = np.cumsum([0, self.species * self.tube.size, *sizes]).tolist()
+        self.blocks = [slice(low, high) for low, high in itertools.pairwise(edges)]
         self.lagging = np.flatnonzero([r.lag for r in receivers])
         self.lag_rates = np.array([1 / r.lag for r in receivers if r.lag])
-        self.size = self.modal + len(self.lagging)
+        self.size: int = edges[-1] + len(self.lagging)
+        self.lags = slice(edges[-1], self.size)
         self.outlets = np.array([r.is_flux for r in receivers])
-        axial, k2 = modes.axial, modes.radial.k2[modes.order][:, :, None]
-        self.flow = modes.radial.flow[modes.order] / self.radius
-        self.by_diffusion = (axial.curvature - k2) / self.radius**2
-        peclet = link_to(experiment, receivers[0]).peclet
-        sponge = modes.damped * np.outer(modes.radial.sponge, axial.waves)
-        damping = _beyond(sponge, k2 / peclet) + _beyond(axial.damping, axial.waves**2 / peclet)
-        self.by_flow = -damping / self.radius
-        self._rates = -self.by_diffusion.real.min(), -self.by_flow.min()
-        self._turning = np.abs(self.by_diffusion.imag).max(), axial.waves[-1] / self.radius
 
     def coefficients(self, states: Array) -> Array:
-        return states[..., : self.modal].reshape(*states.shape[:-1], *self.modes.shape)
+        """The channel's, shape (..., species, *modes.shape)."""
+        return states[..., self.blocks[0]].reshape(*states.shape[:-1], -1, *self.modes.shape)
 
-    def state(self, coefficients: Array) -> Array:
-        return np.concatenate([coefficients.ravel(), np.zeros(len(self.lagging))])
+    def state(self, coefficients: Array, experiment: Experiment | None = None) -> Array:
+        """With these coefficients of the channel shared among the species, and nothing else."""
+        shares = shares_of((experiment or self.experiment).species) or [1.0]
+        state = np.zeros(self.size)
+        state[self.blocks[0]] = np.outer(shares, coefficients).ravel()
+        return state
 
     def source(self, experiment: Experiment) -> Array:
         """The state just after one release."""
-        link, release = link_to(experiment, experiment.receivers[0]), experiment.release
-        across = release.amount * self.modes.across(link.source, release.phi)
-        return self.state(across[:, :, None] * self.modes.axial.source(link.start))
+        return self.state(self.tube.source(experiment), experiment)
 
     @cached_property
     def _probes(self) -> Array:
-        rows = []
-        for receiver in self.experiment.receivers:
-            link = link_to(self.experiment, receiver)
-            across = self.modes.across(link.probe, receiver.phi)
-            along = self.modes.axial.probe(link.end) * receiver_size(self.experiment, receiver)
-            rows.append(self.state(across[:, :, None] * along))
-        return np.array(rows)
+        count, last = len(self.outlets), self.stages[-1]
+        own = last.outlet if last is self.tube else np.kron(np.eye(count), last.outlet)
+        rows = np.zeros((count, self.size))
+        rows[:, self.blocks[-1]] = np.tile(own, self.species)
+        return rows
 
     def probes(self, v0: float) -> Array:
         """The rows that give each receiver's signal before its lag."""
@@ -83,7 +85,7 @@ class Dynamics:
         if len(self.lagging):
             rows = rows.copy()
             rows[self.lagging] = 0.0
-            rows[self.lagging, np.arange(self.modal, self.size)] = 1.0
+            rows[self.lagging, np.arange(self.size)[self.lags]] = 1.0
         return rows
 
     def field(
@@ -94,61 +96,55 @@ class Dynamics:
         r, phi, z = (
             np.ravel(x) / scale for x, scale in zip(points, (radius, 1, radius), strict=True)
         )
-        values = self.modes.evaluate(self.coefficients(states), r, phi, z, by)
+        values = self.modes.evaluate(self.coefficients(states).sum(axis=-4), r, phi, z, by)
         scale = np.pi * radius**3 * (radius if by in ("r", "z") else 1.0)
         return np.asarray(values.reshape(states.shape[:-1] + points[0].shape) / scale)
 
-    def linear(self, D: Rate, v0: Rate, rest: float = 1.0, shift: float = 0.0) -> faber.Operator:
+    def linear(self, D: ArrayLike, v0: Rate, rest: float = 1.0, shift: float = 0.0) -> Operator:
         """The map D A_D + v0 A_v + rest A_0 + shift. Arrays give each state its own D and v0."""
-        axial, modal = self.modes.axial, self.modal
-        each_D, each_v0 = (np.asarray(x)[..., None, None, None] for x in (D, v0))
-        flow, diagonal = each_v0 * self.flow, each_D * self.by_diffusion + each_v0 * self.by_flow
-        diagonal += shift - rest * self.experiment.channel.decay
+        speed = np.asarray(v0, dtype=float)
+        maps = [stage.linear(np.atleast_1d(D), speed, rest, shift) for stage in self.stages]
+        feeds = [speed[..., None, None, None] * stage.inlet for stage in self.stages[1:]]
         if lags := len(self.lagging):
             seen, fading = self._probes[self.lagging].T, shift - rest * self.lag_rates
-            share = (
-                np.where(self.outlets[self.lagging], np.asarray(v0)[..., None], rest)
-                * self.lag_rates
-            )
-
-        moving = bool(np.any(v0))
+            share = np.where(self.outlets[self.lagging], speed[..., None], rest) * self.lag_rates
 
         def apply(states: Array) -> Array:
-            result = np.empty(states.shape)
-            field, change = self.coefficients(states), axial.view(self.coefficients(result))
-            np.multiply(diagonal, axial.view(field), out=change)
-            if moving:
-                change += axial.view(axial.advect(flow @ field))
+            lead = states.shape[:-1]
+            own = states[..., self.blocks[0]].reshape(*lead, self.species, 1, -1)
+            changes = [maps[0](own).reshape(*lead, -1)]
+            for i, feed in enumerate(feeds):
+                signals = (own @ self.stages[i].outlet.T).reshape(*lead, self.species, -1, 1)
+                own = states[..., self.blocks[i + 1]].reshape(*signals.shape[:-1], -1)
+                changes.append((maps[i + 1](own) + feed * signals).reshape(*lead, -1))
             if lags:
-                result[..., modal:] = states @ seen * share + states[..., modal:] * fading
-            return result
+                changes.append(states @ seen * share + states[..., self.lags] * fading)
+            return np.concatenate(changes, -1) if len(changes) > 1 else changes[0]
 
         return apply
 
-    def ellipse(self, each_D: Rate, each_v0: Rate) -> faber.Ellipse:
-        D, v0 = float(np.max(each_D)), float(np.max(each_v0))
-        fading = v0 * self.modes.axial.waves[0] / self.radius
-        decay = D * self._rates[0] + v0 * self._rates[1] + fading
-        frequency = D * self._turning[0] + v0 * self._turning[1]
-        return faber.Ellipse.around(
-            max(decay + self.experiment.channel.decay, *self.lag_rates, 0.0),
-            frequency,
-            (frequency / self._turning[1]) ** 2 / float(np.min(each_D)),
-        )
+    def ellipse(self, D: ArrayLike, v0: Rate) -> faber.Ellipse:
+        each = (stage.spectrum(np.asarray(D), float(np.max(v0))) for stage in self.stages)
+        decay, frequency, opening = map(max, zip(*each, strict=True))
+        # What rests on a wall does not fade, however fast the flow turns what feeds it.
+        opening = 1e30 if self.modes.walled else opening
+        return faber.Ellipse.around(max(decay, *self.lag_rates, 0.0), frequency, opening)
 
-    def _scaled(self, D: Rate, v0: Rate) -> tuple[faber.Operator, faber.Ellipse]:
+    def _scaled(self, D: ArrayLike, v0: Rate) -> tuple[faber.Operator, faber.Ellipse]:
         ellipse = self.ellipse(D, v0)
         scale = 1 / ellipse.size
-        return self.linear(D * scale, v0 * scale, scale, -ellipse.centre * scale), ellipse
+        return self.linear(
+            np.multiply(D, scale), v0 * scale, scale, -ellipse.centre * scale
+        ), ellipse
 
     def advance(
         self,
         states: Array,
         duration: float,
-        D: Rate,
+        D: ArrayLike,
         v0: Rate,
         feed: Array | None = None,
-        tangents: Sequence[tuple[Array, float, float]] = (),
+        tangents: Sequence[tuple[Array, Rate, float]] = (),
         accuracy: float = 1e-10,
     ) -> Array:
         """The states after `duration`, with a constant `feed` added to their rate of change.
@@ -179,7 +175,7 @@ class Dynamics:
         final = faber.advance(extended, ellipse, rows, duration, accuracy)
         return final[:-1].reshape(states.shape)
 
-    def observe(self, state: Array, rows: Array, times: Array, D: float, v0: float) -> Array:
+    def observe(self, state: Array, rows: Array, times: Array, D: ArrayLike, v0: float) -> Array:
         """rows @ state as it evolves freely, shape (times, rows)."""
         return faber.outputs(*self._scaled(D, v0), state, rows, times)
 
@@ -197,4 +193,4 @@ def source_of(dynamics: Dynamics, initial: Distribution | None) -> Array:
     )
     if not np.isfinite(coefficients).all():
         raise InputError("the initial distribution must be finite within release.z_width")
-    return dynamics.state(coefficients * radius**3)
+    return dynamics.state(dynamics.modes.padded(coefficients * radius**3))

@@ -14,6 +14,7 @@ from mcident.experiment.experiment import Experiment
 # and leaves an error of second order in the coupling with diffusion.
 _STEPS_PER_PERIOD = 64
 _STEPS_PER_INLET_SAMPLE = 4
+_FOR_EVER = 1e12  # seconds
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class Schedule:
             self.marks = np.interp(index / _STEPS_PER_INLET_SAMPLE, range(len(known)), known)
             rate = np.interp(self.marks, known, release.inlet.rates())
             self._accumulate((rate[1:] + rate[:-1]) / 2)
+        elif release.rate:
+            self.marks = release.time + np.array([0.0, _FOR_EVER])
+            self._accumulate(np.ones(1))
         elif release.duration and len(starts):
             self.marks, where = np.unique(
                 [*starts, *starts + release.duration], return_inverse=True
@@ -82,7 +86,7 @@ class Schedule:
 
 def march(dynamics: Dynamics, source: Array, times: Array) -> Iterator[Array]:
     """The state at each of the sorted times, when every release adds `source`."""
-    schedule, D = Schedule(dynamics.experiment), dynamics.experiment["D"]
+    schedule, D = Schedule(dynamics.experiment), dynamics.experiment.diffusion
     state, now = np.zeros(dynamics.size), -math.inf
     for time in times:
         for part in schedule.segments(now, time):

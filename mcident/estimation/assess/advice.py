@@ -28,7 +28,9 @@ def _physical_cause(
     alphas = [regime(experiment, r.name).alpha for r in experiment.receivers]
     alpha = min((a for a in alphas if a is not None), default=math.inf)
     channel = experiment.channel
-    mixing_length = experiment["v0"] * channel.mean_ratio * channel.radius**2 / experiment["D"]
+    mixing_length = (
+        experiment["v0"] * channel.mean_ratio * channel.radius**2 / experiment.diffusion[0]
+    )
     if kind.role is Role.DIFFUSION and interval[0] is None and alpha < 0.05:
         return (
             "Flow dominates: the particles diffuse too little on their way to leave a trace. Slow "

@@ -1,7 +1,6 @@
-"""The textbook shortcuts fitted to the same data, and the size that goes with a D."""
+"""The textbook shortcuts fitted to the same data."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +11,9 @@ from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.prepare.variables import having
-from mcident.estimation.result import Classical, Estimate
-from mcident.experiment.parameters import Role
-from mcident.experiment.rig import Channel
+from mcident.estimation.result import Classical
+from mcident.experiment.parameters import Role, with_role
 
-BOLTZMANN = 1.380649e-23
 # What each formula does not contain.
 _ABSENT: dict[Form, tuple[Role, ...]] = {
     "dispersive": (Role.RADIAL, Role.ANGLE, Role.ACROSS),
@@ -36,6 +33,10 @@ def relative_residuals(data: Observations, prediction: Array) -> list[float]:
 
 def classical_estimates(full: Objective, x: Array) -> dict[str, Classical]:
     """Plain least squares, as the formulas are used in practice, from the full model's answer."""
+    if not full.data.experiments[0].ideal or with_role(
+        full.data.experiments[0].fit.free, Role.WALL
+    ):
+        return {}  # the formulas know neither walls, nor mixtures, nor parts
     thinned, _ = full.data.binned()
     found: dict[str, Classical] = {}
     for form, absent in _ABSENT.items():
@@ -64,26 +65,7 @@ def classical_estimates(full: Objective, x: Array) -> dict[str, Classical]:
         values = {
             v.name: v.value(c)
             for v, c, used in zip(full.variables, best, active, strict=True)
-            if used
+            if used and v.reported
         }
         found[form] = Classical(values, max(relative_residuals(full.data, whole.predict(best))))
     return found
-
-
-def hydrodynamic_radius(D: Estimate, channel: Channel) -> Estimate | None:
-    """By Stokes and Einstein, if temperature and viscosity are given. These are taken as exact."""
-    if not (channel.temperature and channel.viscosity):
-        return None
-    product = BOLTZMANN * channel.temperature / (6 * math.pi * channel.viscosity)
-    high, low = (end and product / end for end in D.interval)
-    return replace(
-        D,
-        value=D.value and product / D.value,
-        stderr=D.stderr and product * D.stderr / D.best**2,
-        interval=(low, high),
-        unit="m",
-        verdict="From D, by the Stokes-Einstein relation.",
-        best=product / D.best,
-        alternatives=tuple(product / other for other in D.alternatives),
-        profile=(),
-    )

@@ -42,8 +42,8 @@ def flow_notices(sources: Sequence[Source], estimates: dict[str, Estimate]) -> I
             "not-laminar",
             f"the Reynolds number is about {reynolds:.0f}, so the flow is unlikely to be "
             "laminar and "
-            "the model does not hold. If the fluid is not like water or air, give "
-            "channel.viscosity and density",
+            "the model does not hold. If the fluid is not like water, give "
+            "channel.fluid, or its viscosity and density",
         )
     pairs = [
         f"{a} and {b}"

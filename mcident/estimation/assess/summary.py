@@ -6,14 +6,11 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import Model, tolerance_notices, truncation_error
-from mcident.channel.physics.regime import regime
-from mcident.estimation.assess.classical import (
-    classical_estimates,
-    hydrodynamic_radius,
-    relative_residuals,
-)
+from mcident.channel.physics.regime import coil_notices, regime
+from mcident.estimation.assess.classical import classical_estimates, relative_residuals
 from mcident.estimation.assess.notices import flow_notices, residual_notices
 from mcident.estimation.assess.profile import Profiler
+from mcident.estimation.assess.sizes import hydrodynamic_radius
 from mcident.estimation.assess.verdict import Evidence
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.optimum import Optimum, refit
@@ -32,7 +29,9 @@ def _profiler(optimum: Optimum, fine: bool) -> Profiler:
     exposure = float(np.linalg.norm(np.concatenate(heights)))
     tolerance = min(1.5 * spread.inflation.min() ** 0.5 / exposure, ROUGH_TOLERANCE)
     if tolerance > 3 * objective.model.tolerance and not fine:
-        objective = objective.with_model(Model(tolerance, objective.data.experiments[0].fit.free))
+        objective = objective.with_model(
+            Model(tolerance, [v.parameter for v in objective.variables])
+        )
     return Profiler(objective, x, objective.cost(x), spread, fine)
 
 
@@ -66,8 +65,9 @@ def assess(
         error = truncation_error(
             fitted[0], data.times[0], objective.model.solve(fitted[0], data.times[0])
         )
-    judged = [evidence.estimate(k) for k in range(len(x))]
-    estimates = {v.name: found for v, (found, _) in zip(objective.variables, judged, strict=True)}
+    shown = [k for k, variable in enumerate(objective.variables) if variable.reported]
+    judged = [evidence.estimate(k) for k in shown]
+    estimates = {objective.variables[k].name: e for k, (e, _) in zip(shown, judged, strict=True)}
     residuals = relative_residuals(data, prediction)
     sources = tuple(
         Source(
@@ -80,19 +80,19 @@ def assess(
         *residual_notices(optimum, max(residuals)),
         *(notice for _, notices in judged for notice in notices),
         *flow_notices(sources, estimates),
+        *coil_notices(max(fitted, key=lambda one: one["v0"])),
         *optimum.spread.warnings,
         *tolerance_notices(error, experiment),
     )
     radii = {
-        "hydrodynamic_radius" + v.name[1:]: hydrodynamic_radius(
-            estimates[v.name], experiment.channel
-        )
+        v.parameter[:-1] + "hydrodynamic_radius" + v.name.removeprefix(v.parameter): radius
         for v in objective.variables
-        if v.role is Role.DIFFUSION
+        if v.role is Role.DIFFUSION and v.reported
+        if (radius := hydrodynamic_radius(estimates[v.name], experiment))
     }
     result = FitResult(
-        estimates, warnings, experiment, sources, evidence.correlation, float(error),
-        {name: radius for name, radius in radii.items() if radius},
+        estimates, warnings, experiment, sources, evidence.correlation[np.ix_(shown, shown)],
+        float(error), radii,
         classical_estimates(objective, x) if classical else {},
         tuple(_curves(data, prediction)),
         _refinement=(optimum.report, objective.variables, optimum.spread.covariance),

@@ -30,7 +30,7 @@ class _Range:
 def _profiled(variables: Sequence[Variable], fine: bool) -> list[int]:
     """Shared parameters first. The model is linear in the rest, or they are too many."""
     skipped = (Role.HEIGHT,) if fine else (Role.HEIGHT, Role.BASELINE)
-    chosen = [k for k, v in enumerate(variables) if v.role not in skipped]
+    chosen = [k for k, v in enumerate(variables) if v.role not in skipped and v.reported]
     if len(chosen) > _MAX_PROFILED and not fine:
         most = max(len(v.trials) for v in variables)
         chosen = [
@@ -121,6 +121,12 @@ class Evidence:
         }
         return tuple(sorted(pairs))
 
+    def _shares(self, k: int) -> dict[str, float]:
+        names = [variable.name for variable in self.variables if variable.stated]
+        shares = (self.profiler.spread.stated[k] / self.deviations[k]) ** 2
+        own = dict(zip(names, shares.tolist(), strict=True))
+        return {**own, "data": max(1 - sum(own.values()), 0.0)} if own else {}
+
     def estimate(self, k: int) -> tuple[Estimate, list[Notice]]:
         variable, found, others = self.variables[k], self.ranges[k], self._alternatives(k)
         name, unit, (below, above) = variable.name, unit_of(variable.parameter), found.ends
@@ -128,7 +134,7 @@ class Evidence:
         partners = tuple(
             v.name
             for j, v in enumerate(self.variables)
-            if j != k and abs(self.correlation[k, j]) > _TRADE_OFF
+            if j != k and v.reported and abs(self.correlation[k, j]) > _TRADE_OFF
         )
         spans = [0.0, *others]
         interval = (
@@ -178,4 +184,5 @@ class Evidence:
             alternatives,
             partners,
             self._curve(k),
+            self._shares(k),
         ), notices

@@ -31,6 +31,7 @@ class Spread:
     curvature_inverse: Array
     structure: Structure
     warnings: tuple[Notice, ...]
+    stated: Array  # the shift in each coordinate for one deviation of each ± value
 
     @property
     def inflation(self) -> Array:
@@ -132,10 +133,11 @@ def spread_at(objective: Objective, x: Array) -> Spread:
         score = lost * _correlated_score(objective, residuals, jacobian)
     covariance = inverse @ (score + prior * max(structure.excess, 1.0)) @ inverse
     if structure.kind == "model-mismatch":
-        nominal = np.diag(
-            inverse @ (joint[:count, :count] + prior) @ inverse if joint is not None else inverse
-        )
+        plain = jacobian.T @ jacobian if joint is None else joint[:count, :count]
+        nominal = np.diag(inverse @ (plain + prior) @ inverse)
         widen = np.sqrt(np.maximum(structure.excess * nominal / np.diag(covariance), 1.0))
         covariance *= np.outer(widen, widen)
+    stated = inverse @ objective.priors[: sum(v.stated is not None for v in objective.variables)].T
+    covariance += stated @ stated.T
     covariance[np.diag_indices(count)] = np.maximum(np.diag(covariance), 1e-3 * np.diag(inverse))
-    return Spread(covariance, inverse, structure, warnings)
+    return Spread(covariance, inverse, structure, warnings, stated)

@@ -1,6 +1,7 @@
 """Residuals whose sum of squares is, up to a constant, minus twice the log-likelihood."""
 
 import copy
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from mcident.estimation.prepare.variables import Variable, having, values_at
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import FAINT
 from mcident.experiment.parameters import HEIGHTS, Role
+from mcident.experiment.rig import SPEED_POWERS
 
 _SPIKE = 3.0  # the robust loss is quadratic up to this many standard deviations, then logarithmic
 
@@ -36,7 +38,11 @@ class Objective:
         self.error = 0.0
         self.highest = max(trace.features.outline.height for trace in data.traces)
         # Rows of further residuals, priors @ x - centres, for what is known beforehand.
+        # The first belong to the ± values, in their order.
         self.priors, self.centres = np.zeros((0, len(variables))), np.zeros(0)
+        for k, variable in enumerate(variables):
+            if variable.stated:
+                self._add_stated(k, *variable.stated)
         if having(variables, Role.GAIN, Role.STRENGTH).any():
             stiffness = 10 * min(max(trace.features.clarity for trace in data.traces), 1e3)
             for trials in sorted({v.trials for v in variables if v.parameter == HEIGHTS}):
@@ -45,6 +51,18 @@ class Objective:
                     [v.parameter == HEIGHTS and v.trials == trials for v in variables]
                 )
                 self.add_prior(member / member.sum(), 1.0, 1 / stiffness)
+
+    def _add_stated(self, k: int, centre: float, deviation: float) -> None:
+        """A flow that is given by its cause is known for whatever the radius is."""
+        weights, own = 1.0 * (np.arange(len(self.variables)) == k), self.variables[k]
+        experiment = self.data.experiments[own.trials[0]]
+        for j, other in enumerate(self.variables):
+            if (own.parameter, other.parameter) == ("v0", "radius") and own.trials[
+                0
+            ] in other.trials:
+                weights[j] = -SPEED_POWERS[experiment.channel.flow_given_as]
+                centre += weights[j] * math.log(experiment.channel.radius)
+        self.add_prior(weights, centre, deviation)
 
     def with_model(self, model: Model) -> "Objective":
         other = copy.copy(self)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
-from mcident.experiment.rig import Receiver
+from mcident.experiment.rig import Receiver, Release
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Outline:
     onset: float
     width: float
     share: float
+    step: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,15 @@ class Features:
         return self.outline.height / self.noise
 
 
-def outline(times: Array, curve: Array, share: float = 0.5) -> Outline:
-    """Of the highest pulse; for a share below a half, as suits a train, of the first to
-    reach it.
+def outline(times: Array, curve: Array, share: float = 0.5, step: bool = False) -> Outline:
+    """Of the highest pulse; for a share below a half, as suits a train, of the first to reach it.
+
+    The width of a `step` is that of the pulse whose integral it is.
     """
+    if step:
+        low, middle, high = (outline(times, curve, s).onset for s in (0.12, 0.5, 0.88))
+        width = max(high - low, np.ptp(times) / len(times), 1e-12)
+        return Outline(max(float(curve.max()), 1e-300), middle, width, share, True)
     top = int(curve.argmax())
     height = max(float(curve[top]), 1e-300)
     level = height * share
@@ -92,13 +98,13 @@ def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
 
 
 def describe(
-    times: Array, values: Array, receiver: Receiver, free: set[str], train: bool
+    times: Array, values: Array, receiver: Receiver, free: set[str], release: Release
 ) -> Features:
     """`free` holds those of "gain", "offset" and "drift" that are unknown."""
     noise = max(white_noise(values), 1e-9 * float(np.abs(values).max()), 1e-100)
     few = max(len(values) // 25, min(3, len(values)))
     offset, drift = receiver.offset, receiver.drift
-    if "drift" in free:
+    if "drift" in free and not release.rate:
         rise = np.median(values[-few:]) - np.median(values[:few])
         drift = float(rise / (np.median(times[-few:]) - np.median(times[:few]) or 1.0))
     flat = values - drift * times
@@ -109,8 +115,10 @@ def describe(
     sign = np.sign(receiver.gain) or 1.0
     if "gain" in free:
         sign = 1.0 if curve.max() >= -curve.min() else -1.0
-    share = min(max(6 / (clarity + 1e-9), 0.15), 0.45) if train else 0.5
-    return Features(offset, drift, float(sign), noise, outline(times, sign * curve, share))
+    share = min(max(6 / (clarity + 1e-9), 0.15), 0.45) if len(release.slots()) > 1 else 0.5
+    return Features(
+        offset, drift, float(sign), noise, outline(times, sign * curve, share, bool(release.rate))
+    )
 
 
 def saturated(values: Array, receiver: Receiver, counts: bool) -> Array:

@@ -38,7 +38,8 @@ class Observations:
     times: tuple[Array, ...]
     traces: tuple[Trace, ...]
     values: Array
-    warnings: tuple[Notice, ...] = ()
+    warnings: tuple[Notice, ...]
+    own: tuple[frozenset[str], ...]  # the parameters that each recording sets for itself
 
     @cached_property
     def leaders(self) -> list[Trace]:
@@ -117,7 +118,7 @@ def observe(trials: Sequence[Trial], detect_saturation: bool = True) -> Observat
     traces, values, warnings, start = [], [], [], 0
     for i, trial in enumerate(trials):
         experiment, time = trial.experiment, trial.recording.time
-        model, train = experiment.noise.law, len(experiment.release.slots()) > 1
+        model, release = experiment.noise.law, experiment.release
         warnings += [notice for notice in trial.recording.warnings if notice not in warnings]
         for j, receiver in enumerate(experiment.receivers):
             column, where = trial.recording[receiver.name], f"{trial.label}, '{receiver.name}'"
@@ -142,7 +143,9 @@ def observe(trials: Sequence[Trial], detect_saturation: bool = True) -> Observat
                 for k in ("gain", "offset", "drift")
                 if f"{receiver.name}.{k}" in experiment.fit.free
             }
-            found = describe(time[rows], _cleaned(column[rows], experiment), receiver, free, train)
+            found = describe(
+                time[rows], _cleaned(column[rows], experiment), receiver, free, release
+            )
             # A receiver that sees nothing shows no noise, but its readings are not exact.
             least = 0.3 * abs(receiver.gain) ** bool(model.correlated) * (model.counts and not free)
             if not np.ptp(column[rows]):
@@ -162,6 +165,7 @@ def observe(trials: Sequence[Trial], detect_saturation: bool = True) -> Observat
         tuple(traces),
         np.concatenate(values),
         tuple(warnings),
+        tuple(trial.own for trial in trials),
     )
 
 

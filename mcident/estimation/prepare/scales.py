@@ -37,16 +37,23 @@ def scales_for(
         age = 2 * pulse.width
     known = [r.z for r in experiment.receivers if r.z is not None]
     low, high = experiment.fit.bounds.get(name, ANY)
+    # The front travels at the centre-line speed, and reaches half its height a little later.
+    speed = ("v0" not in experiment.fit.free and channel.v0) or 1.2 * distance / age
+    species = [one.name for one in experiment.species]
     return Scales(
         hint=None if kind_for(name).role is Role.HEIGHT else experiment.get(name),
+        part=any(part.name == owner for part in experiment.parts),
+        order=species.index(owner) - (len(species) - 1) / 2 if owner in species else 0.0,
+        species=len(species),
         radius=channel.radius,
+        outermost=max(release.r or 0.0, *(r.r or 0.0 for r in experiment.receivers)),
+        flow=speed * channel.mean_area,
         narrow=narrow,
         place=places.get(owner, 0.0),
         other_end=min(known, default=0.0) if owner == "release" else release.z or 0.0,
         room=(half, channel.length - half) if channel.length else ANY,
         distance=distance,
-        # The front travels at the centre-line speed, and reaches half its height a little later.
-        speed=("v0" not in experiment.fit.free and channel.v0) or 1.2 * distance / age,
+        speed=speed,
         age=age,
         onset=pulse.onset,
         width=own.outline.width,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +11,8 @@ from mcident._types import Array
 from mcident.errors import InputError
 from mcident.estimation.prepare.observations import Observations
 from mcident.experiment.coordinates import Transform
-from mcident.experiment.experiment import Experiment
+from mcident.experiment.experiment import FLUID_UNITS, Experiment
+from mcident.experiment.fluids import FLUIDS
 from mcident.experiment.parameters import ANY, HEIGHTS, Kind, Role, Scales, kind_for
 
 MAX_VARIABLES = 2000
@@ -30,6 +31,13 @@ class Variable:
     transform: Transform
     limits: tuple[float, float]
     causes: tuple[Cause, Cause]
+    stated: tuple[float, float] | None = None  # the coordinate of a ± value, and its deviation
+    reported: bool = True  # False if it varies only because of its ±
+
+    @property
+    def sought(self) -> bool:
+        """Whether a search moves it. Within a ±, a descent can miss only the arrival."""
+        return self.reported or self.role in (Role.SPEED, Role.TIMING)
 
     @property
     def kind(self) -> Kind:
@@ -64,9 +72,9 @@ def bounded(
     experiment: Experiment,
 ) -> Variable:
     """Within the tightest of the solver's range, the physical limits and the user's bounds."""
-    kind = kind_for(name)
+    kind, fluid = kind_for(name), experiment.channel.fluid
     ranges: dict[Cause, tuple[float, float]] = {
-        "range": kind.reach,
+        "range": FLUIDS[fluid].possible if fluid and kind.role is Role.DIFFUSION else kind.reach,
         "physical": kind.limits(scales),
         "bound": experiment.fit.bounds.get(name, ANY),
     }
@@ -74,7 +82,8 @@ def bounded(
     ends = ranges[causes[0]][0], ranges[causes[1]][1]
     low, high = (transform.coordinate(end) if math.isfinite(end) else end for end in ends)
     if not low < high:
-        raise InputError(f"fit.bounds.{name}: leaves no possible value; widen it")
+        within = f" in a {fluid}" if fluid and "range" in causes else ""
+        raise InputError(f"fit.bounds.{name}: leaves no possible value{within}; widen it")
     return Variable(label, name, trials, transform, (low, high), causes)
 
 
@@ -90,9 +99,20 @@ def variables_for(data: Observations) -> list[Variable]:
             for index in [f"[{k + 1}]" for k in range(pulses)] if name == HEIGHTS else [""]:
                 yield name + index + suffix, trials
 
+    def uncertain() -> Iterator[tuple[str, str, tuple[int, ...]]]:
+        names = (name for one in data.experiments for name in one.uncertainty)
+        for name in dict.fromkeys(n for n in names if n not in (*settings.free, *FLUID_UNITS)):
+            concerned = [i for i in every if data.experiments[i].uncertainty.get(name)]
+            yield from (
+                (f"{name}@{data.names[i]}", name, (i,)) for i in concerned if name in data.own[i]
+            )
+            if shared := tuple(i for i in concerned if name not in data.own[i]):
+                yield name, name, shared
+
     if not settings.free:
         raise InputError('nothing is to be estimated; list parameters as in fit.free = ["D", "v0"]')
     wanted = [(label, name, trials) for name in settings.free for label, trials in labels(name)]
+    wanted += uncertain()
     if len(wanted) > MAX_VARIABLES or len(wanted) * len(data.values) > 3e8:
         raise InputError(
             f"{len(wanted)} unknowns and {len(data.values)} samples are beyond the limits of "
@@ -106,7 +126,12 @@ def variables_for(data: Observations) -> list[Variable]:
     for label, name, trials in wanted:
         scales, experiment = data.scales(name, trials[0]), data.experiments[trials[0]]
         transform = kind_for(name).transform(scales)
-        variables.append(bounded(label, name, trials, transform, scales, experiment))
+        variable = bounded(label, name, trials, transform, scales, experiment)
+        if sigma := experiment.uncertainty.get(name):
+            centre = transform.coordinate(experiment[name])
+            stated = centre, sigma / transform.slope(centre)
+            variable = replace(variable, stated=stated, reported=name in settings.free)
+        variables.append(variable)
     return variables
 
 

@@ -12,6 +12,7 @@ from mcident.estimation.likelihood.covariance import Spread, spread_at
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.refine.lmfit_run import Minimum, minimise
 from mcident.estimation.search.basins import Search
+from mcident.estimation.search.labels import fastest_first
 
 _FINEST_TOLERANCE = 1e-5
 # The search tries many shapes and times, so noise alone can lower the cost by a good deal.
@@ -33,7 +34,8 @@ def _settle(objective: Objective, x: Array) -> Minimum:
     objective.reweigh(x)
     for _ in range(12):
         found = minimise(objective, x)
-        if objective.reweigh(x := found.x) < 0.02 and found.converged:
+        x = fastest_first(objective.variables, objective.data.experiments[0], found.x)
+        if objective.reweigh(x) < 0.02 and found.converged and np.allclose(x, found.x):
             break
     if not found.converged:
         raise ComputationError("the fit did not converge; free fewer parameters, or set fit.bounds")
@@ -54,7 +56,7 @@ def _sharpen(objective: Objective, x: Array) -> bool:
     if objective.error > objective.model.tolerance or objective.data.experiments[0].solver.modes:
         return False
     tolerance = max(min(objective.model.tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
-    objective.model = Model(tolerance, objective.data.experiments[0].fit.free)
+    objective.model = Model(tolerance, [v.parameter for v in objective.variables])
     return True
 
 
@@ -107,7 +109,7 @@ def refit(objective: Objective, starts: list[Array], known: list[Array]) -> Opti
 def refine(search: Search, starts: list[Array]) -> Optimum:
     """The search is widened if its first answer leaves structure in the residuals."""
     experiment = search.data.experiments[0]
-    model = Model(experiment.solver.tolerance, experiment.fit.free)
+    model = Model(experiment.solver.tolerance, [v.parameter for v in search.variables])
     objective = Objective(search.data, search.variables, model)
     best = refit(objective, starts, [])
     if best.spread.structure.kind == "model-mismatch" and (more := search.widen(best.x)):

@@ -19,7 +19,7 @@ from mcident.experiment.parameters import Role, with_role
 class Aligner:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.data, self.variables = objective, objective.data, objective.variables
-        self.free = {variable.parameter for variable in self.variables}
+        self.free = {variable.parameter for variable in self.variables if variable.sought}
         # What is changed to make the pulse arrive earlier or later.
         self.pace = with_role(sorted(self.free), Role.POSITION)[:1] * (
             "release.time" not in self.free
@@ -27,6 +27,7 @@ class Aligner:
         if "v0" in self.free:
             self.pace = ["v0", *with_role(sorted(self.free), Role.DIFFUSION)]
         self.moving = having(self.variables, Role.TIMING, Role.GAIN, Role.STRENGTH, Role.BASELINE)
+        self.moving &= [variable.sought for variable in self.variables]
         self.moving |= [v.parameter in self.pace[:1] for v in self.variables]
 
     def _outline(self, experiment: Experiment, trace: Trace) -> Outline:
@@ -43,7 +44,10 @@ class Aligner:
         else:
             ages = np.sort(ages) + (release.pulses()[0][0] - release.time)
         return outline(
-            ages, course(pulse, ages + release.time, release)[:, 0], trace.features.outline.share
+            ages,
+            course(pulse, ages + release.time, release)[:, 0],
+            trace.features.outline.share,
+            bool(release.rate),
         )
 
     def _lead(self, experiment: Experiment) -> float:
@@ -84,9 +88,8 @@ class Aligner:
             experiment, seen = experiments[trace.trial], trace.features
             receiver, leads = experiment.receivers[trace.receiver], trace in self.data.leaders
             gain = f"{receiver.name}.gain"
-            if gain not in self.free and not (
-                leads and {"release.time", "release.amount"} & self.free
-            ):
+            strength = "release.rate" if experiment.release.rate else "release.amount"
+            if gain not in self.free and not (leads and {"release.time", strength} & self.free):
                 continue
             model = self._outline(experiment, trace)
             ratio = seen.outline.height / max(model.height, 1e-30 * seen.outline.height)
@@ -94,12 +97,13 @@ class Aligner:
             if leads:
                 wanted["release.time", trace.trial] = seen.outline.onset - model.onset
             if leads and gain not in self.free:
-                wanted["release.amount", trace.trial] = (
-                    experiment.release.amount * ratio / (abs(receiver.gain) or 1.0)
+                wanted[strength, trace.trial] = (
+                    experiment.release.strength * ratio / (abs(receiver.gain) or 1.0)
                 )
         for k, variable in enumerate(self.variables):
             keys = [(variable.parameter, i) for i in variable.trials]
-            if found := [variable.coordinate(wanted[key]) for key in keys if key in wanted]:
+            found = [variable.coordinate(wanted[key]) for key in keys if key in wanted]
+            if found and variable.sought:
                 x[k] = np.mean(found)
 
     def __call__(self, x: Array) -> tuple[Array, float]:

@@ -15,15 +15,16 @@ from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.prepare.variables import Variable, having, separation
 from mcident.estimation.search.alignment import Aligner
 from mcident.estimation.search.guess import first_guess
+from mcident.estimation.search.labels import fastest_first
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, kind_for, split_name, with_role
+from mcident.experiment.parameters import RADII, Role, kind_for, split_name, with_role
 from mcident.experiment.settings import SolverSettings
 
 ROUGH_TOLERANCE = 0.03  # enough to rank shapes, and far cheaper than the default
 MIN_ALPHA = 1e-5
-# A descent converges from a factor of two in alpha, and from a sixth of the radius.
+# A descent converges from a factor of two in alpha.
 _ALPHAS = (0.03, 0.12, 0.5, 2.0, 8.0)
-_RADII = (0.2, 0.5, 0.8)
+
 _SAME_BASIN = 0.15  # minima closer than this in every coordinate are one
 
 Candidate = tuple[Array, float]
@@ -41,6 +42,10 @@ def _scales(experiment: Experiment) -> tuple[float, float, float]:
     return experiment["v0"] * experiment.channel.mean_ratio, radius, max(distance, radius / 10)
 
 
+def _typical_D(experiment: Experiment) -> float:
+    return float(np.exp(np.mean(np.log(experiment.diffusion))))
+
+
 class Search:
     """Tries shapes on thinned data with a rough model, then descends from the best of them."""
 
@@ -49,7 +54,7 @@ class Search:
         thinned = replace(thinned, experiments=tuple(map(simplified, data.experiments)))
         self.data, self.variables = data, variables
         self.objective = Objective(
-            thinned, variables, Model(ROUGH_TOLERANCE, data.experiments[0].fit.free)
+            thinned, variables, Model(ROUGH_TOLERANCE, [v.parameter for v in variables])
         )
         gains = having(variables, Role.GAIN).any()
         for trace in thinned.traces:
@@ -63,7 +68,7 @@ class Search:
                 seen.noise / np.sqrt(sizes[trace.span]), 0.01 * max(seen.outline.height, shared)
             )
         self.align = Aligner(self.objective)
-        self._diffusion = 1.0 * having(variables, Role.DIFFUSION)  # a step in log D
+        self._diffusion = 1.0 * (having(variables, Role.DIFFUSION) & [v.sought for v in variables])
         self.tried: list[Candidate] = []
         self.found: list[Candidate] = []
         self._started: list[Array] = []
@@ -75,7 +80,7 @@ class Search:
         )
 
     def _at_D(self, x: Array, D: float) -> Array:
-        x = x + self._diffusion * math.log(D / self.objective.experiments(x)[0]["D"])
+        x = x + self._diffusion * math.log(D / _typical_D(self.objective.experiments(x)[0]))
         return np.clip(x, self.objective.low, self.objective.high)
 
     def _try(self, x: Array) -> Candidate:
@@ -104,7 +109,7 @@ class Search:
 
     def _limit(self, x: Array) -> None:
         """Keep D within the solver's range of alpha, and v0 where it still has an effect."""
-        scales = [(*_scales(e), e["D"]) for e in self.objective.experiments(x)]
+        scales = [(*_scales(e), _typical_D(e)) for e in self.objective.experiments(x)]
         floors = {
             Role.DIFFUSION: min(
                 MIN_ALPHA * speed * radius**2 / distance for speed, radius, distance, _ in scales
@@ -136,7 +141,7 @@ class Search:
         best = self._best(self._at_D(x, D) for D in values)
         self._limit(best[0])
         speed, radius, distance = _scales(found := self.objective.experiments(best[0])[0])
-        alpha = found["D"] * distance / (speed * radius**2 or 1e-300)
+        alpha = _typical_D(found) * distance / (speed * radius**2 or 1e-300)
         if not 1.5 * _ALPHAS[0] < alpha < _ALPHAS[-1] / 1.5:
             best = self._walk(best, self._diffusion * math.copysign(1.3, alpha - 0.1), alpha > 1)
         return best
@@ -147,11 +152,11 @@ class Search:
 
     def _sweep_places(self, best: Candidate) -> Candidate:
         radius = self.objective.data.experiments[0].channel.radius
-        names = [v.parameter for v in self.variables]
+        names = [v.parameter for v in self.variables if v.sought]
         for owner in dict.fromkeys(
             split_name(n)[0] for n in with_role(names, Role.RADIAL, Role.ANGLE)
         ):
-            radii = radius * np.array(_RADII if f"{owner}.r" in names else [0.0])
+            radii = radius * np.array(RADII if f"{owner}.r" in names else [0.0])
             angles = np.arange(8 if f"{owner}.phi" in names else 1) * np.pi / 4 + 0.2
             places = (
                 {f"{owner}.r": r, f"{owner}.phi": phi}
@@ -162,7 +167,7 @@ class Search:
 
     def _sweep_shapes(self, best: Candidate) -> Candidate:
         best = self._sweep_places(best)
-        for name in dict.fromkeys(v.parameter for v in self.variables):
+        for name in dict.fromkeys(v.parameter for v in self.variables if v.sought):
             kind = kind_for(name)
             if kind.role is Role.POSITION and name not in self.align.pace:
                 # Moving away keeps alpha and the arrival if v0 grows in proportion.
@@ -180,11 +185,15 @@ class Search:
         experiment = self.objective.experiments(x)[0]
         speed, radius, distance = _scales(experiment)
         if self._diffusion.any() and speed:
-            other = (speed * radius) ** 2 / (48 * experiment["D"])
-            twin = self._at_D(x, other)
-            mixed = min(other, experiment["D"]) * distance / (speed * radius**2) > 0.02
-            if mixed and math.isclose(self.objective.experiments(twin)[0]["D"], other, rel_tol=0.6):
-                yield twin
+            D = _typical_D(experiment)
+            other = (speed * radius) ** 2 / (48 * D)
+            mirrored = math.log(D * other) - x
+            twin = np.where(self._diffusion, mirrored, x)
+            within = np.clip(twin, self.objective.low, self.objective.high)
+            if min(other, D) * distance / (speed * radius**2) > 0.02 and np.allclose(
+                twin, within, 0, 0.9
+            ):
+                yield within
         if "release.phi" in self.align.free:
             for axis in {r.phi % math.pi for r in experiment.receivers if r.r}:
                 yield self._set(x, {"release.phi": 2 * axis - experiment.release.phi})
@@ -197,7 +206,7 @@ class Search:
             for symbols in (-1, -0.5, 0.5, 1):
                 late = symbols * experiment["release.symbol_interval"]
                 yield self._set(x, {"release.time": experiment.release.time + late})
-        if "release.z" in self.align.free and speed * distance < 3 * experiment["D"]:
+        if "release.z" in self.align.free and speed * distance < 3 * _typical_D(experiment):
             yield self._set(
                 x, {"release.z": 2 * (experiment.receivers[0].z or 0.0) - experiment["release.z"]}
             )
@@ -214,6 +223,7 @@ class Search:
             x, (known for known, c in self.found if c <= cost), _SAME_BASIN
         ):
             x, cost, _ = descend(self.objective, x, 25, max(0.1, 1e-4 * cost))
+            x = fastest_first(self.variables, self.data.experiments[0], x)
             self.found = sorted([*self.found, (x, cost)], key=lambda c: c[1])
 
     def _descend_from_tried(self, count: int, spacing: float, slack: float) -> None:
@@ -231,12 +241,11 @@ class Search:
             if self.objective.cost(twin) < 10 * self.found[0][1] + 500:
                 self._descend(twin)
 
-    def _descend_from_radii(self, x: Array) -> None:
-        """Speed and D can make up for a wrong radius, so each radius is a basin of its own."""
-        radius = self.data.experiments[0].channel.radius
-        for name in with_role(sorted(self.align.free), Role.RADIAL):
-            for r in _RADII:
-                start = self._walk(self._try(self._set(x, {name: r * radius})), self._diffusion)[0]
+    def _descend_from_basins(self, x: Array) -> None:
+        """Speed and D can make up for a wrong radius or wall, so each needs its own descent."""
+        for name in sorted(self.align.free):
+            for value in kind_for(name).basins(self.data.scales(name, 0)):
+                start = self._walk(self._try(self._set(x, {name: value})), self._diffusion)[0]
                 if self._apart(start, self._started, 0.6):
                     self._descend(start, 5 * self.found[0][1] + 50)
 
@@ -263,7 +272,7 @@ class Search:
             self._try(hinted)
         self._limit(min(self.tried, key=lambda c: c[1])[0])
         self._descend_from_tried(3, 1.5, 4.0)
-        self._descend_from_radii(shaped[0])
+        self._descend_from_basins(shaped[0])
         return self._contenders()
 
     def widen(self, x: Array) -> list[Array]:

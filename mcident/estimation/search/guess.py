@@ -42,6 +42,8 @@ def first_guess(data: Observations, variables: Sequence[Variable]) -> tuple[Arra
     """A point that ignores hints for D and v0, and one that follows them if there are any."""
 
     def coordinate(v: Variable, hinted: bool) -> float:
+        if v.stated:
+            return v.stated[0]
         return float(
             np.median([v.coordinate(_start(data, v.parameter, i, hinted)) for i in v.trials])
         )

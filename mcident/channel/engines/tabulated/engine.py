@@ -37,4 +37,5 @@ class Tabulated:
     def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
         link = link_to(tube, receiver)
         plan = self._plan(link, until / clock_of(tube))
-        return in_seconds(tube, receiver, link, plan.grid, plan.response(link, slopes), plan.error)
+        response = plan.response(link, slopes and not link.wall)
+        return in_seconds(tube, receiver, link, plan.grid.points, response, plan.grid, plan.error)

@@ -8,8 +8,11 @@ from mcident.channel.numerics.series import taper
 from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
 
 
-def _spread(p: Array, times: Array) -> Array:
+def _spread(p: Array, key: TableKey) -> Array | float:
     """exp(p² t), shape (waves, times). p² is quadratic in the index, so products build it."""
+    if key.wall:
+        return 1.0
+    times = key.grid.times
     phase = np.empty((len(p), len(times)), complex)
     phase[0] = 1.0
     phase[1:] = np.exp(2j * p[0].real * p[1].imag * times)
@@ -35,7 +38,7 @@ def _combine(link: Link, key: TableKey, weights: Array, slope: bool = False) -> 
             return weights[:, :, None] * entries[0, :, :, 0]
         return np.tensordot(weights, entries[..., 0], 1)
     source = key.project(link.source, slope)
-    by_order = entries.reshape(key.orders + 1, -1, key.roots) @ source[:, :, None]
+    by_order = entries.reshape(key.orders + 1, -1, source.shape[1]) @ source[:, :, None]
     return np.asarray(weights @ by_order[:, :, 0]).reshape(-1, *entries.shape[1:3])
 
 
@@ -49,7 +52,7 @@ def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
     roll = taper(key.waves)
     weights, slope = weights * roll, slope * roll
     angular = np.array(link.angular_weights(key.orders))
-    spread = _spread(p, times)
+    spread = _spread(p, key)
     terms = _combine(link, key, angular[: 2 if derivatives and key.orders else 1])
     terms *= spread
     if not derivatives:
@@ -72,9 +75,7 @@ def diagnose(link: Link, key: TableKey, fewer_orders: int) -> tuple[Array, Array
     """The response, what its top waves add, and what its top orders add at the worst angle."""
     p, weights, _ = _weights(link, key)
     sums = [link.angular_weights(key.orders)[0], 2.0 * (np.arange(key.orders + 1) > fewer_orders)]
-    terms = _combine(link, key, np.array(sums[: 2 if key.orders else 1])) * _spread(
-        p, key.grid.times
-    )
+    terms = _combine(link, key, np.array(sums[: 2 if key.orders else 1])) * _spread(p, key)
     curves = (weights * taper(key.waves) @ terms).real
     by_waves = curves[0] - (weights * taper(key.waves, 0.7) @ terms[0]).real
     return curves[0], by_waves, curves[1] if key.orders else np.zeros_like(by_waves)

@@ -9,11 +9,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.engines import laplace
+from mcident.channel.engines.laplace import ends
 from mcident.channel.engines.tabulated import open_tube
 from mcident.channel.engines.tabulated.tables import TableKey, forget_tables
 from mcident.channel.numerics.exponentials import Grid
@@ -51,9 +52,7 @@ class Band:
         result = open_tube.response(link, self.key, derivatives)
         if self.ends:
             times = self.key.grid.times
-            result = result + laplace.correction(
-                link, self.ends, times, self.key.depth, derivatives
-            )
+            result = result + ends.correction(link, self.ends, times, self.key.depth, derivatives)
         return result
 
     def grown(self, dimension: str) -> "Band":
@@ -104,10 +103,10 @@ def _diagnose(link: Link, band: Band) -> _Diagnosis:
     if band.ends:
         orders, roots, waves = band.ends
         times = key.grid.times
-        taken, changes["end waves"], changes["end orders"] = laplace.diagnose(
+        taken, changes["end waves"], changes["end orders"] = ends.diagnose(
             link, band.ends, times, key.depth, fewer_orders(link, orders)
         )
-        rough = laplace.correction(link, (orders, next_size(roots, -1), waves), times, key.depth)
+        rough = ends.correction(link, (orders, next_size(roots, -1), waves), times, key.depth)
         changes["end roots"] = taken - rough[:, 0]
         curve = curve + taken
     errors = {name: float(np.abs(change).max()) for name, change in changes.items()}
@@ -148,7 +147,7 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
         period = MARGIN * period_for(link, end, depth)
         spacing = 2 ** (math.floor(3 * math.log2(2 * np.pi * link.peclet / period)) / 3)
         sigma = link.sharpness(min(max(link.transit, start), end))
-        if start > 0.75 * link.transit:  # the front has passed
+        if start > 0.75 * link.held:  # the front has passed
             sigma = max(sigma, link.extent / 4)
         key = TableKey(
             link.probe,
@@ -163,6 +162,8 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
             grid=Grid.covering(
                 start, end, 2 ** min(max(math.ceil(math.log2(link.extent / sigma)), 3), 12)
             ),
+            wall=link.wall,
+            peclet=link.peclet if link.wall else 0.0,
         )
         bands.append(Band(start, end, key, (min(orders, 3), 3, 23) if absorbing else None))
     return bands
@@ -190,13 +191,14 @@ def _informed(band: Band, link: Link, like: "Plan") -> Band:
 
 
 def _kind(link: Link) -> tuple[object, ...]:
-    return link.probe.kind, link.probe.axisymmetric, link.source.kind, link.plug, link.length
+    shapes = link.probe.kind, link.probe.axisymmetric, link.source.kind
+    return *shapes, link.plug, link.length and round(math.log(link.length), 1), link.wall is None
 
 
 def _features(link: Link) -> list[float]:
     """Coordinates in which a step of one is as far as a plan can be trusted."""
     source, probe = link.source, link.probe
-    sizes = (
+    sizes: tuple[float, ...] = (
         link.peclet,
         link.start.width,
         link.end.width,
@@ -204,6 +206,9 @@ def _features(link: Link) -> list[float]:
         source.arc,
         probe.size,
     )
+    if wall := link.wall:
+        uptake, transit = wall.retention * wall.desorption, link.transit
+        sizes += ((1 + wall.retention) ** 2, 1 + uptake * transit, 1 + wall.loss * transit)
     pace = math.log(link.peclet / link.extent, MARGIN)
     return [pace, source.r / 0.15, probe.r / 0.1, *(math.log2(size + 1e-15) for size in sizes)]
 
@@ -244,7 +249,8 @@ class Plan:
         distance, band, own = self.distance(link), self.bands[-1], self.link
         if distance > 1:
             return False
-        if distance < 0.9 and (link.start, link.end, link.length) == (own.start, own.end, None):
+        same = (link.start, link.end, link.length, link.wall) == (own.start, own.end, None, None)
+        if distance < 0.9 and same:
             # Only the Peclet number differs, and the margins were chosen for that.
             return horizon <= band.end or self._complete
         if link.length and not band.ends and reach.end_effect(link) > self.tolerance / 10:
@@ -257,11 +263,14 @@ class Plan:
     def response(self, link: Link, derivatives: bool) -> Array:
         """On its `grid`, in the columns of `open_tube.response`."""
         bands = self.bands
-        if link.probe != self.link.probe or link.source != self.link.source:
-            source = bands[0].key.source and link.source
-            bands = tuple(
-                replace(b, key=replace(b.key, probe=link.probe, source=source)) for b in bands
-            )
+        if link.probe != self.link.probe or link.source != self.link.source or link.wall:
+            own: dict[str, Any] = {
+                "probe": link.probe,
+                "source": bands[0].key.source and link.source,
+            }
+            if link.wall:
+                own |= {"wall": link.wall, "peclet": link.peclet}
+            bands = tuple(replace(band, key=replace(band.key, **own)) for band in bands)
         return self._join([band.response(link, derivatives) for band in bands])
 
 
@@ -281,7 +290,8 @@ def make_plan(
     found = [_diagnose(link, band) for band in bands]
     while True:
         seen = max(*(float(np.abs(d.curve).max()) for d in found), 1e-300)
-        peak = max(seen, _PEAK_FLOOR / (4 * link.extent))
+        # What a wall leaves of the signal is still the signal.
+        peak = max(seen, _PEAK_FLOOR / (4 * link.extent) * (1e-3 if link.wall else 1))
         changed = False
         for i, diagnosis in enumerate(found):
             errors, band = diagnosis.errors, bands[i]

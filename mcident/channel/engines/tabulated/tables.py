@@ -18,8 +18,9 @@ from cachetools import LRUCache, cached
 from mcident._types import Array
 from mcident.channel.numerics.exponentials import Grid, evolve
 from mcident.channel.physics.contour import Contour, contour, layers
-from mcident.channel.physics.radial import radial_basis
+from mcident.channel.physics.radial import RadialBasis, radial_basis
 from mcident.channel.physics.shapes import CrossProfile, project
+from mcident.channel.physics.wall import Exchange
 
 _CACHE_BYTES = 200 * 2**20  # the largest table that a plan may ask for fits
 _CHUNK_ENTRIES = 2**15
@@ -29,7 +30,8 @@ _CHUNK_ENTRIES = 2**15
 class TableKey:
     """All that a table depends on. Without a `source` it keeps every mode, to serve any.
 
-    If `bent`, `roots` counts the nodes of a `Contour` in place of Bessel modes.
+    If `bent`, `roots` counts the nodes of a `Contour` in place of Bessel modes. A `wall` does not
+    share the factor exp(p² t), so its blocks hold that too, and the table serves one `peclet` only.
     """
 
     probe: CrossProfile
@@ -42,25 +44,35 @@ class TableKey:
     spacing: float
     depth: float
     grid: Grid
+    wall: Exchange | None = None
+    peclet: float = 0.0
+
+    @property
+    def basis(self) -> RadialBasis:
+        return radial_basis(self.orders, self.roots, self.plug, self.wall is not None)
 
     @property
     def q(self) -> Array:
         return self.spacing * (self.depth / (2 * np.pi) + 1j * np.arange(self.waves))
 
-    def project(self, spot: CrossProfile, slope: bool = False) -> Array:
-        if self.bent:
-            return _contour(self).project(spot)
-        return project(spot, self.orders, self.roots, self.plug, slope).astype(complex)
+    def project(self, across: CrossProfile, slope: bool = False) -> Array:
+        means = _contour(self).project(across) if self.bent else project(across, self.basis, slope)
+        return (np.hstack([means, 0 * means[:, :1]]) if self.wall else means).astype(complex)
 
     def blocks(self, order: Array, q: Array) -> Array:
+        fluid = np.arange(self.roots)
         if self.bent:
-            return _contour(self).blocks(q)
-        basis, diagonal = radial_basis(self.orders, self.roots, self.plug), np.arange(self.roots)
-        blocks: Array = -q[:, None, None] * basis.flow[order]
-        # The sponge only adds what diffusion does not already provide.
-        damping = basis.k2[order] ** 4 + np.outer(np.abs(q), basis.sponge) ** 4
-        blocks[:, diagonal, diagonal] -= damping**0.25
-        return blocks
+            blocks = _contour(self).blocks(q)
+        else:
+            blocks = -q[:, None, None] * self.basis.flow[order]
+            # The sponge only adds what diffusion does not already provide.
+            damping = self.basis.k2[order] ** 4 + np.outer(np.abs(q), self.basis.sponge) ** 4
+            blocks[:, fluid, fluid] -= damping**0.25
+        if self.wall is None:
+            return blocks
+        blocks[:, fluid, fluid] += ((q / self.peclet) ** 2 - self.wall.decay)[:, None]
+        edge = _contour(self).edge if self.bent else self.basis.edge[order]
+        return np.asarray(np.pad(blocks, ((0, 0), (0, 1), (0, 1))) + self.wall.matrix(edge))
 
 
 @lru_cache(maxsize=256)
@@ -77,7 +89,7 @@ def table(key: TableKey) -> Array:
     """probe @ exp(block t) @ source (eq:57), shape (orders + 1, waves, times, 1 or M)."""
     probe, source = key.project(key.probe), key.project(key.source) if key.source else None
     count = (key.orders + 1) * key.waves
-    result = np.empty((count, len(key.grid.times), 1 if key.source else key.roots), complex)
+    result = np.empty((count, len(key.grid.times), 1 if key.source else probe.shape[1]), complex)
     chunk = max(1, _CHUNK_ENTRIES // key.roots**2)
     for start in range(0, count, chunk):
         order, wave = np.divmod(np.arange(start, min(start + chunk, count)), key.waves)

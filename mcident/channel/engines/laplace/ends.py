@@ -1,7 +1,6 @@
 """What absorbing ends take from the open tube's response.
 
-In the Laplace domain the closed loop is an ordinary differential equation along z, solved by
-exponentials. The correction is the combination of them that cancels the open tube's concentration
+The correction is the combination of the solutions exp(mu z) that cancels the open tube's field
 at both ends. It is exact in z, so neither the tube's length nor the thin layer at the outlet costs
 anything, and nothing re-enters.
 """
@@ -11,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.engines.laplace.roots import all_roots, resistance
 from mcident.channel.numerics.series import taper
 from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
-from mcident.channel.physics.radial import radial_basis
 from mcident.channel.physics.shapes import AxialProfile, project
 
 
@@ -49,22 +48,11 @@ class _Modes:
 
 def transfer(link: Link, orders: int, roots: int, s: Array, derivatives: bool) -> Array:
     """The correction at Laplace variables s, for each order; shape (1 or 4, orders + 1, s)."""
-    basis = radial_basis(orders, roots, link.plug)
-    source = project(link.source, orders, roots, link.plug)[:, None, :]
-    probe = project(link.probe, orders, roots, link.plug)[:, None, None, :]
+    basis = link.basis(orders, roots)
+    source = project(link.source, basis)[:, None, :]
+    probe = project(link.probe, basis)[:, None, None, :]
     flow = link.peclet * basis.flow[:, None]
-    index = np.arange(roots)
-    companion = np.zeros((orders + 1, len(s), 2 * roots, 2 * roots), complex)
-    companion[..., index, roots + index] = 1.0
-    companion[..., roots + index, index] = basis.k2[:, None, :] + s[:, None]
-    companion[..., roots:, roots:] = flow
-    mu, vectors = np.linalg.eig(companion)
-    order = np.argsort(mu.real, axis=-1)
-    modes = _Modes(
-        link,
-        np.take_along_axis(mu, order, -1),
-        np.take_along_axis(vectors, order[..., None, :], -1),
-    )
+    modes = _Modes(link, *all_roots(resistance(link, basis, s), flow))
     down, shapes = modes.down, modes.vectors[..., :roots, :]
     jump = np.linalg.inv(modes.vectors)[..., roots:]
     emitted = _apply(jump, source)
@@ -101,7 +89,7 @@ def transfer(link: Link, orders: int, roots: int, s: Array, derivatives: bool) -
     result[BY_PECLET] = read(d_arriving - _apply(d_system, strength)) + (d_heard * strength).sum(-1)
     result[BY_Z] = read(_apply(to_ends, -modes.mu * emitted * leaving))
     if link.source.kind == "bump":
-        slope = project(link.source, orders, roots, link.plug, True)[:, None, :]
+        slope = project(link.source, basis, True)[:, None, :]
         result[BY_R] = read(_apply(to_ends, _apply(jump, slope) * leaving))
     return result
 

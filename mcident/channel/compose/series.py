@@ -1,0 +1,57 @@
+"""Pulses in series and side by side."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from mcident.channel.numerics.pulse import Pulse
+from mcident.channel.numerics.splines import even_knots
+
+_MAX_STEPS = 2**17
+
+
+def _time_scale(pulse: Pulse) -> float:
+    """In which it would rise to its peak at its steepest."""
+    values = pulse.values[:, 0]
+    slope = np.abs(np.diff(values) / np.diff(pulse.knots)).max()
+    return float((np.abs(values).max() + 1e-300) / (slope + 1e-300))
+
+
+def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pulse:
+    """One pulse after the other, without derivatives.
+
+    Each is averaged over triangles, which is exact however sharp it is, on a grid that resolves the
+    smoother of the two. The triangles' own spectrum is then divided out.
+    """
+    start = first.knots[0] + second.knots[0]
+    span = min(first.knots[-1] + second.knots[-1], max(until, 1.1 * start)) - start
+    wanted = min(max(_time_scale(first), _time_scale(second)) * tolerance**0.2 / 1.5, span / 16)
+    step = max(wanted, span / _MAX_STEPS)
+    count = 16 * math.ceil(span / step / 16)
+    # A margin keeps the cut ends, which dividing spreads a little, out of what is used.
+    ages, size = step * np.arange(-1, count + 20), fft.next_fast_len(2 * count + 64, real=True)
+    spectrum = np.sinc(fft.rfftfreq(size)) ** -4 / step**3
+    for pulse in (first, second):
+        twice = pulse.instant(pulse.knots[0] + ages, -2)[:, 0]
+        spectrum = spectrum * fft.rfft(np.diff(twice, 2), size)
+    values = fft.irfft(spectrum, size)[:count, None]
+    error = first.error + second.error + (step > wanted) * tolerance * (step / wanted) ** 2
+    return Pulse(start + ages[1 : count + 1], values, grid=even_knots(count), error=min(error, 1.0))
+
+
+def mixed(pulses: Sequence[Pulse], shares: Sequence[float]) -> Pulse:
+    """Their weighted sum, without derivatives, on knots as dense as the densest at each age."""
+    if len(pulses) == 1:
+        return pulses[0]
+    edges = np.unique(np.concatenate([pulse.knots for pulse in pulses]))
+    middles, density = (edges[1:] + edges[:-1]) / 2, np.zeros(len(edges) - 1)
+    for pulse in pulses:
+        own = np.concatenate([[0.0], 1 / np.diff(pulse.knots), [0.0]])
+        density = np.maximum(density, own[np.searchsorted(pulse.knots, middles)])
+    counted = np.append(0.0, np.cumsum(np.maximum(density, 16 / np.ptp(edges)) * np.diff(edges)))
+    knots = np.interp(np.linspace(0, counted[-1], int(counted[-1]) + 2), counted, edges)
+    values = sum(s * p.instant(knots, 0)[:, :1] for p, s in zip(pulses, shares, strict=True))
+    error = max(pulse.error for pulse in pulses)
+    return Pulse(knots, np.asarray(values), pulses[0].immediate, pulses[0].duration, error=error)

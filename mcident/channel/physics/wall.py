@@ -1,0 +1,58 @@
+"""The wall as a feedback of rank one on the reflecting tube.
+
+With e the modes' values at r = R, the fluid x and the amount on the wall w obey
+
+    dx/dt = ... - e (2 loss e·x + dw/dt),    dw/dt = desorption (retention e·x - w).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.experiment.experiment import Experiment
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """A wall's rates. `decay` is that in the fluid, which the wall shelters from."""
+
+    retention: float
+    desorption: float
+    loss: float  # the permeability over the radius
+    decay: float
+
+    @staticmethod
+    def of(experiment: Experiment, clock: float) -> "Exchange | None":
+        """For a unit of time of `clock` seconds; None for an inert wall."""
+        wall, channel = experiment.wall, experiment.channel
+        if wall.inert:
+            return None
+        leak, desorption = (wall.loss or 0.0) / channel.radius, wall.desorption or 1 / clock
+        return Exchange(
+            wall.retention or 0.0, desorption * clock, leak * clock, channel.decay * clock
+        )
+
+    def admittance(self, s: Array) -> Array:
+        """The factor of e eᵀ in the Laplace domain."""
+        return np.asarray(2 * self.loss + self.retention * s / (1 + s / self.desorption))
+
+    def matrix(self, edge: Array) -> Array:
+        """The feedback in time, with a last state of w / sqrt(retention) to make it symmetric."""
+        zero = np.zeros((*edge.shape[:-1], 1))
+        leak = np.concatenate([edge, zero], -1)
+        trade = np.concatenate([self.retention**0.5 * edge, zero - 1], -1)
+        return np.asarray(
+            -2 * self.loss * leak[..., None] * leak[..., None, :]
+            - self.desorption * trade[..., None] * trade[..., None, :]
+        )
+
+    def delay(self, time: float, depth: float, side: int) -> float:
+        """The least (-1) or most (1) time on the wall for a `time` in the fluid, but for a share
+        exp(-depth): Chernoff's bound on a Poisson number of exponential stays.
+        """
+        if not self.retention:
+            return 0.0
+        stays = self.retention * self.desorption * time
+        return max(math.sqrt(stays) + side * math.sqrt(depth), 0.0) ** 2 / self.desorption

@@ -1,0 +1,124 @@
+"""The units of which a state-space model is made: a tube, and a stirred volume.
+
+Each acts on states of shape (..., species, copies, *its own shape), for a D of shape
+(..., species), and is affine in D and v0.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.numerics.faber import Operator
+from mcident.channel.physics.link import link_to
+from mcident.channel.physics.modes import Modes
+from mcident.channel.physics.shapes import receiver_size
+from mcident.channel.physics.wall import Exchange
+from mcident.experiment.experiment import Experiment
+
+Rate = float | Array
+
+
+class Spectrum(NamedTuple):
+    """Bounds on the eigenvalues' real and imaginary parts, and on the latter's square over the
+    former.
+    """
+
+    decay: float
+    frequency: float = 0.0
+    opening: float = 0.0
+
+
+def _beyond(damping: Array, diffusion: Array) -> Array:
+    """The part of a damping that diffusion does not already provide."""
+    return np.asarray((damping**4 + diffusion**4) ** 0.25 - diffusion)
+
+
+class Tube:
+    """A = D A_D + v0 A_v + A_0 (eq:49) in Kronecker form. Its own speed is `pace` times v0."""
+
+    def __init__(self, experiment: Experiment, modes: Modes, pace: float = 1.0) -> None:
+        self.experiment, self.modes, self.pace = experiment, modes, pace
+        self.radius, self.size = experiment.channel.radius, math.prod(modes.shape)
+        axial, k2 = modes.axial, modes.radial.k2[modes.order][:, :, None]
+        peclet = link_to(experiment, experiment.receivers[0]).peclet
+        sponge = modes.damped * np.outer(modes.radial.sponge, axial.waves)
+        damping = _beyond(sponge, k2 / peclet) + _beyond(axial.damping, axial.waves**2 / peclet)
+        self.by_diffusion = modes.padded((axial.curvature - k2) / self.radius**2)
+        self.by_flow = modes.padded(-pace * damping / self.radius)
+        self.by_decay = modes.padded(0 * k2 - experiment.channel.decay)
+        flow, extra = pace * modes.radial.flow[modes.order] / self.radius, (0, int(modes.walled))
+        self.flow = np.pad(flow, ((0, 0), extra, extra))
+        wall = Exchange.of(experiment, 1.0)
+        self.wall = wall.matrix(modes.radial.edge[modes.order]) if wall else 0 * self.flow
+        self._rates = -self.by_diffusion.real.min(), -self.by_flow.min()
+        self._resting = experiment.channel.decay - np.trace(self.wall, axis1=1, axis2=2).min()
+        self._turning = np.abs(self.by_diffusion.imag).max(), pace * axial.waves[-1] / self.radius
+
+    def source(self, experiment: Experiment) -> Array:
+        """The coefficients just after one release (eq:51)."""
+        link, release = link_to(experiment, experiment.receivers[0]), experiment.release
+        across = release.strength * self.modes.across(link.source, release.phi)
+        return self.modes.padded(across[:, :, None] * self.modes.axial.source(link.start)).ravel()
+
+    @cached_property
+    def outlet(self) -> Array:
+        """The rows that give the receivers' signals (eq:39); for an outlet, per unit of speed."""
+        rows = []
+        for receiver in self.experiment.receivers:
+            link = link_to(self.experiment, receiver)
+            across = self.modes.across(link.probe, receiver.phi)
+            along = self.modes.axial.probe(link.end) * receiver_size(self.experiment, receiver)
+            rows.append(self.modes.padded(across[:, :, None] * along).ravel())
+        return np.array(rows)
+
+    @cached_property
+    def inlet(self) -> Array:
+        """What a signal feeds into it as a part, per unit of v0."""
+        return self.pace * self.source(self.experiment)
+
+    def linear(self, D: Array, v0: Array, rest: float, shift: float) -> Operator:
+        axial, shape = self.modes.axial, self.modes.shape
+        D, v0 = D[..., None, None, None, None], v0[..., None, None, None, None, None]
+        diagonal = D * self.by_diffusion + v0 * self.by_flow + (rest * self.by_decay + shift)
+        flow, wall, moving = v0 * self.flow, rest * self.wall, bool(np.any(v0))
+
+        def apply(states: Array) -> Array:
+            field = states.reshape(*states.shape[:-1], *shape)
+            change = np.asarray(diagonal * axial.view(field)).view(float)
+            if moving:
+                change += axial.advect(flow @ field)
+            if self.modes.walled:
+                change += wall @ field
+            return change.reshape(states.shape)
+
+        return apply
+
+    def spectrum(self, D: Array, v0: float) -> Spectrum:
+        fading = v0 * self.pace * self.modes.axial.waves[0] / self.radius
+        decay = D.max() * self._rates[0] + v0 * self._rates[1] + fading + self._resting
+        frequency = D.max() * self._turning[0] + v0 * self._turning[1]
+        return Spectrum(decay, frequency, (self.pace * frequency / self._turning[1]) ** 2 / D.min())
+
+
+@dataclass(frozen=True)
+class Mixer:
+    """A lag whose rate is `pace` times v0."""
+
+    pace: float
+    size = 1
+    outlet = np.ones((1, 1))
+
+    @property
+    def inlet(self) -> Array:
+        return np.array([self.pace])
+
+    def linear(self, D: Array, v0: Array, rest: float, shift: float) -> Operator:
+        fading = (shift - self.pace * v0)[..., None, None, None]
+        return lambda states: fading * states
+
+    def spectrum(self, D: Array, v0: float) -> Spectrum:
+        return Spectrum(self.pace * v0)

@@ -1,0 +1,80 @@
+"""What a real rig adds to the ideal tube: a wall, a mixture, and parts in series."""
+
+from collections.abc import Collection, Sequence
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mcident.experiment.table import NonNegative, Positive, Size, Speed, Table, Unit
+
+MAX_SPECIES = 8
+MAX_PARTS = 8
+Name = Annotated[str, Field(min_length=1)]
+
+
+class Wall(Table):
+    """`retention` is the amount on the wall over that in the fluid, at equilibrium."""
+
+    retention: NonNegative | None = 0.0
+    desorption: Annotated[Positive, Unit("1/s")] | None = None
+    loss: Speed | None = 0.0
+
+    @property
+    def inert(self) -> bool:
+        return self.retention == 0 and self.loss == 0
+
+
+class Species(Table):
+    """`fraction` is its share of the release; one species may leave it out and takes the rest."""
+
+    name: Name
+    D: Annotated[Positive, Unit("m^2/s")] | None = None
+    fraction: Annotated[NonNegative, Field(le=1)] | None = None
+
+
+class Part(Table):
+    """A stirred volume, or a further tube with an inert wall, that all the flow passes."""
+
+    name: Name
+    kind: Literal["mixer", "tube"]
+    volume: Annotated[NonNegative, Unit("m^3")] | None = None
+    radius: Size | None = None
+    length: Size | None = None
+
+    @property
+    def unused_keys(self) -> set[str]:
+        return {"radius", "length"} if self.kind == "mixer" else {"volume"}
+
+    @model_validator(mode="after")
+    def _keys_suit_kind(self) -> Self:
+        for key in sorted(self.unused_keys):
+            if getattr(self, key) is not None:
+                own = "volume" if self.kind == "mixer" else "radius and length"
+                raise ValueError(f"a {self.kind} has no key '{key}'; it takes {own}")
+        return self
+
+
+def shares_of(species: Sequence[Species]) -> list[float]:
+    """The fractions, which sum to 1 even where a search has stepped beyond that."""
+    rest = max(1 - sum(one.fraction or 0.0 for one in species), 0.0)
+    shares = [rest if one.fraction is None else one.fraction for one in species]
+    return [share / (sum(shares) or 1.0) for share in shares]
+
+
+def balancing(species: Sequence[Species], varied: Collection[str]) -> str | None:
+    """The species whose fraction follows from the others, when these parameters vary."""
+    others = [one for one in species if f"{one.name}.fraction" not in varied]
+    unstated = [one for one in others if one.fraction is None]
+    return (unstated or others)[-1].name if others else None
+
+
+def check_fractions(species: Sequence[Species], free: Collection[str]) -> None:
+    if species and balancing(species, free) is None:
+        raise ValueError("fit.free: fractions sum to 1, so leave out that of one species")
+    stated = [one.fraction for one in species if one.fraction is not None]
+    # Thirds are typed as 0.333.
+    if sum(stated) > 1.002 or (species and len(stated) == len(species) and sum(stated) < 0.998):
+        raise ValueError(
+            f"species.fraction: they sum to {sum(stated):g}, not 1; correct them, or leave out the "
+            "last"
+        )

@@ -1,0 +1,29 @@
+"""What is assumed of a liquid and of a gas."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Fluid:
+    """Viscosity and density are those of water and of air at 20 °C.
+
+    D is sought within `possible`. `usual` runs from a micron particle to the proton in water, and
+    from a heavy vapour to hydrogen in air.
+    """
+
+    viscosity: float
+    density: float
+    possible: tuple[float, float]
+    usual: tuple[float, float]
+
+
+FLUIDS = {
+    "liquid": Fluid(1.0e-3, 998.0, (1e-18, 1e-7), (1e-13, 1e-8)),
+    "gas": Fluid(1.8e-5, 1.2, (1e-7, 1e-2), (1e-6, 2e-4)),
+}
+LIQUID_WATER = (273.0, 373.2)  # K
+
+
+def water_viscosity(temperature: float) -> float:
+    """In Pa s, by a Vogel equation that is within 1% from 10 to 100 °C."""
+    return float(2.414e-5 * 10 ** (247.8 / (temperature - 140)))

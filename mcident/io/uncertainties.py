@@ -1,0 +1,54 @@
+"""Gathering the ± of an experiment file's values into its table `uncertainty`."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from mcident.errors import InputError
+from mcident.experiment.experiment import FLUID_UNITS
+from mcident.experiment.parameters import KINDS
+from mcident.experiment.rig import Channel
+from mcident.io.units import Measured
+
+_OWNERS = {"channel": "", "release": "release.", "wall": "wall."}
+_FLOW = ("flow_rate", "mean_velocity", "pressure")
+
+
+def _leaves(value: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Measured]]:
+    if isinstance(value, Measured):
+        yield path, value
+    elif isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(item, (*path, key))
+
+
+def _name(document: dict[str, Any], path: tuple[Any, ...]) -> str | None:
+    """Of the parameter at this place in the file."""
+    if path[0] == "channel" and path[1] in FLUID_UNITS:
+        return str(path[1])
+    if path[-1] not in KINDS or path == ("channel", "length"):
+        return None
+    if path[0] in _OWNERS and len(path) == 2:
+        return str(_OWNERS[path[0]] + path[1])
+    if path[0] in ("receivers", "species", "parts") and len(path) == 3:
+        return f"{document[path[0]][path[1]].get('name')}.{path[2]}"
+    return None
+
+
+def gather_uncertainties(document: dict[str, Any]) -> None:
+    """Whatever the flow is given by adds to the uncertainty of v0."""
+    of_flow = []
+    for path, value in list(_leaves(document, ())):
+        causes = (*_FLOW, "viscosity") if "pressure" in document.get("channel", ()) else _FLOW
+        if flows := path[0] == "channel" and path[1] in causes:
+            of_flow.append(value.sigma / (value or 1.0))
+        if path[0] == "recordings" and path[2:3] == ("set",):
+            document["recordings"][path[1]].setdefault("uncertainty", {})[path[3]] = value.sigma
+        elif name := _name(document, path):
+            document.setdefault("uncertainty", {})[name] = value.sigma
+        elif not flows:
+            place = ".".join(str(step) for step in path if isinstance(step, str))
+            raise InputError(f"{place}: no error bar depends on its uncertainty; remove the ±")
+    if of_flow:
+        v0 = Channel(**document["channel"]).v0 or 0.0
+        document.setdefault("uncertainty", {})["v0"] = v0 * math.hypot(*of_flow)
