@@ -4,11 +4,11 @@ Takes some minutes.
 """
 
 import time
-import tracemalloc
 
 import baselines
 import numpy as np
 from rigs import print_header, print_row
+from timing import megabytes, seconds
 
 import mcident
 from mcident.channel.engines.tabulated.plan import forget
@@ -28,25 +28,6 @@ POINT = {"shape": "point", "r": "50 um", "phi": "90 deg", "z": "100 um", "phi_wi
 POINT |= {"r_width": "40 um", "z_width": "40 um"}
 OPEN, CLOSED = mcident.load(PAPER), mcident.load({**PAPER, "channel": {**TUBE, "length": "1 mm"}})
 TIMES = OPEN.sampling.times()
-
-
-def seconds(work, repeats=5, before=lambda: None):
-    """The median time."""
-    taken = []
-    for _ in range(repeats):
-        before()
-        start = time.perf_counter()
-        work()
-        taken.append(time.perf_counter() - start)
-    return float(np.median(taken))
-
-
-def megabytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def at_new_D(rig, work, repeats, before=lambda: None):

@@ -1,10 +1,12 @@
 """The forward model as estimators see it: readings, and their derivatives by named parameters."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from mcident._types import Array
 from mcident.channel.compose.lag import lagged
@@ -23,8 +25,11 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import HEIGHTS, Role, kind_for, with_role
 from mcident.experiment.settings import SolverSettings
 
-# Engines are smooth to about 1e-10 of the peak, and a forward difference is best at its root.
-_STEP = 1e-5
+# Relative steps of forward differences. The engines are smooth to 1e-7 of the peak at worst, so
+# what acts weakly needs the long one, and what shifts a narrow peak the short one.
+_STEP, _LONG_STEP = 2e-5, 1e-3
+# The keys of release and receiver that act on a pulse once it is made.
+_LATER = {"time", "symbols", "symbol_interval", "heights", "inlet", "gain", "offset", "drift"}
 
 
 class Solved(NamedTuple):
@@ -46,6 +51,7 @@ class Model:
         self.tolerance, self._form, self._fitting = tolerance, form, bool(free)
         self._stepped, self._tabulated = Stepped(tolerance), Tabulated(tolerance, free)
         self._laplace = Laplace(tolerance, self._tabulated)
+        self._recent: LRUCache[Hashable, Pulse] = LRUCache(32)
 
     def _engine(self, tube: Experiment) -> Engine:
         if self._form:
@@ -55,6 +61,20 @@ class Model:
         return self._tabulated if tube.wall.inert else self._laplace
 
     def _through(self, tube: Experiment, index: int, until: float, names: Collection[str]) -> Pulse:
+        """Replicates, and differences by what comes after the pulse, ask for the same one."""
+        if tube.ideal:  # quicker to compute than to look up
+            return self._computed(tube, index, until, names)
+        until = 2 ** (math.ceil(4 * math.log2(until)) / 4)
+        ends = (*vars(tube.release).items(), *vars(tube.receivers[index]).items())
+        places = tuple(value for name, value in ends if name not in _LATER)
+        key = tube.channel, tube.wall, tube.parts, tube.solver, places, until, tuple(names)
+        if key not in self._recent:
+            self._recent[key] = self._computed(tube, index, until, names)
+        return self._recent[key]
+
+    def _computed(
+        self, tube: Experiment, index: int, until: float, names: Collection[str]
+    ) -> Pulse:
         """One species' pulse, through the channel, the parts and the receiver's lag.
 
         It carries those derivatives by `names` that its engine has and that the parts leave alone.
@@ -144,7 +164,10 @@ class Model:
         natural = {"m": radius, "s": spacing, "1/s": 0.01 / spacing, "m/s": radius / spacing / 100}
         natural["m^3"] = spacing * experiment["v0"] * experiment.channel.mean_area
         relative = kind.role not in (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.TIMING)
-        step = _STEP * (relative * abs(value) or natural.get(kind.unit, 1.0))
+        scale = natural.get(kind.unit, float(not value))
+        step = _STEP * (max(abs(value), scale / 100) if relative else scale or 1.0)
+        if kind.role in (Role.DIFFUSION, Role.WALL):
+            step *= _LONG_STEP / _STEP
         if kind.role is Role.RADIAL and value > radius / 2:  # away from the wall
             step = -step
         return np.asarray((moved(value + step) - base) / step)[:, :, None]

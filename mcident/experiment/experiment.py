@@ -69,6 +69,9 @@ class Experiment(Table):
 
     def parameter_names(self) -> list[str]:
         """Every number that has an effect on the model, and can be set or estimated."""
+        return list(self._values())
+
+    def _values(self) -> dict[str, float | None]:
         free, wall = self.fit.free, self.wall
         sticky = wall.retention != 0 or "wall.retention" in free
         idle = {
@@ -79,13 +82,13 @@ class Experiment(Table):
             "wall.loss": wall.loss == 0 and "wall.loss" not in free,
             f"{balancing(self.species, free)}.fraction": True,
         }
-        names = (
-            f"{owner}.{key}" if owner else key
-            for owner, table in self.owners()
-            for key in table.parameter_keys()
-            if key not in table.unused_keys
-        )
-        return [name for name in names if not idle.get(name)]
+        values = {}
+        for owner, table in self.owners():
+            unused, prefix = table.unused_keys, owner and f"{owner}."
+            for key in table.parameter_keys():
+                if key not in unused and not idle.get(prefix + key):
+                    values[prefix + key] = getattr(table, key)
+        return values
 
     def get(self, name: str) -> float | None:
         """A parameter's value, or None if it is not known."""
@@ -135,15 +138,14 @@ class Experiment(Table):
             own = {k: v for k, v in changes.get(owner, {}).items() if k in vars(table)}
             return table.model_copy(update=own) if own else table
 
-        return self.with_tables(
-            channel=changed("", self.channel),
-            release=changed("release", self.release),
-            wall=changed("wall", self.wall),
-            **{
-                key: tuple(changed(table.name, table) for table in getattr(self, key))
-                for key in _NAMED
-            },
-        )
+        tables: dict[str, Any] = {
+            key: changed(owner, getattr(self, key))
+            for key, owner in (("channel", ""), ("release", "release"), ("wall", "wall"))
+            if owner in changes
+        }
+        if changes.keys() - {"", "release"}:
+            tables |= {key: tuple(changed(t.name, t) for t in getattr(self, key)) for key in _NAMED}
+        return self.model_copy(update=tables)
 
     def _following(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """What changes with these values: the last fraction, and a flow given by its cause."""
@@ -186,8 +188,9 @@ class Experiment(Table):
 
     def require_values(self) -> None:
         """Raise unless the model can be evaluated as it stands."""
-        for name in self.parameter_names():
-            self[name]
+        for name, value in self._values().items():
+            if value is None:
+                self[name]
         if self.release.inlet and not self.release.inlet.times:
             raise InputError("release.inlet lies in a data file; name one with release.inlet.file")
 

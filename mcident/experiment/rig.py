@@ -174,6 +174,8 @@ _SHAPE_KEYS = {
     ("Receiver", "outlet"): ("z",),
 }
 
+_GEOMETRIC = {key for keys in _SHAPE_KEYS.values() for key in keys}
+
 
 class _Shaped(Table):
     shape: str
@@ -186,8 +188,7 @@ class _Shaped(Table):
     @property
     def foreign_keys(self) -> set[str]:
         """The geometric keys that belong to other shapes only."""
-        geometric = {key for keys in _SHAPE_KEYS.values() for key in keys}
-        return (geometric & type(self).model_fields.keys()) - set(self.shape_keys)
+        return (_GEOMETRIC & vars(self).keys()).difference(self.shape_keys)
 
     @property
     def unused_keys(self) -> set[str]:

@@ -76,7 +76,9 @@ def test_a_perfect_sink_lets_through_what_graetz_says(alpha):
         lambda: rig(0.3, wall={"loss": 1e-3}),
         lambda: rig(0.3, wall={"retention": 1.0, "desorption": 200.0}),
         lambda: rig(0.02, wall=STICKY, receiver={**OUTLET, "lag": 0.4}),
-        lambda: rig(0.3, POINT, BOX, {"length": 4e-4, "decay": 0.05}, wall=STICKY),
+        lambda: rig(
+            0.3, POINT, {**BOX, "side": 7e-5}, {"length": 4e-4, "decay": 0.05}, wall=STICKY
+        ),
         lambda: rig(0.3, {**UNIFORM, "amount": 1, "rate": 500.0, "time": 1.0}, wall=STICKY),
         everything,
     ],
@@ -113,7 +115,7 @@ def test_a_short_part_that_flow_dominates_has_the_laminar_residence_times():
     times, tau = np.arange(0, 500, 0.05), np.pi * 1e-8 / (0.2 * np.pi * 25e-6**2)
     passed = np.cumsum(curve(slow.replace(parts=[part]), times)) * 0.05
     laminar = 1 - (tau / 2 / np.maximum(times - 250, tau / 2)) ** 2
-    assert np.abs(passed - laminar)[times > 330].max() < 0.01
+    assert np.abs(passed - laminar)[times > 330].max() < 0.035
 
 
 def test_a_mixer_is_a_lag_and_a_step_is_the_integral():

@@ -172,3 +172,11 @@ def test_a_sensor_clips_at_its_saturation_on_either_side():
     for gain in (1.0, -1.0):
         clipped = curve(rig(receiver={**SECTION, "gain": gain, "saturation": 900 * gain}))
         assert gain * clipped == pytest.approx(np.minimum(curve(rig()), 900))
+
+
+@pytest.mark.parametrize("speed", [2.5e-4, 2.6e-4, 3.4e-4, 5e-4])
+def test_a_sharp_front_is_resolved_wherever_it_falls_on_the_grid(speed):
+    release = {**SHARP, "z": 0.0, "z_width": 3e-4, "beta": 1.0}
+    tube = {"radius": 1e-3, "D": 1e-10, "v0": speed}
+    flux = curve(rig(0.1, release, {**OUTLET, "z": 1e-2}, tube), np.arange(0, 2000, 0.05))
+    assert 0.05 * flux.sum() == pytest.approx(1, abs=1e-3)

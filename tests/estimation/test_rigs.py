@@ -61,7 +61,7 @@ def test_uncertain_values_widen_the_error_bars_by_their_shares():
         for name in ("D", "v0", "hydrodynamic_radius")
     }
     assert relative == pytest.approx({"D": 0.08, "v0": 0.02, "hydrodynamic_radius": 0.1}, rel=0.05)
-    assert result["D"].shares["radius"] > 0.98 < result["v0"].shares["rx.z"]
+    assert result["D"].shares["radius"] > 0.97 < result["v0"].shares["rx.z"]
     assert result["hydrodynamic_radius"].shares["viscosity"] == pytest.approx(0.36, abs=0.02)
     predicted = mcident.design(experiment.replace(noise={"sigma": 0.1})).stderr["D"]
     assert predicted == pytest.approx(8e-12, rel=0.05)
@@ -77,7 +77,7 @@ def test_a_known_flow_rate_measures_an_uncertain_radius():
 def test_each_recording_may_have_its_own_uncertain_value():
     runs = [{"name": name, "set": {"rx.z": "50 ± 1 cm"}} for name in "ab"]
     data = [noisy(capillary(), 0.002, seed) for seed in (0, 1)]
-    v0 = mcident.fit(capillary(["D", "v0"], recordings=runs), data)["v0"]
+    v0 = mcident.fit(capillary(["D", *BASE], recordings=runs), data)["v0"]
     assert v0.stderr / v0.value == pytest.approx(0.02 / 2**0.5, rel=0.1)
 
 

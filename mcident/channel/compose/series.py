@@ -12,13 +12,6 @@ from mcident.channel.numerics.splines import even_knots
 _MAX_STEPS = 2**17
 
 
-def _time_scale(pulse: Pulse) -> float:
-    """In which it would rise to its peak at its steepest."""
-    values = pulse.values[:, 0]
-    slope = np.abs(np.diff(values) / np.diff(pulse.knots)).max()
-    return float((np.abs(values).max() + 1e-300) / (slope + 1e-300))
-
-
 def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pulse:
     """One pulse after the other, without derivatives.
 
@@ -27,9 +20,9 @@ def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pu
     """
     start = first.knots[0] + second.knots[0]
     span = min(first.knots[-1] + second.knots[-1], max(until, 1.1 * start)) - start
-    wanted = min(max(_time_scale(first), _time_scale(second)) * tolerance**0.2 / 1.5, span / 16)
+    wanted = min(max(first.time_scale, second.time_scale) * tolerance**0.2 / 1.5, span / 16)
     step = max(wanted, span / _MAX_STEPS)
-    count = 16 * math.ceil(span / step / 16)
+    count = 16 * math.ceil(span / step / 16 + 0.01)
     # A margin keeps the cut ends, which dividing spreads a little, out of what is used.
     ages, size = step * np.arange(-1, count + 20), fft.next_fast_len(2 * count + 64, real=True)
     spectrum = np.sinc(fft.rfftfreq(size)) ** -4 / step**3

@@ -44,7 +44,10 @@ def _driven(pulse: Pulse, times: Array, inlet: Inlet, order: int) -> Array:
     known, rate = np.array(inlet.times), inlet.rates()
     span = max(times[-1] - known[0], known[1] - known[0])
     coarse = float(np.median(np.diff(known)))
-    step = max(coarse / max(4, np.ceil(2000 * coarse / span)), span / 2**21)
+    # The grid must hold the corners of an uneven inlet, and the rise of the pulse.
+    least = 1 if np.ptp(np.diff(known)) < 1e-6 * coarse else 4
+    needed = coarse * min(2000 / span, np.inf if pulse.immediate else 30 / pulse.time_scale)
+    step = max(coarse / max(least, np.ceil(needed)), span / 2**21)
     ages = step * np.arange(-2, int(span / step) + 4)
     held = np.interp(known[0] + ages[2:], known, rate, right=0.0)
     # The response to one triangle of the rate is a second difference of the double integral.

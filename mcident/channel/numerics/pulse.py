@@ -36,6 +36,17 @@ class Pulse:
     def _integral(self) -> Any:
         return self.spline.antiderivative()
 
+    @cached_property
+    def _double_integral(self) -> Any:
+        return self._integral.antiderivative()
+
+    @cached_property
+    def time_scale(self) -> float:
+        """In which it would rise to its peak at its steepest."""
+        values = self.values[:, 0]
+        slope = np.abs(np.diff(values) / np.diff(self.knots)).max()
+        return float((np.abs(values).max() + 1e-300) / (slope + 1e-300))
+
     def only(self, names: Collection[str] = ()) -> "Pulse":
         """Without the other derivatives."""
         by = tuple(name for name in self.by if name in names)
@@ -51,7 +62,7 @@ class Pulse:
         clipped = np.minimum(np.maximum(ages, self.knots[0]), self.knots[-1])
         if order == -2:
             beyond = np.maximum(ages - clipped, 0)[..., None] * self._integral(self.knots[-1])
-            return np.asarray(self._integral.antiderivative()(clipped) + beyond)
+            return np.asarray(self._double_integral(clipped) + beyond)
         if order == -1:
             return np.asarray(self._integral(clipped))
         inside = (ages >= self.support[0]) & (ages <= self.knots[-1])

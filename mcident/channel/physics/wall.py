@@ -54,5 +54,8 @@ class Exchange:
         """
         if not self.retention:
             return 0.0
-        stays = self.retention * self.desorption * time
-        return max(math.sqrt(stays) + side * math.sqrt(depth), 0.0) ** 2 / self.desorption
+        # A particle that has just left is likely to stick again, which lengthens its stay.
+        stay = 1 / self.desorption + self.retention / 8
+        return (
+            max(math.sqrt(self.retention * time / stay) + side * math.sqrt(depth), 0.0) ** 2 * stay
+        )

@@ -6,7 +6,8 @@ from mcident._types import Array
 from mcident.channel.physics.link import Link
 from mcident.channel.physics.radial import RadialBasis
 
-_SETTLED = 1e-10  # the change in mu times the distance
+# The last change in mu, times the distance. What is left is of the order of its square.
+_SETTLED = 1e-3
 
 
 def resistance(link: Link, basis: RadialBasis, s: Array) -> Array:
@@ -30,21 +31,27 @@ def all_roots(fixed: Array, flow: Array) -> tuple[Array, Array]:
     return np.take_along_axis(mu, order, -1), np.take_along_axis(vectors, order[..., None, :], -1)
 
 
+def _downstream(b: Array | float, c: Array) -> Array:
+    """The root of mu² = b mu + c that decays downstream, without cancellation."""
+    return np.asarray(-2 * c / (b + np.sqrt(b * b + 4 * c)))
+
+
 def slowest_root(fixed: Array, flow: Array, distance: float) -> tuple[Array, Array]:
     """The root that reaches furthest downstream and its shape, for `fixed` of shape (s, M, M).
 
     Rayleigh's iteration from the evenly mixed state finds it for a fifth of the cost of all roots.
     """
-    mu, shape = np.zeros(len(fixed), complex), np.ones(fixed.shape[:2], complex)
-    identity = np.eye(fixed.shape[1])
+    mu, shape = _downstream(flow[0, 0], fixed[:, 0, 0]), np.ones(fixed.shape[:2], complex)
+    identity, mu = np.eye(fixed.shape[1]), mu / (1 + np.abs(mu * flow[0, 0]) / 10)  # a mild start
     for _ in range(8):
         whole = fixed + mu[:, None, None] * (flow - mu[:, None, None] * identity)
         shape[:, 1:] = -np.linalg.solve(whole[:, 1:, 1:], whole[:, 1:, :1])[:, :, 0]
-        a, b = (shape * shape).sum(1), (shape @ flow * shape).sum(1)
-        c = np.einsum("si,sij,sj->s", shape, fixed, shape)
-        before, mu = mu, -2 * c / a / (b / a + np.sqrt((b / a) ** 2 + 4 * c / a))
-        # The error of mu is the square of that of the shape.
-        unsettled = ~(np.abs(mu - before) * distance < _SETTLED**0.5)
+        pushed, norm = (fixed @ shape[:, :, None])[:, :, 0], (shape * shape).sum(1)
+        before, mu = (
+            mu,
+            _downstream((shape @ flow * shape).sum(1) / norm, (pushed * shape).sum(1) / norm),
+        )
+        unsettled = ~(np.abs(mu - before) * distance < _SETTLED)
         if not unsettled.any():
             return mu, shape
     every, vectors = all_roots(fixed[unsettled], flow)

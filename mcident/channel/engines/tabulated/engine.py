@@ -1,9 +1,11 @@
 """Finding a plan for each link, and keeping it while a fit moves nearby."""
 
+import math
+from collections import deque
 from collections.abc import Sequence
 
 from mcident.channel.engines.engine import in_seconds
-from mcident.channel.engines.tabulated.plan import Plan, make_plan, shared_plan
+from mcident.channel.engines.tabulated.plan import Plan, make_plan, plan_coordinates, shared_plan
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.physics.link import Link, clock_of, link_to
 from mcident.experiment.experiment import Experiment
@@ -21,10 +23,21 @@ class Tabulated:
         moved = with_role(free, Role.RADIAL, Role.ACROSS)
         self._any_source = any(split_name(name)[0] == "release" for name in moved)
         self._plans: list[Plan] = []
+        self._served: deque[tuple[list[float], Plan]] = deque(maxlen=32)
 
     def _plan(self, link: Link, horizon: float) -> Plan:
         if not self._fitting:
             return shared_plan(link, horizon, self.tolerance)
+
+        # Several links take turns, and each must keep its plan across a finite difference.
+        place = plan_coordinates(link)
+        for known, plan in self._served:
+            if math.dist(known[:9], place[:9]) < 0.01 and plan.serves(link, horizon):
+                return plan
+        self._served.appendleft((place, self._latest(link, horizon)))
+        return self._served[0][1]
+
+    def _latest(self, link: Link, horizon: float) -> Plan:
         # The plan used last comes first, so that the model is smooth while a fit converges.
         for i, plan in enumerate(self._plans):
             if plan.serves(link, horizon):

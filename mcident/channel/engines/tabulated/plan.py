@@ -87,12 +87,13 @@ class _Diagnosis:
 
 
 def _interpolation_error(grid: Grid, curve: Array) -> float:
-    """From the sixth differences on every stretch of even steps."""
-    even = np.abs(np.diff(np.diff(grid.times))) == 0
-    usable = np.convolve(even, np.ones(5), "valid") == 5 if len(curve) > 7 else np.zeros(0, bool)
-    if not usable.any():
+    """From divided sixth differences, since a front may lie where the step changes."""
+    if len(curve) <= 7:
         return float(np.abs(curve).max())
-    return float(np.abs(np.diff(curve, 6)[usable]).max()) / 100
+    times = grid.times / grid.times[-1]
+    for order in range(1, 7):
+        curve = order * np.diff(curve) / (times[order:] - times[:-order])
+    return float(np.abs(curve * ((times[4:-2] - times[2:-4]) / 2) ** 6).max()) / 100
 
 
 def _diagnose(link: Link, band: Band) -> _Diagnosis:
@@ -195,7 +196,7 @@ def _kind(link: Link) -> tuple[object, ...]:
     return *shapes, link.plug, link.length and round(math.log(link.length), 1), link.wall is None
 
 
-def _features(link: Link) -> list[float]:
+def plan_coordinates(link: Link) -> list[float]:
     """Coordinates in which a step of one is as far as a plan can be trusted."""
     source, probe = link.source, link.probe
     sizes: tuple[float, ...] = (
@@ -224,7 +225,7 @@ class Plan:
 
     @cached_property
     def _anchor(self) -> list[float]:
-        return _features(self.link)
+        return plan_coordinates(self.link)
 
     @cached_property
     def _complete(self) -> bool:
@@ -243,7 +244,7 @@ class Plan:
     def distance(self, link: Link) -> float:
         if _kind(link) != _kind(self.link):
             return math.inf
-        return max(abs(a - b) for a, b in zip(_features(link), self._anchor, strict=True))
+        return max(abs(a - b) for a, b in zip(plan_coordinates(link), self._anchor, strict=True))
 
     def serves(self, link: Link, horizon: float) -> bool:
         distance, band, own = self.distance(link), self.bands[-1], self.link
