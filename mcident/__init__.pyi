@@ -15,6 +15,8 @@ from .channel.physics.regime import Regime as Regime
 from .channel.physics.regime import regime as regime
 from .detection.decoding import Detection as Detection
 from .detection.decoding import detect as detect
+from .diagnosis.diagnose import diagnose as diagnose
+from .diagnosis.result import Diagnosis as Diagnosis
 from .errors import ComputationError as ComputationError
 from .errors import InputError as InputError
 from .errors import Notice as Notice

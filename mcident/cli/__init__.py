@@ -20,8 +20,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    prepare.init, prepare.simulate, prepare.inspect, estimate.fit, estimate.track, estimate.detect,
-    study.batch, study.design, study.error_rates,
+    prepare.init, prepare.simulate, prepare.inspect, estimate.fit, estimate.diagnose,
+    estimate.track, estimate.detect, study.batch, study.design, study.error_rates,
 ):  # fmt: skip
     app.command()(command)
 

@@ -12,6 +12,7 @@ from mcident.cli.options import (
     DataFile,
     ExperimentFile,
     Json,
+    KeepSpikes,
     Plot,
     Reading,
     Seed,
@@ -44,12 +45,18 @@ def fit(
     ] = None,
     steps: Annotated[int, typer.Option(help="The most steps for the posterior's chains.")] = 2000,
     seed: Seed = 0,
+    keep_spikes: KeepSpikes = False,
+    diagnose: Annotated[
+        bool, typer.Option("--diagnose", help="Add a diagnosis to the report.")
+    ] = False,
     *,
     reading: Reading,
 ) -> None:
     """Estimate the free parameters, with error bars and a verdict on each."""
     terminal.check_outputs([experiment, *data], out, report, pictures=[plot, corner])
-    rig, sampled = load_with(experiment, reading), None
+    rig, sampled = load_with(experiment, reading, keep_spikes), None
+    if diagnose and not report:
+        raise InputError("--diagnose adds to a report; give --report, or run `mcident diagnose`")
     if posterior or corner:
         with terminal.progress_bar("sampling") as progress:
             sampled = mcident.sample_posterior(
@@ -76,8 +83,52 @@ def fit(
     terminal.draw(result, plot)
     terminal.draw(sampled, corner)
     if report:
-        mcident.write_report(sampled or result, report)
+        with terminal.progress_bar("diagnosing") as progress:
+            found = mcident.diagnose(rig, data, progress=progress) if diagnose else None
+        mcident.write_report(sampled or result, report, diagnosis=found)
         terminal.tell(f"wrote {report}")
+
+
+@reads_data
+def diagnose(
+    experiment: ExperimentFile,
+    data: Annotated[
+        list[Path], typer.Argument(metavar="DATA...", help="Several are fitted jointly.")
+    ],
+    json: Json = False,
+    out: TextOut = None,
+    plot: Plot = None,
+    report: Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")] = None,
+    write: Annotated[
+        Path | None, typer.Option(help="Write the experiment file with the best explanation.")
+    ] = None,
+    keep_spikes: KeepSpikes = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Find what could explain a misfit, and D under every plausible explanation."""
+    terminal.check_outputs([experiment, *data], out, report, write, pictures=[plot])
+    with terminal.progress_bar("diagnosing") as progress:
+        result = mcident.diagnose(
+            load_with(experiment, reading, keep_spikes), data, progress=progress
+        )
+    if out:
+        write_text(out, result.to_json() + "\n")
+    if json:
+        print(result.to_json())
+    else:
+        from mcident.report.diagnoses import diagnosis_tables, diagnosis_words
+
+        terminal.show(*diagnosis_tables(result))
+        print(terminal.plain("\n\n".join(diagnosis_words(result))))
+    terminal.warn(result.warnings)
+    terminal.draw(result, plot)
+    if report:
+        mcident.write_report(result.fit, report, diagnosis=result)
+        terminal.tell(f"wrote {report}")
+    if write:
+        result.write_experiment(write)
+        terminal.tell(f"wrote {write}")
 
 
 @reads_data

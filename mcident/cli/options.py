@@ -29,6 +29,7 @@ Jobs = Annotated[
     int | None, typer.Option(min=1, help="Local processes; by default one for each core.")
 ]
 Scheduler = Annotated[str | None, typer.Option(help="Run on the Dask cluster at this address.")]
+KeepSpikes = Annotated[bool, typer.Option("--keep-spikes", help="Leave no spike out of the fit.")]
 Reading = dict[str, Any]
 
 _READING = {
@@ -73,12 +74,16 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def load_with(path: Path, reading: Reading) -> Experiment:
+def load_with(path: Path, reading: Reading, keep_spikes: bool = False) -> Experiment:
     """The experiment, with the command line's reading options in place of its own."""
     from mcident.io.experiment_file import load
     from mcident.io.reader import data_options
 
     experiment = load(path)
+    if keep_spikes:
+        experiment = experiment.with_tables(
+            fit=experiment.fit.model_copy(update={"spikes": "keep"})
+        )
     return experiment.with_tables(data=experiment.data.merged(data_options(**reading)))
 
 

@@ -86,7 +86,7 @@ class Decoder:
     def _signal(self, times: Array, readings: Array) -> tuple[Array, Array]:
         """Times since the first release, and the readings above the baseline, turned upwards."""
         kept, receiver = np.isfinite(readings), self.receiver
-        above = (readings - receiver.offset - receiver.drift * times) * np.sign(receiver.gain)
+        above = (readings - self.experiment.baseline(times)[:, 0]) * np.sign(receiver.gain)
         return times[kept] - self.experiment.release.time, above[kept]
 
     def taps(self, times: Array) -> tuple[Taps, Array]:
@@ -135,8 +135,11 @@ class Decoder:
 
 
 def first_receiver(trial: Trial) -> Trial:
-    experiment = trial.experiment.with_tables(receivers=trial.experiment.receivers[:1])
-    name = experiment.receivers[0].name
+    name = trial.experiment.receivers[0].name
+    own = tuple(a for a in trial.experiment.artefacts if a.receiver in (None, name))
+    experiment = trial.experiment.with_tables(
+        receivers=trial.experiment.receivers[:1], artefacts=own
+    )
     return Trial(
         trial.name, experiment, replace(trial.recording, signals={name: trial.recording[name]})
     )

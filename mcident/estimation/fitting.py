@@ -42,7 +42,7 @@ def fit_stages(
     with single_threaded():
         search = Search(*prepare_fit(trials))
         optimum = refine(search, search.run())
-        return assess(experiment, trials, optimum, profile, classical)
+        return assess(experiment, trials, search, optimum, profile, classical)
 
 
 def fit(

@@ -12,6 +12,7 @@ from mcident._version import __version__
 from mcident.channel.physics.regime import Regime
 from mcident.errors import InputError, Notice
 from mcident.estimation.refine.lmfit_run import in_si_units
+from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import suggest
 from mcident.io.experiment_file import from_document, to_document
@@ -47,25 +48,24 @@ class Estimate:
         """The value with its error, to as many digits as that supports."""
         if self.value is None or not self.stderr:
             return "not identifiable"
-        digits = int(
-            np.clip(
-                np.floor(np.log10(abs(self.value) + 1e-300)) - np.floor(np.log10(self.stderr)) + 2,
-                1,
-                12,
-            )
-        )
-        return f"{self.value:.{digits}g} ± {self.stderr:.2g} {self.unit}".strip()
+        return shown_value(self.value, self.unit, self.stderr)
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The samples of one receiver that were fitted, and the model at them."""
+    """The samples of one receiver that were fitted, and the model at them.
+
+    `spikes` holds the time and the reading of each sample that was left out.
+    """
 
     recording: str
     receiver: str
     time: Array
     data: Array
     model: Array
+    spikes: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    label: str = ""  # the signal's own name in its file
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -155,11 +155,16 @@ def _estimate(stored: dict[str, Any]) -> Estimate:
     return Estimate(**{**stored, **listed})
 
 
+def _curve(stored: dict[str, Any]) -> Curve:
+    arrays = {key: np.array(stored[key], dtype=float) for key in ("time", "data", "model")}
+    spikes = np.array(stored.get("spikes", ()), dtype=float).reshape(-1, 2)
+    return Curve(**{**stored, **arrays, "spikes": spikes})
+
+
 def load_result(path: PathLike) -> FitResult:
     """Read what `FitResult.save` or `mcident fit --json` wrote."""
     stored = read_json(path, _KIND, _FORMAT)
     with undamaged(path, _KIND):
-        arrays = ("time", "data", "model")
         return FitResult(
             parameters={name: _estimate(e) for name, e in stored["parameters"].items()},
             warnings=tuple(Notice(**notice) for notice in stored["warnings"]),
@@ -171,9 +176,6 @@ def load_result(path: PathLike) -> FitResult:
             solver_error=stored["solver_error"],
             derived={name: _estimate(e) for name, e in stored["derived"].items()},
             classical={name: Classical(**c) for name, c in stored["classical"].items()},
-            curves=tuple(
-                Curve(**{**c, **{k: np.array(c[k], dtype=float) for k in arrays}})
-                for c in stored["curves"]
-            ),
+            curves=tuple(_curve(c) for c in stored["curves"]),
             version=stored["version"],
         )

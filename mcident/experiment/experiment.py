@@ -17,6 +17,7 @@ from mcident.experiment.additions import (
     balancing,
     check_fractions,
 )
+from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
 from mcident.experiment.parameters import HEIGHTS, Role, split_name, unit_of, with_role
 from mcident.experiment.recording import in_unit
 from mcident.experiment.rig import SPEED_POWERS, Channel, Receiver, Release
@@ -32,7 +33,7 @@ from mcident.experiment.settings import (
 )
 from mcident.experiment.table import NonNegative, Table, suggest
 
-_NAMED = ("receivers", "species", "parts")
+_NAMED = ("receivers", "species", "parts", "artefacts")
 # Of what may be uncertain, these are no parameters: they act on the hydrodynamic radius.
 FLUID_UNITS = {"temperature": "K", "viscosity": "Pa*s"}
 
@@ -51,6 +52,7 @@ class Experiment(Table):
     wall: Wall = Wall()
     species: tuple[Species, ...] = Field(default=(), max_length=MAX_SPECIES)
     parts: tuple[Part, ...] = Field(default=(), max_length=MAX_PARTS)
+    artefacts: tuple[Artefact, ...] = Field(default=(), max_length=MAX_ARTEFACTS)
     uncertainty: dict[str, NonNegative] = {}  # standard, by parameter
     sampling: Sampling | None = None
     noise: Noise = Noise()
@@ -63,7 +65,7 @@ class Experiment(Table):
 
     def owners(self) -> list[tuple[str, Table]]:
         """The tables that hold parameters, with the first part of their names."""
-        named: tuple[Receiver | Species | Part, ...] = (*self.receivers, *self.species, *self.parts)
+        named = (table for key in _NAMED for table in getattr(self, key))
         fixed = [("", self.channel), ("release", self.release), ("wall", self.wall)]
         return [*fixed, *((table.name, table) for table in named)]
 
@@ -175,16 +177,35 @@ class Experiment(Table):
         instant = {"release.inlet": None, "release.duration": 0.0, "release.rate": None}
         return self.single_pulse().with_values({**instant, "release.amount": self.release.strength})
 
+    def artefact_readings(self, times: Array) -> Array:
+        """Shape (times, receivers)."""
+        names, total = [r.name for r in self.receivers], np.zeros((len(times), len(self.receivers)))
+        for artefact in self.artefacts:
+            total[:, names.index(artefact.receiver or names[0])] += artefact.values(times)
+        return total
+
+    def baseline(self, times: Array) -> Array:
+        """The readings without any particles, shape (times, receivers)."""
+        offset, drift = np.array([(r.offset, r.drift) for r in self.receivers]).T
+        line: Array = offset + drift * times[:, None]
+        return line + self.artefact_readings(times) if self.artefacts else line
+
     def readings(self, signals: Array, times: Array) -> Array:
-        """Apply each receiver's gain, offset and drift to signals (times, receivers)."""
-        gain, offset, drift = np.array([(r.gain, r.offset, r.drift) for r in self.receivers]).T
-        return np.asarray(gain * signals + (offset + drift * times[:, None]))
+        """Apply each receiver's gain and baseline to signals (times, receivers)."""
+        return np.asarray(signals * [r.gain for r in self.receivers] + self.baseline(times))
 
     def reading_slopes(self, signals: Array, times: Array, name: str) -> Array:
-        """The derivative of `readings` by a gain, offset or drift."""
+        """The derivative of `readings` by a gain or by a parameter of the baseline."""
         owner, key = split_name(name)
         terms = {"gain": signals, "offset": np.ones_like(signals), "drift": times[:, None]}
-        return np.asarray(terms[key] * [receiver.name == owner for receiver in self.receivers])
+        if key in terms:
+            return np.asarray(terms[key] * [receiver.name == owner for receiver in self.receivers])
+        timed = unit_of(name) == "s"
+        step = 1e-4 * self[f"{owner}.width"] if timed else 1 + abs(self[name])
+        moved = (self.with_values({name: self[name] + change}) for change in (step, -step))
+        return np.asarray(
+            np.subtract(*(one.artefact_readings(times) for one in moved)) / (2 * step)
+        )
 
     def require_values(self) -> None:
         """Raise unless the model can be evaluated as it stands."""
@@ -218,6 +239,12 @@ class Experiment(Table):
             raise ValueError("wall.retention: desorption needs it; give it, or add it to fit.free")
         if self.release.rate and self.detect:
             raise ValueError("detect: a step carries no symbols; replace release.rate by amount")
+        for artefact in self.artefacts:
+            if artefact.receiver not in (None, *(known := [r.name for r in self.receivers])):
+                raise ValueError(
+                    f"artefacts: no receiver '{artefact.receiver}'; "
+                    f"{suggest(artefact.receiver or '', known)}"
+                )
         taken = {"time", "release", *(receiver.name.casefold() for receiver in self.receivers)}
         for key in _NAMED[1:]:
             for table in getattr(self, key):

@@ -7,19 +7,20 @@ from dataclasses import dataclass
 class Fluid:
     """Viscosity and density are those of water and of air at 20 °C.
 
-    D is sought within `possible`. `usual` runs from a micron particle to the proton in water, and
-    from a heavy vapour to hydrogen in air.
+    D is sought within `possible`. `usual` runs from a micron particle to hydrogen in water, and
+    from a heavy vapour to hydrogen in air. `credible` adds the proton, heat, syrups and pressure.
     """
 
     viscosity: float
     density: float
     possible: tuple[float, float]
     usual: tuple[float, float]
+    credible: tuple[float, float]
 
 
 FLUIDS = {
-    "liquid": Fluid(1.0e-3, 998.0, (1e-18, 1e-7), (1e-13, 1e-8)),
-    "gas": Fluid(1.8e-5, 1.2, (1e-7, 1e-2), (1e-6, 2e-4)),
+    "liquid": Fluid(1.0e-3, 998.0, (1e-18, 1e-7), (1e-13, 5e-9), (1e-15, 2e-8)),
+    "gas": Fluid(1.8e-5, 1.2, (1e-7, 1e-2), (1e-6, 1e-4), (3e-7, 1e-3)),
 }
 LIQUID_WATER = (273.0, 373.2)  # K
 

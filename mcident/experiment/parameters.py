@@ -116,6 +116,7 @@ def _passed(s: Scales) -> float:
 
 
 _AMOUNT = Kind("", Role.STRENGTH, _hint(lambda s: 1.0), prior=lambda s: 1.0, tracked=Logarithm())
+_BLEMISH = Kind("", Role.BASELINE, _hint(lambda s: 0.0), lambda s: Linear(s.height), useful=2.0)
 _DELAY = Kind(
     "s",
     Role.SHAPE,
@@ -208,6 +209,9 @@ KINDS = {
         useful=2.0, prior=lambda s: s.height / s.span,
     ),
     "lag": _DELAY,
+    **dict.fromkeys(("height", "c1", "c2", "c3", "c4", "c5"), _BLEMISH),
+    "at": replace(_BLEMISH, unit="s", transform=lambda s: Linear(s.width)),
+    "width": Kind("s", Role.BASELINE, _hint(lambda s: s.width)),
     # A wall shows once it delays the pulse by a good part of its width.
     "retention": Kind(
         "", Role.WALL, lambda s: s.hint or 0.3 * s.width / max(s.age, s.width),

@@ -64,6 +64,7 @@ class FitSettings(Table):
     bounds: dict[str, tuple[Bound, Bound]] = {}
     per_recording: tuple[str, ...] = ()
     loss: Literal["squares", "robust"] = "squares"
+    spikes: Literal["remove", "keep"] = "remove"
 
 
 class TrackSettings(Table):

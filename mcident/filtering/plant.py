@@ -151,6 +151,8 @@ class Plant:
         gain, offset, drift = (
             values @ pick.T + known for pick, known in zip(self._picks, self._knowns, strict=True)
         )
+        if self.experiment.artefacts:
+            offset = offset + self.experiment.artefact_readings(np.array([time]))[0]
         return gain * signals + offset + drift * time, signals, gain
 
     def _carried(self) -> Array:

@@ -54,7 +54,7 @@ def from_document(document: dict[str, Any]) -> Experiment:
     """An experiment from nested dictionaries in SI units."""
     if isinstance(document.get("format"), int) and document["format"] > 1:
         raise InputError(f"format {document['format']} is newer than this mcident; upgrade it")
-    for key in ("receivers", "species", "parts"):
+    for key in ("receivers", "species", "parts", "artefacts"):
         if isinstance(document.get(key), dict):
             raise InputError(f"{key}: is a list; write [[{key}]] with double brackets")
     try:

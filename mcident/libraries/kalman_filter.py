@@ -53,7 +53,7 @@ class ChannelFilter(KalmanFilter):  # type: ignore[misc]
         return self._holds[key]
 
     def _baseline(self, time: float) -> Array:
-        return np.asarray(self.experiment.readings(np.zeros((1, 1)), np.array([time]))[0])
+        return np.asarray(self.experiment.baseline(np.array([time]))[0])
 
     def _planned(self, begin: float, end: float) -> Array:
         """What the experiment's own releases between these times leave in the state."""

@@ -8,11 +8,13 @@ import jinja2
 import tomli_w
 from matplotlib.figure import Figure
 
+from mcident.diagnosis.result import Diagnosis
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
 from mcident.io.experiment_file import to_document
 from mcident.io.files import PathLike, write_text
 from mcident.report import signal_plots
+from mcident.report.diagnoses import diagnosis_plot, diagnosis_tables, diagnosis_words
 from mcident.report.figures import render
 from mcident.report.tables import fit_tables, posterior_table
 
@@ -22,7 +24,9 @@ def _embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
-def write_report(result: FitResult | Posterior, path: PathLike) -> None:
+def write_report(
+    result: FitResult | Posterior, path: PathLike, *, diagnosis: Diagnosis | None = None
+) -> None:
     """Write estimates, verdicts, warnings, plots, and the inputs needed to repeat the fit."""
     fit = result.fit if isinstance(result, Posterior) else result
     tables, warnings = fit_tables(fit), fit.warnings
@@ -34,6 +38,9 @@ def write_report(result: FitResult | Posterior, path: PathLike) -> None:
     if isinstance(result, Posterior):
         tables, warnings = [*tables, posterior_table(result)], warnings + result.warnings
         figures["Posterior"] = signal_plots.corner_plot(result)
+    if diagnosis:
+        tables = [tables[0], *diagnosis_tables(diagnosis), *tables[1:]]
+        figures["Residuals under each explanation"] = diagnosis_plot(diagnosis)
     template = resources.files("mcident.report").joinpath("page.html").read_text("utf-8")
     page = (
         jinja2.Environment(autoescape=True)
@@ -43,6 +50,7 @@ def write_report(result: FitResult | Posterior, path: PathLike) -> None:
             files=list(dict.fromkeys(source.file for source in fit.recordings)),
             estimates=zip(tables[0].rows, {**fit.parameters, **fit.derived}.values(), strict=True),
             tables=tables[1:],
+            diagnosis=diagnosis_words(diagnosis) if diagnosis else [],
             warnings=warnings,
             pictures={title: _embedded(figure) for title, figure in figures.items()},
             experiment=tomli_w.dumps(to_document(fit.experiment)),

@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from mcident.diagnosis.result import Diagnosis
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
@@ -12,6 +13,7 @@ from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.io.files import PathLike
 from mcident.report import signal_plots, study_plots
+from mcident.report.diagnoses import diagnosis_plot
 from mcident.report.figures import saved
 from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
@@ -21,13 +23,14 @@ _PLOTS: dict[type, Callable[[Any], Figure]] = {
     FitResult: signal_plots.fit_plot,
     Posterior: signal_plots.corner_plot,
     TrackResult: signal_plots.track_plot,
+    Diagnosis: diagnosis_plot,
     Design: study_plots.design_plot,
     ErrorRates: study_plots.error_rate_plot,
 }
 
 
 def plot(
-    result: Recording | FitResult | Posterior | TrackResult | Design | ErrorRates,
+    result: Recording | FitResult | Posterior | TrackResult | Diagnosis | Design | ErrorRates,
     path: PathLike | None = None,
 ) -> Figure:
     """A matplotlib figure of a result, also saved if `path` names a .png, .svg or .pdf file."""

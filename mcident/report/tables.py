@@ -1,11 +1,13 @@
 """Results as rows of text, for the terminal and the HTML page alike."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import Estimate, FitResult
+from mcident.experiment.display import shown_interval, shown_value
 from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.experiment.recording import Recording
 from mcident.studies.design import Design
@@ -24,20 +26,12 @@ def number(value: float | None, digits: int = 3) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def _interval(estimate: Estimate) -> str:
-    low, high = estimate.interval
-    if low is None or high is None:
-        return (
-            f"above {low:.3g}"
-            if low is not None
-            else f"below {high:.3g}"
-            if high is not None
-            else "none"
-        )
-    digits = int(
-        np.clip(np.log10(max(abs(low), abs(high), 1e-300) / max(high - low, 1e-300)) + 3, 3, 10)
-    )
-    return f"{low:.{digits}g} to {high:.{digits}g}"
+def estimate_tables(estimates: Mapping[str, Estimate], title: str) -> list[TextTable]:
+    rows = [
+        [n, e.summary(), shown_interval(*e.interval, e.unit), e.verdict]
+        for n, e in estimates.items()
+    ]
+    return [TextTable(title, ["parameter", "value", "95% interval", "verdict"], rows)] * bool(rows)
 
 
 def _shares(estimate: Estimate) -> str:
@@ -48,13 +42,7 @@ def _shares(estimate: Estimate) -> str:
 def fit_tables(result: FitResult) -> list[TextTable]:
     estimates = {**result.parameters, **result.derived}
     transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
-    rows = [
-        [name, e.summary().removesuffix(e.unit).strip(), _interval(e), e.unit, e.verdict]
-        for name, e in estimates.items()
-    ]
-    tables = [
-        TextTable("Estimates", ["parameter", "value", "95% interval", "unit", "verdict"], rows)
-    ]
+    tables = estimate_tables(estimates, "Estimates")
     rows = [
         [
             s.name,
@@ -83,7 +71,7 @@ def fit_tables(result: FitResult) -> list[TextTable]:
         for name in names:
             value, full = shortcut.values.get(name), result[name].value
             cells.append(
-                number(value)
+                ("-" if value is None else shown_value(value, result[name].unit))
                 + (f" ({value / full - 1:+.0%})" if value and full and name in transport else "")
             )
         rows.append(
@@ -99,9 +87,11 @@ def posterior_table(posterior: Posterior) -> TextTable:
     for name, samples in posterior.samples.items():
         low, median, high = np.quantile(samples, [0.025, 0.5, 0.975])
         size, r_hat = posterior.effective_samples[name], posterior.r_hat[name]
-        rows.append(
-            [name, f"{median:.4g}", f"{low:.4g} to {high:.4g}", f"{size:.0f}", f"{r_hat:.3f}"]
+        values = (
+            shown_value(median, unit_of(name), samples.std()),
+            shown_interval(low, high, unit_of(name)),
         )
+        rows.append([name, *values, f"{size:.0f}", f"{r_hat:.3f}"])
     title = (
         f"Posterior ({'converged' if posterior.converged else 'not converged'}, acceptance "
         f"{posterior.acceptance:.0%})"
@@ -132,29 +122,20 @@ def recording_table(recording: Recording) -> TextTable:
 
 
 def design_tables(design: Design) -> list[TextTable]:
-    best = [[name, number(value), setting_unit(name)] for name, value in design.best.items()]
+    best = [[name, shown_value(value, setting_unit(name))] for name, value in design.best.items()]
     rows = []
     for name, error in design.stderr.items():
-        truth = (
-            abs(design.experiment[name]) if with_role([name], Role.DIFFUSION, Role.SPEED) else None
-        )
-        predicted = (
-            "not identifiable"
-            if error is None
-            else number(error) + (f" ({error / truth:.2%})" if truth else "")
-        )
-        rows.append(
-            [
-                name,
-                predicted,
-                *[number(design.observed.get(name))] * bool(design.observed),
-                unit_of(name),
-            ]
-        )
-    header = ["parameter", "predicted", *["in simulated fits"] * bool(design.observed), "unit"]
-    return [TextTable("Best settings", ["setting", "value", "unit"], best)] * bool(best) + [
-        TextTable("Standard errors", header, rows)
-    ]
+        cells = [error, *[design.observed.get(name)] * bool(design.observed)]
+        row = [
+            name,
+            *("not identifiable" if e is None else shown_value(e, unit_of(name)) for e in cells),
+        ]
+        if error and with_role([name], Role.DIFFUSION, Role.SPEED) and design.experiment[name]:
+            row[1] += f" ({error / design.experiment[name]:.2%})"
+        rows.append(row)
+    header = ["parameter", "predicted", *["in simulated fits"] * bool(design.observed)]
+    settings = [TextTable("Best settings", ["setting", "value"], best)] * bool(best)
+    return [*settings, TextTable("Standard errors", header, rows)]
 
 
 def error_rate_table(rates: ErrorRates) -> TextTable:

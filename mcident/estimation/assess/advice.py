@@ -4,17 +4,15 @@ import math
 
 from mcident._types import Array
 from mcident.channel.physics.regime import regime
+from mcident.errors import Notice
 from mcident.estimation.likelihood.objective import Objective
+from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Kind, Role, unit_of
 
 
-def quantity(value: float, unit: str) -> str:
-    return f"{math.degrees(value):.3g} deg" if unit == "rad" else f"{value:.3g} {unit}".strip()
-
-
 def _limit(name: str, interval: tuple[float | None, float | None], unit: str) -> str:
-    low, high = (None if end is None else quantity(end, unit) for end in interval)
+    low, high = (None if end is None else shown_value(end, unit) for end in interval)
     if low and high:
         return f"Any value from {low} to {high} fits."
     if low or high:
@@ -47,7 +45,7 @@ def _physical_cause(
         return (
             f"The cross-section has mixed before the receiver (alpha = {alpha:.2g}); move "
             "it closer "
-            f"than {quantity(0.05 * mixing_length, 'm')} to the release, or speed up the flow."
+            f"than {shown_value(0.05 * mixing_length, 'm')} to the release, or speed up the flow."
         )
     return None
 
@@ -90,3 +88,19 @@ def explain_unknown(
         or "It changes the signal too little against the noise. Record with less noise, or fix it."
     )
     return f"{_limit(variable.name, interval, unit_of(variable.parameter))} {cause}"
+
+
+def explain_misfit(size: float, best: float) -> str:
+    return (
+        f"The model misses {size:.0%} of the signal, so the {shown_value(best, 'm^2/s')} at which "
+        "it rests may be far off. Find the cause with `mcident diagnose`."
+    )
+
+
+def other_root_notice(name: str, best: float, other: float) -> Notice:
+    return Notice(
+        "second-solution",
+        f"{name} = {other:.3g} m^2/s gives nearly the same peak (the other Taylor root). "
+        f"{best:.3g} m^2/s is chosen as the more plausible value; if that is wrong, state "
+        "channel.fluid or fit.bounds",
+    )

@@ -26,7 +26,9 @@ def relative_residuals(data: Observations, prediction: Array) -> list[float]:
     worst = [0.0] * len(data.names)
     for trace in data.traces:
         values = data.values[trace.span]
-        miss = math.sqrt(np.mean((values - prediction[trace.span]) ** 2))
+        misses = values - prediction[trace.span]
+        misses[misses * data.clipped[trace.span] < 0] = 0.0  # beyond a cut, all values agree
+        miss = math.sqrt(np.mean(misses**2))
         worst[trace.trial] = max(worst[trace.trial], miss / float(np.ptp(values) or np.inf))
     return worst
 

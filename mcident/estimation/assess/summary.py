@@ -8,14 +8,15 @@ from mcident._types import Array
 from mcident.channel.model import Model, tolerance_notices, truncation_error
 from mcident.channel.physics.regime import coil_notices, regime
 from mcident.estimation.assess.classical import classical_estimates, relative_residuals
-from mcident.estimation.assess.notices import flow_notices, residual_notices
+from mcident.estimation.assess.notices import flow_notices, plausibility_notices, residual_notices
 from mcident.estimation.assess.profile import Profiler
 from mcident.estimation.assess.sizes import hydrodynamic_radius
 from mcident.estimation.assess.verdict import Evidence
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.optimum import Optimum, refit
 from mcident.estimation.result import Curve, FitResult, Source
-from mcident.estimation.search.basins import ROUGH_TOLERANCE
+from mcident.estimation.search.basins import ROUGH_TOLERANCE, Search
+from mcident.estimation.search.taylor import OtherRoot
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 from mcident.io.inputs import Trial
@@ -35,30 +36,37 @@ def _profiler(optimum: Optimum, fine: bool) -> Profiler:
     return Profiler(objective, x, objective.cost(x), spread, fine)
 
 
-def _judged(optimum: Optimum, fine: bool) -> tuple[Optimum, Evidence]:
+def _judged(optimum: Optimum, roots: Sequence[OtherRoot], fine: bool) -> tuple[Optimum, Evidence]:
     """A profile may stumble on a better fit, which then takes the place of the best."""
     for attempt in range(4):
         profiler = _profiler(optimum, fine)
-        evidence = Evidence(profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals])
+        evidence = Evidence(
+            profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals], roots
+        )
         lowest, cost = profiler.lowest
         if attempt == 3 or cost > profiler.cost - 0.5 * optimum.spread.inflation.min():
             break
-        optimum = refit(optimum.objective, [lowest, optimum.x, *(x for x, _ in optimum.rivals)], [])
+        optimum = refit(optimum.objective, [lowest, *optimum.points], [])
     return optimum, evidence
 
 
-def _curves(data: Observations, prediction: Array) -> Iterator[Curve]:
-    for t in data.traces:
-        receiver, times = data.experiments[0].receivers[t.receiver], data.times[t.trial][t.rows]
-        yield Curve(
-            data.names[t.trial], receiver.name, times, data.values[t.span], prediction[t.span]
-        )
+def curves_of(whole: Observations, data: Observations, prediction: Array) -> Iterator[Curve]:
+    for every, t in zip(whole.traces, data.traces, strict=True):
+        samples = np.column_stack([whole.time_of(every), whole.values[every.span]])
+        names = data.names[t.trial], data.experiments[0].receivers[t.receiver].name
+        spikes = samples[~np.isin(every.rows, t.rows)]
+        yield Curve(*names, data.time_of(t), data.values[t.span], prediction[t.span], spikes)
 
 
 def assess(
-    experiment: Experiment, trials: Sequence[Trial], optimum: Optimum, fine: bool, classical: bool
+    experiment: Experiment,
+    trials: Sequence[Trial],
+    search: Search,
+    optimum: Optimum,
+    fine: bool,
+    classical: bool,
 ) -> tuple[FitResult, Optimum]:
-    optimum, evidence = _judged(optimum, fine)
+    optimum, evidence = _judged(optimum, search.other_roots, fine)
     objective, x, data = optimum.objective, optimum.x, optimum.objective.data
     prediction, fitted, error = objective.predict(x), objective.experiments(x), objective.error
     if experiment.solver.modes:
@@ -77,7 +85,7 @@ def assess(
     )
     warnings = (
         *data.warnings,
-        *residual_notices(optimum, max(residuals)),
+        *residual_notices(optimum, max(residuals), len(search.data.values) - len(data.values)),
         *(notice for _, notices in judged for notice in notices),
         *flow_notices(sources, estimates),
         *coil_notices(max(fitted, key=lambda one: one["v0"])),
@@ -90,11 +98,12 @@ def assess(
         if v.role is Role.DIFFUSION and v.reported
         if (radius := hydrodynamic_radius(estimates[v.name], experiment))
     }
+    warnings += tuple(plausibility_notices(estimates | radii, experiment.channel.fluid))
     result = FitResult(
         estimates, warnings, experiment, sources, evidence.correlation[np.ix_(shown, shown)],
         float(error), radii,
         classical_estimates(objective, x) if classical else {},
-        tuple(_curves(data, prediction)),
+        tuple(curves_of(search.data, data, prediction)),
         _refinement=(optimum.report, objective.variables, optimum.spread.covariance),
     )  # fmt: skip
     return result, optimum

@@ -8,14 +8,18 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import Notice
-from mcident.estimation.assess.advice import explain_unknown, quantity
+from mcident.estimation.assess.advice import explain_misfit, explain_unknown, other_root_notice
 from mcident.estimation.assess.profile import Profiler, Side
 from mcident.estimation.prepare.variables import Variable, separation
 from mcident.estimation.result import Estimate
+from mcident.estimation.search.taylor import OtherRoot
+from mcident.experiment.display import shown_value
 from mcident.experiment.parameters import Role, unit_of
 
 _MAX_PROFILED = 16
 _TRADE_OFF = 0.98
+# A lag that leaves a misfit of this share of the signal has already halved D.
+_LARGE_MISFIT = 0.05
 
 
 @dataclass
@@ -59,7 +63,9 @@ def _from_profile(profiler: Profiler, k: int) -> _Range:
 class Evidence:
     """Gathers the evidence round a best fit. `rivals` are other minima with their extra costs."""
 
-    def __init__(self, profiler: Profiler, rivals: Sequence[tuple[Array, float]]) -> None:
+    def __init__(
+        self, profiler: Profiler, rivals: Sequence[tuple[Array, float]], roots: Sequence[OtherRoot]
+    ) -> None:
         self.profiler, self.x, self.variables = profiler, profiler.x, profiler.objective.variables
         spread = profiler.spread
         self.deviations = np.sqrt(np.diag(spread.covariance))
@@ -72,6 +78,12 @@ class Evidence:
             # However rough the model, a solution that misses by far more does not fit as well.
             margin = min(margin, max(0.3 * profiler.cost, 100.0))
         self.rivals = [x for x, rise in rivals if rise < margin]
+        self._set_aside = {k: root.x for root in roots if not root.tied for k in root.indices}
+        for root in (root for root in roots if root.tied):
+            # The search's rough values of the others would pass for a second solution of theirs.
+            self.rivals.append(
+                np.where(np.isin(np.arange(len(self.x)), root.indices), root.x, self.x)
+            )
         # A fit that is acceptable along one profile is acceptable for every parameter.
         visited = [
             point
@@ -151,7 +163,9 @@ class Evidence:
                 else "it cannot go further"
             )
             notices.append(
-                Notice("at-bound", f"{name} rests at its limit of {quantity(best, unit)}; {remedy}")
+                Notice(
+                    "at-bound", f"{name} rests at its limit of {shown_value(best, unit)}; {remedy}"
+                )
             )
         stderr = None
         if below is not None and above is not None and narrow and not others:
@@ -166,12 +180,21 @@ class Evidence:
                     "for that."
                 )
         elif others:
-            shown = " and ".join(quantity(value, unit) for value in (best, *alternatives))
+            shown = " and ".join(shown_value(value, unit) for value in (best, *alternatives))
             verdict = explain_unknown(self.profiler.objective, self.x, k, interval, partners, shown)
             notices.append(Notice("second-solution", f"{name}: {verdict}"))
         else:
             verdict = explain_unknown(self.profiler.objective, self.x, k, interval, partners, None)
             notices.append(Notice("not-identifiable", f"{name}: {verdict}"))
+        if k in self._set_aside:
+            alternatives += (variable.value(self._set_aside[k][k]),)
+            notices.append(other_root_notice(name, best, alternatives[-1]))
+        structure = self.profiler.spread.structure
+        if stderr is not None and structure.kind == "model-mismatch" and not variable.kind.linear:
+            verdict = "An effective value: the model misses something."
+            if structure.size > _LARGE_MISFIT and variable.role is Role.DIFFUSION:
+                stderr, interval, verdict = None, (None, None), explain_misfit(structure.size, best)
+                notices.append(Notice("not-identifiable", f"{name}: {verdict}"))
         value = None if stderr is None else best
         return Estimate(
             value,

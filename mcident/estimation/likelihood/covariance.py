@@ -13,11 +13,15 @@ from mcident._types import Array
 from mcident.errors import Notice
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.structure import Structure, block_labels, examine
+from mcident.estimation.likelihood.textbook import textbook_skew
+from mcident.estimation.prepare.variables import having
+from mcident.experiment.parameters import Role
 
 # A direction that the data leave flat gets this many useful widths, so that the inverse exists.
 _FLAT = 10.0
 _MAX_ORDER = 12
 _FEW_HITS = 200
+_SLIGHT = 0.3  # a skew that could hide more of D than this is a mismatch, whatever its cause
 
 
 @dataclass(frozen=True)
@@ -115,8 +119,8 @@ def inverse_curvature(objective: Objective, jacobian: Array) -> tuple[Array, Arr
 
 def spread_at(objective: Objective, x: Array) -> Spread:
     prediction, jacobian = objective.slopes(x)
-    jacobian /= objective.sd[:, None]
-    residuals, count = (objective.target - prediction) / objective.sd, len(x)
+    (residuals, weights), count = objective.scatter(prediction), len(x)
+    jacobian *= weights[:, None]
     inverse, prior = inverse_curvature(objective, jacobian)
     signal = prediction - objective.baseline(objective.experiments(x))
     score, joint, warnings = jacobian.T @ jacobian, None, tuple[Notice, ...]()
@@ -126,18 +130,36 @@ def spread_at(objective: Objective, x: Array) -> Spread:
         joint, warnings = score_covariance(objective, x, np.hstack([jacobian, blocks]))
         score = joint[:count, :count]
     structure = examine(objective, residuals, signal, jacobian, inverse, labels, joint)
+    doubt = np.zeros(count)
+    if structure.kind == "model-mismatch" and (
+        skew := textbook_skew(objective, x, residuals, jacobian)
+    ):
+        rest = examine(objective, residuals - skew[0], signal, jacobian, inverse, labels, joint)
+        if rest.kind != "model-mismatch" and skew[1] < _SLIGHT:
+            structure, residuals = rest, residuals - skew[0]
+            doubt = skew[1] * having(objective.variables, Role.DIFFUSION)
+            message = (
+                "the peak is slightly skewed, as the Taylor-Aris formula or a small dead volume "
+                f"would make it. The latter would put D {skew[1]:.0%} higher, and its error bar "
+                "allows for that"
+            )
+            warnings += (Notice("slight-skew", message),)
     score = score * structure.variance
     if structure.kind and joint is None:
         # The fit has removed from the residuals the very patterns that move the estimate.
         lost = structure.freedom / max(structure.freedom - min(count, 4), structure.freedom / 2)
         score = lost * _correlated_score(objective, residuals, jacobian)
     covariance = inverse @ (score + prior * max(structure.excess, 1.0)) @ inverse
-    if structure.kind == "model-mismatch":
+    mismatch = structure.kind == "model-mismatch"
+    # Data that are smoother than a stated sigma do not make it smaller.
+    if mismatch or any(experiment.noise.sigma for experiment in objective.data.experiments):
         plain = jacobian.T @ jacobian if joint is None else joint[:count, :count]
         nominal = np.diag(inverse @ (plain + prior) @ inverse)
-        widen = np.sqrt(np.maximum(structure.excess * nominal / np.diag(covariance), 1.0))
+        widen = np.sqrt(
+            np.maximum((structure.excess if mismatch else 1.0) * nominal / np.diag(covariance), 1.0)
+        )
         covariance *= np.outer(widen, widen)
     stated = inverse @ objective.priors[: sum(v.stated is not None for v in objective.variables)].T
-    covariance += stated @ stated.T
+    covariance += stated @ stated.T + np.outer(doubt, doubt)
     covariance[np.diag_indices(count)] = np.maximum(np.diag(covariance), 1e-3 * np.diag(inverse))
     return Spread(covariance, inverse, structure, warnings, stated)

@@ -8,6 +8,13 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import Model
+from mcident.estimation.likelihood.gaussian import (
+    censored,
+    growing_variance,
+    imputed,
+    information,
+    squares_with,
+)
 from mcident.estimation.prepare.observations import Observations, Trace
 from mcident.estimation.prepare.variables import Variable, having, values_at
 from mcident.experiment.experiment import Experiment
@@ -28,7 +35,8 @@ class Objective:
     def __init__(self, data: Observations, variables: Sequence[Variable], model: Model) -> None:
         self.data, self.variables, self.model = data, list(variables), model
         self.low, self.high = np.array([v.limits for v in variables]).reshape(-1, 2).T
-        self.target = np.concatenate([data.cleaned(trace) for trace in data.traces])
+        self.target, self._cut = data.values, np.flatnonzero(data.clipped)
+        self.growing: frozenset[tuple[int, int]] = frozenset()  # by recording and receiver
         self.sd = np.empty(len(self.target))
         for trace in data.traces:
             seen = trace.features
@@ -67,6 +75,12 @@ class Objective:
     def with_model(self, model: Model) -> "Objective":
         other = copy.copy(self)
         other.model = model
+        return other
+
+    def on(self, data: Observations) -> "Objective":
+        """For other samples of the same recordings, with their noise still to be adopted."""
+        other = Objective(data, self.variables, self.model)
+        other.growing = self.growing
         return other
 
     def add_prior(self, weights: Array, centre: float, deviation: float) -> None:
@@ -111,7 +125,20 @@ class Objective:
             residuals[at], slope[at] = trace.noise.standardise(
                 prediction[at], target[at], self.sd[at], least
             )
+        if len(cut := self._cut):
+            side = self.data.clipped[cut]
+            residuals[cut], rate = censored(side * residuals[cut])
+            slope[cut] *= side * rate
         return residuals, slope
+
+    def scatter(self, prediction: Array) -> tuple[Array, Array]:
+        """Each sample's noise in deviations, and the root of its information on the prediction."""
+        noise, weights = (self.target - prediction) / self.sd, 1 / self.sd
+        side = self.data.clipped[self._cut]
+        beyond = -side * noise[self._cut]
+        noise[self._cut] = side * imputed(beyond)
+        weights[self._cut] *= np.sqrt(information(beyond))
+        return noise, weights
 
     def _with_priors(self, residuals: Array, x: Array) -> Array:
         return (
@@ -138,7 +165,7 @@ class Objective:
     def baseline(self, experiments: Sequence[Experiment]) -> Array:
         """The readings without any particles."""
         pairs = zip(experiments, self.data.times, strict=True)
-        return self.data.flatten([e.readings(np.zeros((len(t), 1)), t) for e, t in pairs])
+        return self.data.flatten([experiment.baseline(times) for experiment, times in pairs])
 
     def _deviation(
         self, trace: Trace, experiment: Experiment, prediction: Array, signal: Array
@@ -155,13 +182,25 @@ class Objective:
             else:
                 least = gain * FAINT * max(peak, min(30 * gain, self.highest)) + blur**2
             return np.asarray(np.sqrt(variance + least))
-        misses = np.abs(self.data.values[span] - prediction)
-        if experiment.fit.loss == "robust":
-            misses = misses[misses <= 5 * np.median(misses)]
-        freedom = 1 - len(self.variables) / len(self.target)
-        return max(
-            experiment.noise.sigma or float(np.sqrt(np.mean(misses**2) / freedom)), blur, 1e-300
+        misses, side, sd = (
+            self.data.values[span] - prediction,
+            self.data.clipped[span],
+            self.sd[span],
         )
+        least, growing = (
+            max(blur, experiment.noise.sigma or 1e-300),
+            (trace.trial, trace.receiver) in self.growing,
+        )
+        if experiment.noise.sigma and not growing:
+            return least
+        freedom = 1 - len(self.variables) / len(self.target)
+        for _ in range(8 if side.any() else 1):
+            squares = squares_with(misses, side, sd) / freedom
+            if experiment.fit.loss == "robust" and not growing:
+                squares = squares[squares <= 25 * np.median(squares)]
+            variance = growing_variance(squares, signal) if growing else np.mean(squares)
+            sd = np.maximum(np.sqrt(variance), np.full(len(misses), least))
+        return sd
 
     def reweigh(self, x: Array) -> float:
         """Adopt the noise that the fit at x implies, and return by how much that changed things."""
@@ -178,6 +217,9 @@ class Objective:
             kept = (_SPIKE / np.maximum(size, _SPIKE)) ** 2
             self.target = prediction + kept * (self.data.values - prediction)
         change = np.log(self.sd / before)
+        # One factor on all deviations moves nothing, unless readings are cut off or values stated.
+        change -= 0.0 if len(self._cut) or len(self.priors) else change.mean()
         return max(
-            float(np.std(change)), float(np.linalg.norm((self.target - target) / self.sd)) / 4
+            float(np.sqrt(np.mean(change**2))),
+            float(np.linalg.norm((self.target - target) / self.sd)) / 4,
         )

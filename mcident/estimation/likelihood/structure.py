@@ -1,14 +1,15 @@
 """Tests for structure in the residuals of a fit."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import fft, ndimage, special
 
 from mcident._types import Array
 from mcident.estimation.likelihood.objective import Objective
 
-# For each of up to four tests, so that about one good fit in 150 raises a false alarm.
+# For each of up to four tests, so that about one good fit in 130 raises a false alarm.
 _LEVEL = 0.002
 # A misfit is taken to be spread over this many patterns, and to hide as much in each parameter.
 _PATTERNS = 12
@@ -26,6 +27,7 @@ class Structure:
     excess: float
     variance: float
     freedom: float
+    size: float = 0.0  # of a mismatch, as a share of the signal, both as root sums of squares
 
 
 def block_labels(objective: Objective, signal: Array, count: int) -> Array:
@@ -75,6 +77,45 @@ def _block_test(
     power, axes = np.linalg.eigh(covariance / np.sqrt(np.outer(own, own)))
     left = power > 0.05
     return float(np.sum((axes.T @ (sums / np.sqrt(own)))[left] ** 2 / power[left])), int(left.sum())
+
+
+def _shape_test(
+    objective: Objective, residuals: Array, signal: Array, jacobian: Array
+) -> tuple[float, int]:
+    """The chi-square of a skew and of wings. Lags, walls and mixtures begin with these, which go
+    as the signal's third and fourth derivatives.
+    """
+    patterns = np.zeros((len(signal), 2))
+    for trace in objective.data.traces:
+        time, width = objective.data.time_of(trace), trace.features.outline.width
+        even = np.arange(time[0], time[-1], max(width / 12, np.ptp(time) / 1e5))
+        if len(even) > 8:
+            curve = np.interp(even, time, signal[trace.span])
+            for k, order in enumerate((3, 4)):
+                smooth = ndimage.gaussian_filter1d(
+                    curve, 2.0, order=order, mode="nearest", truncate=6
+                )
+                patterns[trace.span, k] = np.interp(time, even, smooth) / objective.sd[trace.span]
+    patterns /= np.linalg.norm(patterns, axis=0) + 1e-300
+    patterns -= jacobian @ np.linalg.lstsq(jacobian, patterns)[0]
+    power, axes = np.linalg.eigh(patterns.T @ patterns)
+    left = power > 1e-3
+    return float(np.sum((residuals @ patterns @ axes)[left] ** 2 / power[left])), int(left.sum())
+
+
+def _stationary(objective: Objective, residuals: Array) -> bool:
+    """Noise is spread over frequencies, unlike a curve or a step, and over time, unlike a peak."""
+    slow, peaked = [], []
+    for trace in objective.data.traces:
+        time, own = objective.data.time_of(trace), residuals[trace.span]
+        length = max(int(trace.features.outline.width * len(time) / np.ptp(time) / 5), 3)
+        smooth = ndimage.uniform_filter1d(own - own.mean(), length)
+        power = np.abs(fft.rfft(smooth)) ** 2 + 1e-300
+        values = 2 * power.sum() ** 2 / np.sum(power**2)  # the number of independent ones
+        slow.append(power[:4].sum() / power.sum())
+        kurtosis = np.mean(smooth**4) / (np.mean(smooth**2) ** 2 + 1e-300)
+        peaked.append((kurtosis - 3) / math.sqrt(24 / values))
+    return bool(np.mean(slow) < 0.5 and max(peaked) < 4)
 
 
 def _active(signal: Array, share: float = 0.03) -> Array:
@@ -128,6 +169,7 @@ def examine(
 ) -> Structure:
     """`joint` is the covariance of the score and the stretches' sums under particle noise."""
     data, freedom = objective.data, len(residuals) - jacobian.shape[1]
+    stated = all(e.noise.sigma or e.noise.law.counts for e in data.experiments)
     # Single residuals are near enough to normal unless they are of few counts.
     plain = np.concatenate(
         [(objective.sd[t.span] ** 2 > 3) | (not t.noise.counts) for t in data.traces]
@@ -137,7 +179,7 @@ def examine(
         left = len(kept) - jacobian.shape[1]
         if special.chdtrc(left, kept @ kept) < _LEVEL / 4:
             variance = float(kept @ kept) / left
-        lagged = kept[1:] @ kept[:-1] / (kept @ kept)
+        lagged = kept[1:] @ kept[:-1] / max(kept @ kept, stated * left)
         chances.append(special.ndtr(-lagged * np.sqrt(len(kept))))
     tests = [_block_test(objective, residuals, jacobian, inverse, labels, joint)]
     if joint is None and len(data.traces) <= 20:
@@ -146,22 +188,32 @@ def examine(
                 objective, residuals, jacobian, inverse, block_labels(objective, signal, 40), None
             )
         )
-    chances += [special.chdtrc(left, total / variance) for total, left in tests if left]
-    stated = all(e.noise.sigma or e.noise.law.counts for e in data.experiments)
+    shape = _shape_test(objective, residuals, signal, jacobian) if plain.all() else (0.0, 0)
+    chances += [special.chdtrc(left, total / variance) for total, left in (*tests, shape) if left]
+
     peaks = np.concatenate([np.full(len(t.rows), t.features.outline.height) for t in data.traces])
     within_solver = np.all(
         np.abs(residuals * objective.sd)
         <= max(objective.error, data.experiments[0].solver.tolerance / 5) * peaks
     )
+    if objective.growing:  # its size is known from the samples under the signal alone
+        stated, freedom = False, max(int(_active(signal, 0.2).sum()) - jacobian.shape[1], 5)
     if min(chances, default=1.0) >= _LEVEL:
         return Structure("", variance, variance, 1e6 if stated and variance == 1 else freedom)
     excess = max(variance, *(total / max(left, 1) for total, left in tests))
     if within_solver:
         return Structure("solver", excess, variance, freedom)
-    if joint is None and _quiet_too(objective, residuals, signal):
+    if (
+        joint is None
+        and _quiet_too(objective, residuals, signal)
+        and _stationary(objective, residuals)
+    ):
         return Structure("correlated-noise", excess, variance, max(len(residuals) / excess, 8.0))
     if joint is None:
         # What the model misses is the same in every pulse and replicate, so it does not average
         # out.
         excess = max(excess, _misfit(objective, residuals, signal) / _PATTERNS)
-    return Structure("model-mismatch", excess, variance, max(tests[0][1], 8.0))
+    misses = residuals * objective.sd
+    smooth = max(misses[1:] @ misses[:-1] - (joint is not None) * np.sum(objective.sd**2), 0.0)
+    size = math.sqrt(smooth / (signal @ signal + 1e-300))
+    return Structure("model-mismatch", excess, variance, max(tests[0][1], 8.0), size)

@@ -33,8 +33,15 @@ class Features:
         return self.outline.height / self.noise
 
 
+def _largest(times: Array, curve: Array) -> int:
+    """The top of the pulse with the largest area, which a narrow foreign one is not."""
+    labels = ndimage.label(curve > 0.2 * curve.max())[0]
+    areas = np.bincount(labels, curve * np.gradient(times))[1:]
+    return int(np.argmax(curve * (labels == 1 + areas.argmax()))) if len(areas) else 0
+
+
 def outline(times: Array, curve: Array, share: float = 0.5, step: bool = False) -> Outline:
-    """Of the highest pulse; for a share below a half, as suits a train, of the first to reach it.
+    """Of the largest pulse; for a share below a half, as suits a train, of the first to reach it.
 
     The width of a `step` is that of the pulse whose integral it is.
     """
@@ -42,7 +49,7 @@ def outline(times: Array, curve: Array, share: float = 0.5, step: bool = False) 
         low, middle, high = (outline(times, curve, s).onset for s in (0.12, 0.5, 0.88))
         width = max(high - low, np.ptp(times) / len(times), 1e-12)
         return Outline(max(float(curve.max()), 1e-300), middle, width, share, True)
-    top = int(curve.argmax())
+    top = int(curve.argmax()) if share < 0.5 else _largest(times, curve)
     height = max(float(curve[top]), 1e-300)
     level = height * share
     above = curve >= level
@@ -55,6 +62,8 @@ def outline(times: Array, curve: Array, share: float = 0.5, step: bool = False) 
 
     onset = crossing(before[-1], before[-1] + 1) if len(before) else float(times[0])
     end = crossing(after[0], max(after[0] - 1, 0)) if len(after) else float(times[-1])
+    if not len(before) and len(after) and share == 0.5:  # the recording began on its flank
+        onset = min(onset, 2 * float(times[top]) - end)
     if share < 0.5:  # pulses may overlap, so the first rise gives the scale too
         steepest = np.max(
             np.diff(curve) / np.maximum(np.diff(times), 1e-3 * np.ptp(times) / len(times))
@@ -69,16 +78,6 @@ def white_noise(values: Array) -> float:
     """The noise from sample to sample, by second differences, of which the largest are clipped."""
     size = np.abs(np.diff(values, 2)) if len(values) > 2 else np.zeros(1)
     return float(np.sqrt(np.mean(np.minimum(size, 2 * np.quantile(size, 0.9)) ** 2) / 6))
-
-
-def despiked(values: Array) -> Array:
-    """With samples far from their neighbours replaced by the running median."""
-    median = ndimage.median_filter(values, 7, mode="mirror")
-    return np.where(
-        np.abs(values - median) > 4 * white_noise(median) + 6 * np.median(np.abs(np.diff(values))),
-        median,
-        values,
-    )
 
 
 def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
@@ -97,20 +96,33 @@ def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
     return best, best_clarity
 
 
+def _began_late(values: Array) -> bool:
+    """Whether a recording begins within its one pulse, so that its baseline is at its end."""
+    few, span = max(len(values) // 25, 3), np.ptp(values)
+    start, end = np.median(values[:3]), np.median(values[-few:])
+    resting = np.mean(np.abs(values - end) < 0.05 * span)
+    # The pulse lies on the same side of the end as the start does.
+    side = 1.0 if values.max() - end > end - values.min() else -1.0
+    return bool(resting > 0.3 and side * (start - end) > 0.05 * span)
+
+
 def describe(
     times: Array, values: Array, receiver: Receiver, free: set[str], release: Release
 ) -> Features:
-    """`free` holds those of "gain", "offset" and "drift" that are unknown."""
+    """`free` holds those of "gain", "offset", "drift" and the release's "time" that are unknown."""
     noise = max(white_noise(values), 1e-9 * float(np.abs(values).max()), 1e-100)
     few = max(len(values) // 25, min(3, len(values)))
     offset, drift = receiver.offset, receiver.drift
-    if "drift" in free and not release.rate:
+    single = not release.rate and len(release.slots()) == 1
+    late = single and ("time" in free or times[0] > release.time) and _began_late(values)
+    if "drift" in free and not (release.rate or late):
         rise = np.median(values[-few:]) - np.median(values[:few])
         drift = float(rise / (np.median(times[-few:]) - np.median(times[:few]) or 1.0))
     flat = values - drift * times
     if "offset" in free:
-        departed = np.abs(flat[:few] - np.median(flat[:3])) > 5 * noise
-        offset = float(np.median(flat[: max(departed.argmax(), 3) if departed.any() else few]))
+        resting = flat[::-1][:few] if late else flat[:few]
+        departed = np.abs(resting - np.median(resting[:3])) > 5 * noise
+        offset = float(np.median(resting[: max(departed.argmax(), 3) if departed.any() else few]))
     curve, clarity = _smoothed(flat - offset, noise)
     sign = np.sign(receiver.gain) or 1.0
     if "gain" in free:
@@ -119,22 +131,3 @@ def describe(
     return Features(
         offset, drift, float(sign), noise, outline(times, sign * curve, share, bool(release.rate))
     )
-
-
-def saturated(values: Array, receiver: Receiver, counts: bool) -> Array:
-    """Which samples are clipped: at the stated level, or on a flat top with abrupt edges."""
-    if receiver.saturation is not None:
-        return receiver.is_clipped(values)
-    side = 1.0 if values.max() - values[0] >= values[0] - values.min() else -1.0
-    flat: Array = side * values == (side * values).max()
-    none = np.zeros(len(values), bool)
-    if np.sum(flat[1:] & flat[:-1]) < (5 if counts else 2) or flat.all():
-        return none
-    # Rounding flattens a smooth peak too, but it leaves nearly as many samples on the next levels.
-    below = np.unique(side * values[~flat], return_counts=True)[1][-3:]
-    edges = np.abs(np.diff(values))[flat[1:] != flat[:-1]]
-    abrupt = edges.max() > 1e-4 * np.ptp(values)
-    if flat.sum() < 3 * below.max() or not abrupt or (counts and values.max() < 10):
-        return none
-    # Samples between clipped ones are those that noise happened to pull down.
-    return np.asarray(flat | ndimage.binary_closing(flat, np.ones(5, bool)))

@@ -1,6 +1,6 @@
 """From data to the best fit and its rivals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,9 @@ from mcident.channel.model import Model
 from mcident.errors import ComputationError
 from mcident.estimation.likelihood.covariance import Spread, spread_at
 from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.lmfit_run import Minimum, minimise
+from mcident.estimation.refine.screening import growing_traces, spikes_in
 from mcident.estimation.search.basins import Search
 from mcident.estimation.search.labels import fastest_first
 
@@ -27,6 +29,14 @@ class Optimum:
     spread: Spread
     rivals: list[tuple[Array, float]]
     report: Any  # lmfit's
+
+    @property
+    def mismatch(self) -> bool:
+        return self.spread.structure.kind == "model-mismatch"
+
+    @property
+    def points(self) -> list[Array]:
+        return [self.x, *(x for x, _ in self.rivals)]
 
 
 def _settle(objective: Objective, x: Array) -> Minimum:
@@ -67,7 +77,7 @@ def _require_signal(objective: Objective, x: Array, cost: float, spread: Spread)
         name = experiments[trace.trial].receivers[trace.receiver].name
         free = [f"{name}.{key}" in experiments[0].fit.free for key in ("offset", "drift")]
         if any(free):
-            time = data.times[trace.trial][trace.rows]
+            time = data.time_of(trace)
             trend = np.column_stack(
                 [np.ones(len(time)), (time - time.mean() * free[0]) / np.ptp(time)]
             )[:, free]
@@ -77,6 +87,10 @@ def _require_signal(objective: Objective, x: Array, cost: float, spread: Spread)
     explained = objective.cost_of(baseline) - cost
     white = sum(np.sum((t.features.noise / objective.sd[t.span]) ** 2) for t in data.traces)
     structured = cost - white if spread.structure.kind else 0.0
+    # A clear pulse that is fitted is a fit, whatever else the baseline does.
+    structured *= (
+        min(leader.features.clarity for leader in data.leaders) < 30 or explained < cost / 10
+    )
     noise = (
         spread.structure.excess
         if spread.structure.kind == "correlated-noise"
@@ -106,13 +120,32 @@ def refit(objective: Objective, starts: list[Array], known: list[Array]) -> Opti
     return Optimum(objective, best.x, best.cost, spread, costs, best.report)
 
 
-def refine(search: Search, starts: list[Array]) -> Optimum:
+def _screened(whole: Observations, best: Optimum) -> Optimum:
+    """Refit with the noise that the residuals show, and without their spikes, until both hold."""
+    dropped = whole.suspect
+    for _ in range(3):
+        objective = best.objective
+        if not objective.growing and (growing := growing_traces(objective, best.x)):
+            weighted = objective.on(objective.data)
+            weighted.growing = growing
+            # Under a mismatch such weights would only let the faint tails decide the fit.
+            if not (tried := refit(weighted, [], best.points)).mismatch:
+                best, objective = tried, weighted
+        spikes = spikes_in(whole, objective, best.x)
+        if np.array_equal(spikes, dropped):
+            break
+        best, dropped = refit(objective.on(whole.without(spikes)), [], best.points), spikes
+    return best
+
+
+def refine(search: Search, starts: list[Array], widen: bool = True) -> Optimum:
     """The search is widened if its first answer leaves structure in the residuals."""
-    experiment = search.data.experiments[0]
+    whole, experiment = search.data, search.data.experiments[0]
     model = Model(experiment.solver.tolerance, [v.parameter for v in search.variables])
-    objective = Objective(search.data, search.variables, model)
-    best = refit(objective, starts, [])
-    if best.spread.structure.kind == "model-mismatch" and (more := search.widen(best.x)):
-        best = refit(objective, more, [best.x, *(x for x, _ in best.rivals)])
-    _require_signal(objective, best.x, best.cost, best.spread)
+    dropped = whole.suspect & (experiment.fit.spikes == "remove")
+    best = refit(Objective(whole.without(dropped), search.variables, model), starts, [])
+    best = _screened(replace(whole, suspect=dropped), best)
+    if widen and best.mismatch and (more := search.widen(best.x)):
+        best = refit(best.objective, more, best.points)
+    _require_signal(best.objective, best.x, best.cost, best.spread)
     return best

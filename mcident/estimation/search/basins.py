@@ -16,6 +16,7 @@ from mcident.estimation.prepare.variables import Variable, having, separation
 from mcident.estimation.search.alignment import Aligner
 from mcident.estimation.search.guess import first_guess
 from mcident.estimation.search.labels import fastest_first
+from mcident.estimation.search.taylor import OtherRoot, alike, link_scales, mirrored, plausibility
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import RADII, Role, kind_for, split_name, with_role
 from mcident.experiment.settings import SolverSettings
@@ -33,13 +34,6 @@ Candidate = tuple[Array, float]
 def simplified(experiment: Experiment) -> Experiment:
     """With steady flow and a free truncation, which the tables can serve."""
     return experiment.steady().with_tables(solver=SolverSettings())
-
-
-def _scales(experiment: Experiment) -> tuple[float, float, float]:
-    """The mean speed, the radius, and the distance to the nearest receiver."""
-    distance = min(abs((r.z or 0.0) - experiment["release.z"]) for r in experiment.receivers)
-    radius = experiment.channel.radius
-    return experiment["v0"] * experiment.channel.mean_ratio, radius, max(distance, radius / 10)
 
 
 def _typical_D(experiment: Experiment) -> float:
@@ -72,6 +66,7 @@ class Search:
         self.tried: list[Candidate] = []
         self.found: list[Candidate] = []
         self._started: list[Array] = []
+        self.other_roots: list[OtherRoot] = []
 
     def _set(self, x: Array, values: Mapping[str, float]) -> Array:
         pairs = zip(self.variables, x, strict=True)
@@ -109,7 +104,7 @@ class Search:
 
     def _limit(self, x: Array) -> None:
         """Keep D within the solver's range of alpha, and v0 where it still has an effect."""
-        scales = [(*_scales(e), _typical_D(e)) for e in self.objective.experiments(x)]
+        scales = [(*link_scales(e), _typical_D(e)) for e in self.objective.experiments(x)]
         floors = {
             Role.DIFFUSION: min(
                 MIN_ALPHA * speed * radius**2 / distance for speed, radius, distance, _ in scales
@@ -119,19 +114,52 @@ class Search:
         for k, variable in enumerate(self.variables):
             floor = math.log(floors.get(variable.role) or 1e-300)
             if variable.role in floors and variable.limits[0] < floor < variable.limits[1] - 1:
-                self.variables[k] = replace(
-                    variable,
-                    limits=(floor, variable.limits[1]),
-                    causes=("range", variable.causes[1]),
-                )
-                self.objective.low[k] = floor
+                self._confine(k, 0, floor)
+
+    def _confine(self, k: int, side: int, limit: float) -> None:
+        variable, objective = self.variables[k], self.objective
+        limits, causes = list(variable.limits), list(variable.causes)
+        limits[side], causes[side] = limit, "range"
+        self.variables[k] = replace(
+            variable, limits=(limits[0], limits[1]), causes=(causes[0], causes[1])
+        )
+        (objective.low, objective.high)[side][k] = limit
+
+    def _choose_root(self, name: str) -> None:
+        """Descend from the other Taylor root too. Where physics prefers one, keep to its side."""
+        indices = [k for k, v in enumerate(self.variables) if v.parameter == name]
+        (x, cost), k, experiment = self.found[0], indices[0], self.data.experiments[0]
+        if (twin := mirrored(self.objective, x, indices)) is None:
+            return
+        # It is hopeless if it misses by a tenth of the signal more than the best does.
+        signal = self.objective.cost_of(self.objective.baseline(self.objective.experiments(x)))
+        if self.objective.cost(twin) > 3 * cost + 0.01 * signal:
+            return
+        twin, twin_cost, _ = descend(self.objective, twin, 25, max(0.1, 1e-4 * cost))
+        self.found = sorted([*self.found, (twin, twin_cost)], key=lambda c: c[1])
+        if abs(twin[k] - x[k]) < 1 or not alike(self.objective, x, twin):
+            return
+        ranks = [
+            plausibility(math.exp(p[k]), experiment.channel.fluid, experiment.get(name))
+            for p in (x, twin)
+        ]
+        # Roots within a factor of ten lie in one valley, which no range of usual values can cut.
+        tied = ranks[0] == ranks[1] or abs(twin[k] - x[k]) < math.log(10)
+        kept, other = (
+            (twin, x) if (twin_cost < cost if tied else ranks[1] > ranks[0]) else (x, twin)
+        )
+        self.other_roots.append(OtherRoot(indices, other, tied))
+        for k in () if tied else indices:
+            self._confine(k, int(other[k] > kept[k]), (kept[k] + other[k]) / 2)
+        within = self.objective.low - 1e-9, self.objective.high + 1e-9
+        self.found = [c for c in self.found if np.all((within[0] <= c[0]) & (c[0] <= within[1]))]
 
     def _sweep_diffusion(self, x: Array) -> Candidate:
         """From flow-dominant to dispersive, and on to where axial diffusion shapes the pulse."""
         if not self._diffusion.any():
             return self._try(x)
         experiment = self.objective.experiments(x)[0]
-        speed, radius, distance = _scales(experiment)
+        speed, radius, distance = link_scales(experiment)
         values = [alpha * speed * radius**2 / distance for alpha in _ALPHAS if speed]
         axial = [speed * distance / 10, speed * distance]
         if "v0" not in self.align.free:
@@ -140,7 +168,7 @@ class Search:
         values += [D for D in sorted(axial) if 2 * max(values, default=0.0) < D]
         best = self._best(self._at_D(x, D) for D in values)
         self._limit(best[0])
-        speed, radius, distance = _scales(found := self.objective.experiments(best[0])[0])
+        speed, radius, distance = link_scales(found := self.objective.experiments(best[0])[0])
         alpha = _typical_D(found) * distance / (speed * radius**2 or 1e-300)
         if not 1.5 * _ALPHAS[0] < alpha < _ALPHAS[-1] / 1.5:
             best = self._walk(best, self._diffusion * math.copysign(1.3, alpha - 0.1), alpha > 1)
@@ -179,21 +207,9 @@ class Search:
         return best
 
     def twins(self, x: Array) -> Iterator[Array]:
-        """Points that symmetry makes look alike: the other Taylor root, mirrors, a
-        slipped train.
-        """
+        """Points that symmetry makes look alike: mirrors, and a train slipped by a symbol."""
         experiment = self.objective.experiments(x)[0]
-        speed, radius, distance = _scales(experiment)
-        if self._diffusion.any() and speed:
-            D = _typical_D(experiment)
-            other = (speed * radius) ** 2 / (48 * D)
-            mirrored = math.log(D * other) - x
-            twin = np.where(self._diffusion, mirrored, x)
-            within = np.clip(twin, self.objective.low, self.objective.high)
-            if min(other, D) * distance / (speed * radius**2) > 0.02 and np.allclose(
-                twin, within, 0, 0.9
-            ):
-                yield within
+        speed, _, distance = link_scales(experiment)
         if "release.phi" in self.align.free:
             for axis in {r.phi % math.pi for r in experiment.receivers if r.r}:
                 yield self._set(x, {"release.phi": 2 * axis - experiment.release.phi})
@@ -273,6 +289,8 @@ class Search:
         self._limit(min(self.tried, key=lambda c: c[1])[0])
         self._descend_from_tried(3, 1.5, 4.0)
         self._descend_from_basins(shaped[0])
+        for name in with_role(sorted(self.align.free), Role.DIFFUSION):
+            self._choose_root(name)
         return self._contenders()
 
     def widen(self, x: Array) -> list[Array]:
