@@ -191,9 +191,15 @@ def main():
         every += outcomes if cell and cell[0] else []
         wrong, alarmed, failed, given, held, cost = np.array(outcomes).T
         print_row(
-            label, len(wrong), f"{alarmed.mean():.1%}", f"{wrong.mean():.1%}", f"{failed.mean():.0%}",
-            f"{given.mean():.0%}", f"{held.sum() / given.sum():.0%}", f"{np.nanmedian(cost):.0f}, {np.nanmax(cost):.0f}",
-        )  # fmt: skip
+            label,
+            len(wrong),
+            f"{alarmed.mean():.1%}",
+            f"{wrong.mean():.1%}",
+            f"{failed.mean():.0%}",
+            f"{given.mean():.0%}",
+            f"{held.sum() / given.sum():.0%}",
+            f"{np.nanmedian(cost):.0f}, {np.nanmax(cost):.0f}",
+        )
 
 
 if __name__ == "__main__":

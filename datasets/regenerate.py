@@ -80,7 +80,9 @@ def write(name, folder):
     folder.mkdir(parents=True, exist_ok=True)
     for stem, document in zip(("truth", "experiment"), catalogue()[name], strict=True):
         header = "# For simulated data; written by datasets/regenerate.py.\n\n"
-        (folder / f"{stem}.toml").write_text(header + tomli_w.dumps(document))
+        (folder / f"{stem}.toml").write_text(
+            header + tomli_w.dumps({**document, "data": {"time_unit": "s"}})
+        )
     data = mcident.simulate(
         mcident.load(folder / "truth.toml"), noise=True, seed=zlib.crc32(name.encode())
     )

@@ -50,4 +50,6 @@ from .studies.design import design as design
 from .studies.error_rates import ErrorRates as ErrorRates
 from .studies.error_rates import error_rates as error_rates
 from .studies.parallel import Workers as Workers
+from .studies.residence import ResidenceTimes as ResidenceTimes
+from .studies.residence import residence_times as residence_times
 from .studies.table import ResultTable as ResultTable

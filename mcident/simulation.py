@@ -70,9 +70,14 @@ def simulate(
     readings = experiment.readings(signals, at)
     if law and not law.correlated:
         readings = law.draw(readings, experiment.noise.sigma, np.random.default_rng(seed))
+    inlet_notices = experiment.release.inlet.warnings if experiment.release.inlet else ()
     columns = {r.name: r.clipped(y) for r, y in zip(experiment.receivers, readings.T, strict=True)}
     return Recording(
-        at, columns, source="simulation", error=error, warnings=warnings + coil_notices(experiment)
+        at,
+        columns,
+        source="simulation",
+        error=error,
+        warnings=warnings + coil_notices(experiment) + inlet_notices,
     )
 
 

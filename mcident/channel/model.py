@@ -29,7 +29,17 @@ from mcident.experiment.settings import SolverSettings
 # what acts weakly needs the long one, and what shifts a narrow peak the short one.
 _STEP, _LONG_STEP = 2e-5, 1e-3
 # The keys of release and receiver that act on a pulse once it is made.
-_LATER = {"time", "symbols", "symbol_interval", "heights", "inlet", "gain", "offset", "drift"}
+_LATER = {
+    "time",
+    "event",
+    "symbols",
+    "symbol_interval",
+    "heights",
+    "inlet",
+    "gain",
+    "offset",
+    "drift",
+}
 
 
 class Solved(NamedTuple):

@@ -46,6 +46,9 @@ def fit(
     steps: Annotated[int, typer.Option(help="The most steps for the posterior's chains.")] = 2000,
     seed: Seed = 0,
     keep_spikes: KeepSpikes = False,
+    rtd: Annotated[
+        Path | None, typer.Option(help="Write the fitted rig's E(t) and F(t) to this CSV file.")
+    ] = None,
     diagnose: Annotated[
         bool, typer.Option("--diagnose", help="Add a diagnosis to the report.")
     ] = False,
@@ -53,7 +56,7 @@ def fit(
     reading: Reading,
 ) -> None:
     """Estimate the free parameters, with error bars and a verdict on each."""
-    terminal.check_outputs([experiment, *data], out, report, pictures=[plot, corner])
+    terminal.check_outputs([experiment, *data], out, report, rtd, pictures=[plot, corner])
     rig, sampled = load_with(experiment, reading, keep_spikes), None
     if diagnose and not report:
         raise InputError("--diagnose adds to a report; give --report, or run `mcident diagnose`")
@@ -73,12 +76,16 @@ def fit(
     )
     if out:
         result.save(out)
+    if times := rtd and mcident.residence_times(result):
+        terminal.emit([("time", "E", "F"), *zip(times.time, times.E, times.F, strict=True)], rtd)
     if json:
         print((sampled or result).to_json())
     else:
-        from mcident.report.tables import fit_tables, posterior_table
+        from mcident.report.tables import fit_tables, posterior_table, residence_table
 
         terminal.show(*fit_tables(result), *([posterior_table(sampled)] if sampled else []))
+        if times:
+            terminal.show(residence_table(times))
     terminal.warn(result.warnings + (sampled.warnings if sampled else ()))
     terminal.draw(result, plot)
     terminal.draw(sampled, corner)

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 ExperimentFile = Annotated[
     Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file (TOML).")
 ]
-DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="Text, workbook, npz or mat.")]
+DataFile = Annotated[
+    Path,
+    typer.Argument(metavar="DATA", help="Text, workbook, npz, mat, or an instrument's export."),
+]
 CsvOut = Annotated[Path | None, typer.Option("--out", help="Write the result to this CSV file.")]
 Plot = Annotated[
     Path | None, typer.Option("--plot", help="Write a plot to this png, svg or pdf file.")
@@ -39,6 +42,7 @@ _READING = {
     "time_unit": (str, "The unit of the time column: us, ms, s, min, h or d."),
     "clock": (str, "Whether a clock's fraction is 'decimal' or unpadded 'milliseconds'."),
     "rate": (str, "The sampling rate, such as '10 Hz', if there is no time column."),
+    "flow_rate": (str, "The flow rate, such as '1 mL/min', if the axis is a volume."),
     "layout": (str, "Whether runs are 'columns' or 'rows'."),
     "rows": (tuple[int, int], "The first and last row to read."),
     "window": (tuple[str, str], "The first and last time to use, such as 10s 2min."),

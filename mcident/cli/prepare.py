@@ -9,7 +9,16 @@ import typer
 
 import mcident
 from mcident.cli import terminal
-from mcident.cli.options import CsvOut, DataFile, ExperimentFile, Plot, Reading, Seed, reads_data
+from mcident.cli.options import (
+    CsvOut,
+    DataFile,
+    ExperimentFile,
+    Json,
+    Plot,
+    Reading,
+    Seed,
+    reads_data,
+)
 from mcident.errors import InputError
 from mcident.io.files import write_text
 
@@ -21,11 +30,18 @@ def _emit(recording: "mcident.Recording", out: Path | None) -> None:
 
 def init(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("experiment.toml"),
+    template: Annotated[
+        Literal["general", "taylor", "residence", "link"],
+        typer.Option(help="A Taylor capillary, a residence-time test, or a communication link."),
+    ] = "general",
 ) -> None:
     """Write a commented experiment file to start from."""
     if path.exists():
         raise InputError(f"{path}: exists already; choose another name")
-    write_text(path, resources.files("mcident.io").joinpath("template.toml").read_text("utf-8"))
+    write_text(
+        path,
+        resources.files("mcident.io").joinpath(f"templates/{template}.toml").read_text("utf-8"),
+    )
     terminal.tell(f"wrote {path}; try: mcident simulate {path} --noise --out data.csv")
 
 
@@ -61,20 +77,22 @@ def simulate(
 
 
 @reads_data
-def inspect(data: DataFile, out: CsvOut = None, plot: Plot = None, *, reading: Reading) -> None:
+def inspect(
+    data: DataFile, json: Json = False, out: CsvOut = None, plot: Plot = None, *, reading: Reading
+) -> None:
     """Show how a data file is understood; --out writes it as a clean table."""
-    from mcident.report.sketch import sketch
-    from mcident.report.tables import recording_table
+    from mcident.report.recordings import recording_json, recording_tables, sketch
 
     terminal.check_outputs([data], out, pictures=[plot])
     recording = mcident.read(data, **reading)
-    print(
-        terminal.plain(
-            "\n".join([recording.source, *(f"- {note}" for note in recording.notes), ""])
+    if json:
+        print(recording_json(recording))
+    else:
+        print(
+            terminal.plain("\n".join([recording.source, *(f"- {n}" for n in recording.notes), ""]))
         )
-    )
-    terminal.show(recording_table(recording))
-    print(terminal.plain(sketch(recording)))
+        terminal.show(*recording_tables(recording))
+        print(terminal.plain(sketch(recording)))
     if out:
         _emit(recording, out)
     terminal.warn(recording.warnings)

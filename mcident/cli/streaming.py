@@ -20,20 +20,25 @@ from mcident.io.stream import stream_rows
 
 
 def _header(names: Iterable[str]) -> list[str]:
-    return ["time", *(name + end for name in names for end in ("", "_stderr"))]
+    return ["time", *(name + end for name in names for end in ("", "_stderr")), "trusted"]
 
 
 def rows_of(result: TrackResult) -> Iterable[Sequence[object]]:
     columns = (part[name] for name in result.values for part in (result.values, result.stderr))
-    return chain([_header(result.values)], zip(result.time, *columns, strict=True))
+    return chain(
+        [_header(result.values)], zip(result.time, *columns, result.trusted * 1, strict=True)
+    )
 
 
 def _samples(experiment: Experiment, data: Path) -> Iterable[tuple[float, Array]]:
     if str(data) != "-":
         trial = single(experiment, data, "track")
+        terminal.warn(trial.recording.warnings)
         return zip(trial.recording.time.tolist(), trial.readings, strict=True)
     lines = io.TextIOWrapper(sys.stdin.buffer, experiment.data.encoding or "utf-8", "replace")
-    return stream_rows(lines, experiment.data, [receiver.name for receiver in experiment.receivers])
+    return stream_rows(
+        lines, experiment.data, [receiver.name for receiver in experiment.receivers], terminal.warn
+    )
 
 
 @contextmanager
@@ -66,6 +71,8 @@ def stream(
     Whatever ends the input, the rows so far and the state are kept.
     """
     require_free(experiment)
+    if experiment.release.event:
+        raise InputError("release.event: a stream cannot wait for it; state release.time instead")
     tracker = Tracker.load(state) if state and state.exists() else Tracker(experiment, method)
     idle: Any = {"data": True, "channel": {"flow_given_as"}}  # a filter uses neither
     if tracker.experiment.model_dump(exclude=idle) != experiment.model_dump(exclude=idle):
@@ -76,7 +83,8 @@ def stream(
     faults: list[Exception] = []
 
     def rows() -> Iterator[Sequence[object]]:
-        consistent = True
+        warned: set[str] = set()
+        trusted = True
         try:
             for i, (time, readings) in enumerate(_samples(experiment, data)):
                 with _uninterrupted():  # so that the rows and the state always agree
@@ -84,12 +92,17 @@ def stream(
                     if i == 0:
                         yield _header(point.values)
                     parts = (point.values, point.stderr)
-                    yield [time, *(part[name] for name in point.values for part in parts)]
+                    yield [
+                        time,
+                        *(part[name] for name in point.values for part in parts),
+                        int(point.trusted),
+                    ]
                 sys.stdout.flush()
                 points[0 if plot is None else len(points) :] = [point]
-                if consistent and not point.consistent:
-                    terminal.warn(tracker.warnings[:1])
-                consistent = point.consistent
+                if trusted and not point.trusted:
+                    terminal.warn(fresh := [w for w in tracker.warnings if w.code not in warned])
+                    warned |= {warning.code for warning in fresh}
+                trusted = point.trusted
         except KeyboardInterrupt:
             return
         except (InputError, ComputationError) as error:

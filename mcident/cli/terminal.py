@@ -13,7 +13,7 @@ from mcident.errors import Notice
 from mcident.io.files import check_output, write_csv, write_rows
 
 if TYPE_CHECKING:
-    from mcident.report.tables import TextTable
+    from mcident.report.text_table import TextTable
 
 
 def plain(text: str) -> str:

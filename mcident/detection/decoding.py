@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -140,9 +140,7 @@ def first_receiver(trial: Trial) -> Trial:
     experiment = trial.experiment.with_tables(
         receivers=trial.experiment.receivers[:1], artefacts=own
     )
-    return Trial(
-        trial.name, experiment, replace(trial.recording, signals={name: trial.recording[name]})
-    )
+    return Trial(trial.name, experiment, trial.recording.chosen({name: name}))
 
 
 def detect(experiment: Experiment, data: Any, *, detector: Detector = "adaptive") -> Detection:

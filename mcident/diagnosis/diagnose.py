@@ -138,7 +138,7 @@ def _explanation(attempt: _Attempt, result: FitResult | None, least: float) -> E
         result[name].interval if result and name else (None, None),
         _lines(attempt),
         attempt.experiment,
-        tuple(curves_of(attempt.search.data, objective.data, prediction)),
+        tuple(curves_of(attempt.trials, attempt.search.data, objective.data, prediction)),
     )
 
 

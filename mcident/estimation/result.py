@@ -14,6 +14,7 @@ from mcident.errors import InputError, Notice
 from mcident.estimation.refine.lmfit_run import in_si_units
 from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import HEIGHTS, bare
 from mcident.experiment.table import suggest
 from mcident.io.experiment_file import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
@@ -123,6 +124,18 @@ class FitResult:
         width = max(map(len, known))
         lines = [f"{name:{width}}  {estimate.summary()}" for name, estimate in known.items()]
         return "\n".join(lines + [f"warning [{w.code}]: {w.message}" for w in self.warnings])
+
+    def fitted(self) -> Experiment:
+        """The experiment at the values where the fit came to rest, for its first recording."""
+        first, runs = self.recordings[0].name, self.experiment.recordings
+        values: dict[str, Any] = dict(runs[0].set) if runs else {}
+        for label, estimate in self.parameters.items():
+            if label.partition("@")[2] in ("", first):
+                name = bare(label)
+                values[name] = (
+                    (*values.get(name, ()), estimate.best) if name == HEIGHTS else estimate.best
+                )
+        return self.experiment.with_tables(recordings=()).with_values(values)
 
     def _document(self, curves: bool) -> dict[str, Any]:
         return {

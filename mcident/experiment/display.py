@@ -27,6 +27,15 @@ def handy_unit(value: float, unit: str) -> tuple[float, str]:
     return fitting[-1] if fitting else multiples[0 if value else -1]
 
 
+def axis_unit(value: float, unit: str) -> tuple[float, str]:
+    """Like `handy_unit`, with a power of ten in the name where no multiple will do."""
+    factor, name = handy_unit(value, unit)
+    power = math.floor(math.log10(abs(value) / factor)) if value else 0
+    return (
+        (factor, name) if -2 <= power <= 3 else (factor * 10.0**power, f"1e{power} {name}".strip())
+    )
+
+
 def _written(values: Sequence[float], error: float, unit: str, joint: str) -> str:
     """To the place of the error's first digit, or of its second if the first is below 3."""
     size = max(*map(abs, values), error)

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,20 @@ from mcident.errors import InputError, Notice
 from mcident.experiment.table import suggest
 
 
+class Event(NamedTuple):
+    """A note in a file, such as "pulse"."""
+
+    time: float
+    text: str
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """Named signals on common times in seconds. NaN marks a missing sample.
 
     `error` is the solver's estimate of its error, as a share of the peak, in a noise-free
-    simulation. `notes` say how a file was understood.
+    simulation. `notes` say how a file was understood. Signals that have their own times in a file
+    are held on the union of these, and `own` gives each one's samples alone.
     """
 
     time: Array
@@ -27,6 +35,9 @@ class Recording:
     error: float | None = field(default=None, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     warnings: tuple[Notice, ...] = field(default=(), kw_only=True)
+    units: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    events: tuple[Event, ...] = field(default=(), kw_only=True)
+    united: bool = field(default=False, kw_only=True)  # whether its times are such a union
 
     def __post_init__(self) -> None:
         time = checked_times(self.time, self.source)
@@ -47,6 +58,19 @@ class Recording:
             raise InputError(f"{self.source}: no signal '{name}'; {suggest(name, self.signals)}")
         return self.signals[name]
 
+    def own(self, name: str) -> tuple[Array, Array]:
+        """The times and values of the samples that a signal has."""
+        present = np.isfinite(self[name])
+        return self.time[present], self[name][present]
+
+    def chosen(self, names: Mapping[str, str]) -> "Recording":
+        """Some signals renamed as {new: old}, without the times that only others have."""
+        keep = np.any([np.isfinite(self[old]) for old in names.values()], axis=0)
+        keep |= not (self.united and keep.any())
+        units = {new: self.units.get(old, "") for new, old in names.items()}
+        signals = {new: self[old][keep] for new, old in names.items()}
+        return replace(self, time=self.time[keep], signals=signals, units=units)
+
     def digest(self) -> str:
         """The SHA-256 of the numbers, whatever file format they came in."""
         table = np.stack([self.time, *self.signals.values()])
@@ -63,7 +87,8 @@ class Recording:
                 f"from {self.time[0]:g} to {self.time[-1]:g} s, so change the window"
             )
         signals = {name: y[keep] for name, y in self.signals.items()}
-        return replace(self, time=self.time[keep], signals=signals)
+        events = tuple(event for event in self.events if start <= event.time <= stop)
+        return replace(self, time=self.time[keep], signals=signals, events=events)
 
     def matched(self, names: Sequence[str], in_order: bool = False) -> Array:
         """The signals of these receivers, shape (samples, receivers)."""

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mcident._types import Array
+from mcident.errors import Notice
 from mcident.experiment.additions import Name
 from mcident.experiment.fluids import LIQUID_WATER, water_viscosity
 from mcident.experiment.settings import DataOptions
@@ -147,6 +148,7 @@ class Inlet(Table):
     values: tuple[Number, ...] = Field(default=(), repr=False)
     data: DataOptions | None = None
     baseline: Number | None = None
+    warnings: tuple[Notice, ...] = ()  # from reading its file
 
     @model_validator(mode="after")
     def _aligned(self) -> Self:
@@ -219,6 +221,7 @@ class Release(_Shaped):
     amount: Positive = 1.0
     rate: Annotated[Positive, Unit("1/s")] | None = None
     time: Instant = 0.0
+    event: Name | None = None  # a note in the data file, from which `time` counts
     duration: Delay = 0.0
     symbols: Bits | None = None
     symbol_interval: Period | None = None

@@ -120,6 +120,7 @@ class DataOptions(Table):
     time_unit: str | None = None
     clock: Literal["decimal", "milliseconds"] | None = None
     rate: Annotated[Positive, Unit("1/s")] | None = None
+    flow_rate: Annotated[Positive, Unit("m^3/s")] | None = None
     layout: Literal["columns", "rows"] | None = None
     rows: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(ge=1)]] | None = None
     window: tuple[Instant, Instant] | None = None

@@ -7,6 +7,7 @@ which has tens of entries, and the channel's state is never reduced.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mcident._types import Array
 
@@ -32,19 +33,22 @@ class Belief:
 
     def condition(self, mean: Array, covariance: Array) -> Array:
         """Adopt a new distribution of w. Returns the factor F in w = mean + F @ (the new w)."""
-        power, axes = np.linalg.eigh(covariance)
-        factor: Array = axes * np.sqrt(np.maximum(power, 0))
+        factor: Array
+        factor, failed = lapack.dpotrf(covariance, lower=True) if len(mean) else (covariance, 0)
+        if failed:  # some direction is known exactly
+            power, axes = np.linalg.eigh(covariance)
+            factor = axes * np.sqrt(np.maximum(power, 0))
         self.shift = self.shift + mean @ self.root
         self.root = factor.T @ self.root
         return factor
 
-    def compress(self, rank: int) -> Array:
-        """Keep all of the head's covariance, and the `rank` largest directions of the state beside
-        it.
+    def compress(self, rank: int, slack: int = 0) -> Array:
+        """Keep all of the head's covariance, and the `rank` largest directions of the state.
 
-        Returns the matrix T with orthonormal columns for which the new w is w @ T.
+        Nothing is done while there are at most `slack` more than that. Returns the matrix T with
+        orthonormal columns for which the new w is w @ T.
         """
-        if len(self.root) <= self.head:
+        if len(self.root) <= self.head + (slack and rank + slack):
             return np.eye(len(self.root))
         head = self.root[:, : self.head]
         turn = np.linalg.qr(head / (np.linalg.norm(head, axis=0) + 1e-300), mode="complete")[0]

@@ -1,15 +1,19 @@
 """Whether a filter's innovations are as large as it predicts them to be."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
+from mcident._types import Array
 from mcident.errors import Notice
+from mcident.filtering.cycle import Step
 
 _WINDOW = 40
-_FALSE_ALARM = 1e-7
+_FALSE_ALARM = 1e-7  # for each sample
 _MAX_LAPSES = 20
+_KEPT = 1 - 1 / np.array([[10.0], [40.0], [160.0], [640.0], [2560.0]])  # of a sum, in each sample
 
 
 @dataclass
@@ -33,7 +37,8 @@ class InnovationTest:
         self.total, self.count = self.total + surprise, self.count + used
         # One spike is no divergence, so each sample's share is capped.
         self.recent = [*self.recent[1 - _WINDOW :], [time, min(surprise, 25.0 * used), used]]
-        freedom, excess = sum(row[2] for row in self.recent), self.excess
+        _, surprises, counts = zip(*self.recent, strict=True)
+        excess = sum(surprises) / (freedom := sum(counts))
         if (
             not self.lost
             and excess > 2.5
@@ -46,15 +51,13 @@ class InnovationTest:
         elif self.lost:
             self.lost, self.lapses[-1][1] = excess > 1.5, time
 
-    def notices(self) -> tuple[Notice, ...]:
+    def notices(self, lasting: bool, remedy: str) -> tuple[Notice, ...]:
+        """If the harm is `lasting`, the estimates do not recover when the innovations do."""
         found = []
-        for i, (began, ended) in enumerate(self.lapses):
-            still = self.lost and i == len(self.lapses) - 1
+        for i, (began, ended) in enumerate(self.lapses[: 1 if lasting else None]):
+            still = lasting or (self.lost and i == len(self.lapses) - 1)
             outcome = "and has not recovered" if still else f"and had recovered by {ended:.6g} s"
-            message = (
-                f"the filter diverged at {began:.6g} s {outcome}. Distrust the estimates there; "
-                "allow more track.drift, or check the model and the noise"
-            )
+            message = f"the filter diverged at {began:.6g} s {outcome}; {remedy}"
             found.append(Notice("filter-diverged", message))
         if (
             not found
@@ -67,3 +70,42 @@ class InnovationTest:
             )
             found.append(Notice("filter-inconsistent", message))
         return tuple(found)
+
+
+@dataclass
+class ShiftTest:
+    """Whether the readings keep pulling a parameter one way.
+
+    If a filter is right its updates are independent, so their sum over any stretch has a known
+    variance. This sees a change that is far too small for the size of the innovations to show.
+    `since` holds the time at which each parameter was first found to have moved, or NaN.
+    """
+
+    pulls: Array  # (stretches, parameters)
+    variances: Array
+    since: Array
+    count: int = 0
+
+    @staticmethod
+    def fresh(parameters: int) -> "ShiftTest":
+        pulls = np.zeros((len(_KEPT), parameters))
+        return ShiftTest(pulls, pulls.copy(), np.full(parameters, np.nan))
+
+    def add(self, time: float, step: Step) -> Array:
+        """Which parameters are moving now."""
+        weights = 1 / (step.variances + 1e-300)
+        # One spike is no shift, so each sample's pull is capped at five deviations.
+        spread = np.sqrt(np.maximum(step.learnt, 0)) * weights
+        pull = np.minimum(np.maximum(step.moves * weights, -5 * spread), 5 * spread)
+        self.pulls, self.variances = (
+            _KEPT * self.pulls + pull,
+            _KEPT**2 * self.variances + spread**2,
+        )
+        self.count += 1
+        # The largest of n squared normal numbers is about 2 log n.
+        moving: Array = (
+            self.pulls**2 > (2 * math.log(self.count + 1000) + 10) * self.variances
+        ).any(axis=0)
+        if moving.any():
+            self.since = np.where(moving & np.isnan(self.since), time, self.since)
+        return moving

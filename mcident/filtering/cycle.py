@@ -1,5 +1,6 @@
 """One cycle of a filter: disturb, propagate, update, compress."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -15,7 +16,8 @@ from mcident.filtering.update import SigmaPoints, Update, linear_update
 # "held" is the extended filter with its point of linearisation held still.
 Mode = Literal["ekf", "ukf", "held"]
 
-_OUTLIER = 16.0
+_OUTLIER = 16.0  # four deviations, squared
+_SLACK = 4  # further directions that may gather before a compression, which is dearer than they
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class Step:
     mean: Array
     factor: Array
     turn: Array
+    moves: Array  # of the parameters
+    variances: Array  # of the parameters, before the update
+    learnt: Array  # the fall of these
 
 
 @dataclass
@@ -43,13 +48,10 @@ class Cycle:
     blur: float
     rank: int
 
-    def _noise(self, point: Array, time: float, sizes: Array | float) -> tuple[Array, Array, Array]:
-        """The readings at the point, their white noise, and the size of their correlated noise."""
-        readings, signals, gains = self.plant.read(point, time)
-        white, coloured = reading_noise(
-            self.plant.experiment, self.scatter, readings, signals, gains, self.peaks
-        )
-        return readings, np.sqrt(white / sizes + (self.blur * gains * self.peaks) ** 2), coloured
+    def _noise(self, read: tuple[Array, Array, Array], sizes: Array | float) -> tuple[Array, Array]:
+        """The white noise of the readings, and the size of their correlated noise."""
+        white, coloured = reading_noise(self.plant.experiment, self.scatter, *read, self.peaks)
+        return np.sqrt(white / sizes + (self.blur * read[2] * self.peaks) ** 2), coloured
 
     def _coloured(self, vectors: Array, size: Array) -> Array | float:
         return (
@@ -78,11 +80,11 @@ class Cycle:
             belief.point, belief.root = sigma.weights @ vectors, sigma.slopes(vectors)
         else:
             plant.carry_linear(belief, rates, begin, time)
-        expected, sd, size = self._noise(belief.point, time, sizes)
-        directions = np.vstack([belief.shift, belief.root])
-        slopes = plant.read_slopes(belief.point, directions, time) + self._coloured(
-            directions, size
-        )
+        expected, signals, gains = read = plant.read(belief.point, time)
+        sd, size = self._noise(read, sizes)
+        directions = np.concatenate([belief.shift[None], belief.root])
+        slopes = plant.read_slopes(belief.point, directions, time, signals, gains)
+        slopes += self._coloured(directions, size)
         misses = readings - expected - self._coloured(belief.point, size) - slopes[0]
         if plant.experiment.fit.loss == "robust":
             spread = sd**2 + np.sum(slopes[1:] ** 2, axis=0)
@@ -97,10 +99,13 @@ class Cycle:
             )
         else:
             update = linear_update((misses / sd)[used], (slopes[1:] / sd).T[used], plant.count > 0)
-        if not (np.isfinite(update.mean).all() and np.isfinite(update.covariance).all()):
+        if not math.isfinite(update.mean.sum() + update.covariance.sum()):
             raise ComputationError(
                 f"the filter broke down at {time:g} s; check the starting values and the noise"
             )
+        own = belief.root[:, : plant.count]
+        variances = (own * own).sum(axis=0)
+        learnt = variances - (own * (update.covariance @ own)).sum(axis=0)
         factor = belief.condition(update.mean, update.covariance)
         if mode != "held":
             self.release(belief)
@@ -110,11 +115,16 @@ class Cycle:
             int(used.sum()),
             update.mean,
             factor,
-            belief.compress(self.rank),
+            belief.compress(self.rank, _SLACK),
+            update.mean @ own,
+            variances,
+            learnt,
         )
 
     def release(self, belief: Belief) -> None:
         """Move the point of linearisation to the mean."""
         belief.fold()
         unknowns, count = self.plant.unknowns, self.plant.count
-        belief.point[:count] = np.clip(belief.point[:count], unknowns.low, unknowns.high)
+        belief.point[:count] = np.minimum(
+            np.maximum(belief.point[:count], unknowns.low), unknowns.high
+        )

@@ -104,7 +104,8 @@ def reading_noise(
     peaks: Array,
 ) -> tuple[Array, Array]:
     """The variance of the white noise in each reading, and the size of its correlated noise."""
-    law, sigma = experiment.noise.law, experiment.noise.sigma or np.sqrt(scatter.variance())
+    law = experiment.noise.law
+    sigma = experiment.noise.sigma or (None if law.counts else np.sqrt(scatter.variance()))
     variance = law.variance(readings, gains * np.maximum(signals, 0), gains, sigma)
     faint = FAINT * np.abs(gains) * peaks
     least = law.variance(faint + 0.1, faint, gains, 0.0)

@@ -1,7 +1,7 @@
 """Filtering and smoothing a whole recording."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,8 @@ from mcident.threads import single_threaded
 class TrackResult:
     """Estimates in SI units at each time of the data.
 
-    `consistent` is False where the filter was lost.
+    `consistent` is False where the filter was lost. `trusted` is False wherever an estimate or its
+    error cannot be believed.
     """
 
     time: Array
@@ -33,6 +34,7 @@ class TrackResult:
     stderr: Mapping[str, Array]
     consistent: Array
     warnings: tuple[Notice, ...]
+    trusted: Array = field(default_factory=lambda: np.zeros(0, bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,7 @@ def collected(points: list[TrackPoint], warnings: tuple[Notice, ...]) -> TrackRe
         {name: np.array([point.stderr[name] for point in points]) for name in points[0].values},
         np.array([point.consistent for point in points]),
         warnings,
+        np.array([point.trusted for point in points]),
     )
 
 
@@ -69,10 +72,11 @@ def started(trial: Trial) -> Experiment:
 
 def feed(tracker: Tracker, trial: Trial, progress: Progress | None = None) -> TrackResult:
     points = []
-    for time, readings in zip(trial.recording.time.tolist(), trial.readings, strict=True):
-        points.append(tracker.update(time, readings))
-        if progress:
-            progress(len(points), len(trial.recording.time))
+    with single_threaded():
+        for time, readings in zip(trial.recording.time.tolist(), trial.readings, strict=True):
+            points.append(tracker.update(time, readings))
+            if progress:
+                progress(len(points), len(trial.recording.time))
     return collected(points, trial.recording.warnings + tracker.warnings)
 
 
@@ -106,14 +110,11 @@ def track(
         theta, deviations = second_pass(
             tracker, result.time, trial.readings, lambda v: v[..., : len(unknowns.names)], True
         )
-    values, errors = (
-        dict(zip(unknowns.names, x.T, strict=True))
-        for x in (
-            unknowns.values(theta),
-            np.hypot(deviations, tracker._systematic) * unknowns.slopes(theta),
-        )
-    )
-    return TrackResult(result.time, values, errors, result.consistent, result.warnings)
+    found, errors, beyond = unknowns.reported(theta, np.hypot(deviations, tracker._systematic))
+    values, stderr = (dict(zip(unknowns.names, x.T, strict=True)) for x in (found, errors))
+    # Every sample informs every time, so a constant that changed spoils the earlier rows too.
+    trusted = result.trusted & ~beyond.any(axis=1) & (not tracker._trust.broken(unknowns).any())
+    return replace(result, values=values, stderr=stderr, trusted=trusted)
 
 
 def reconstruct(

@@ -23,7 +23,7 @@ def second_pass(
     The tracker has seen the data, so its noise and its point of linearisation are known.
     """
     belief, before = tracker._fresh(), -math.inf
-    size = belief.head + tracker._cycle.rank + 2
+    size = belief.head + tracker._cycle.rank + 6
     if len(times) * size * (2 * size + view(belief.point).size) * smooth > _MAX_STORED:
         raise InputError("this is too much to smooth in memory; choose a window, or fewer points")
     steps: list[tuple[Step, Array]] = []

@@ -25,6 +25,7 @@ from mcident.filtering.noise import Scatter, single_pulse
 from mcident.filtering.plant import Plant
 from mcident.filtering.setup import HEADROOM, Setup, prepare, systematic_errors, tolerance_of
 from mcident.filtering.startup import Startup, most_probable
+from mcident.filtering.trust import Trust
 from mcident.filtering.unknowns import Unknowns, require_trackable
 from mcident.io.experiment_file import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
@@ -38,12 +39,17 @@ _KIND, _FORMAT = "tracker state", 1
 
 @dataclass(frozen=True)
 class TrackPoint:
-    """The estimates after one sample, in SI units, and whether the filter is consistent there."""
+    """The estimates after one sample, in SI units.
+
+    `consistent` says that the readings are as the filter predicts them, and `trusted` that the
+    estimates and their errors can be believed.
+    """
 
     time: float
     values: Mapping[str, float]
     stderr: Mapping[str, float]
     consistent: bool
+    trusted: bool = True
 
 
 class Tracker:
@@ -72,7 +78,11 @@ class Tracker:
         count = len(experiment.receivers)
         scatter = Scatter(np.full((2, count), np.nan), np.zeros(count), np.zeros(count))
         self._cycle = Cycle(self._plant, scatter, setup.peaks, max(setup.error / 10, 1e-9), rank)
-        self._anchor, self._time, self._innovations = unknowns.start, -math.inf, InnovationTest()
+        self._anchor, self._time, self._trust = (
+            unknowns.start,
+            -math.inf,
+            Trust.fresh(len(unknowns.names)),
+        )
         self._belief = self._fresh()
         self._settled_at = math.inf if unknowns.names else -math.inf
         self._startup = Startup(self._deviations().tolist()) if unknowns.names else None
@@ -88,7 +98,7 @@ class Tracker:
         return self._plant.fresh(self._anchor, mean, self._prior())
 
     def _deviations(self) -> Array:
-        return np.asarray(np.linalg.norm(self._belief.root[:, : self._plant.count], axis=0))
+        return np.asarray(np.sqrt(np.square(self._belief.root[:, : self._plant.count]).sum(axis=0)))
 
     def _estimated(self) -> Experiment:
         return self.experiment.with_values(
@@ -105,10 +115,10 @@ class Tracker:
             self._belief.point[:count],
             self._cycle.scatter,
         )
-        self._belief, self._innovations, before = self._fresh(), InnovationTest(), -math.inf
+        self._belief, self._trust.innovations, before = self._fresh(), InnovationTest(), -math.inf
         for time, readings, sizes in zip(*startup.samples(), strict=True):
             step = self._cycle(self._belief, before, time, readings, "held", sizes)
-            self._innovations.add(time, step.surprise, step.used)
+            self._trust.innovations.add(time, step.surprise, step.used)
             before = time
         self._cycle(
             self._belief, before, max(before, self._time), np.nan * self._setup.peaks, "held"
@@ -151,14 +161,16 @@ class Tracker:
             ) from None
         if np.isinf(values).any():
             raise InputError("readings: a value is infinite; pass None or NaN for a missing one")
-        clipped = [r.is_clipped(y) for r, y in zip(self.experiment.receivers, values, strict=True)]
-        return np.where(clipped, np.nan, values)
+        for i, receiver in enumerate(self.experiment.receivers):
+            if receiver.saturation is not None and receiver.is_clipped(values[i]):
+                values[i] = np.nan
+        return values
 
     def update(
         self, time: float, readings: Mapping[str, float | None] | ArrayLike | None
     ) -> TrackPoint:
         """Take in one sample: a reading for each receiver, in order or by name; None if missing."""
-        time = float(in_unit(time, "s"))
+        time = time if isinstance(time, float) else float(in_unit(time, "s"))
         if not (math.isfinite(time) and time >= self._time):
             raise InputError(
                 f"time runs backwards, from {self._time:g} to {time:g} s; pass samples in order"
@@ -167,28 +179,32 @@ class Tracker:
         with single_threaded():
             step = self._cycle(self._belief, self._time, time, values, self._method)
             self._time = float(time)
-            self._cycle.scatter.add(step.misses)
-            self._innovations.add(self._time, step.surprise, step.used)
+            if not (self.experiment.noise.sigma or self.experiment.noise.law.counts):
+                self._cycle.scatter.add(step.misses)
+            settled = not self._startup
+            self._trust.innovations.add(self._time, step.surprise, step.used)
             if self._startup:
                 self._startup.add(self._time, values, step.surprise / max(step.used, 1))
                 self._start_up(self._startup)
-        theta, unknowns = self._belief.point[: self._plant.count], self._unknowns
-        widening = math.sqrt(self._innovations.excess) if self._innovations.lost else 1.0
-        errors = (
-            np.hypot(self._deviations() * widening, self._systematic) * unknowns.slopes(theta)
-        ).tolist()
+        unknowns, innovations = self._unknowns, self._trust.innovations
+        widening = math.sqrt(innovations.excess) if innovations.lost else 1.0
+        deviations = np.hypot(self._deviations() * widening, self._systematic)
+        found, errors, beyond = unknowns.reported(
+            self._belief.point[: self._plant.count], deviations
+        )
         return TrackPoint(
             self._time,
-            unknowns.named(theta),
-            dict(zip(unknowns.names, errors, strict=True)),
-            not self._innovations.lost,
+            dict(zip(unknowns.names, found.tolist(), strict=True)),
+            dict(zip(unknowns.names, errors.tolist(), strict=True)),
+            not innovations.lost,
+            self._trust.judge(self._time, step if settled else None, beyond, unknowns),
         )
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
         """About the samples so far."""
         now, start, error = self._estimated(), self.experiment, self._setup.error
-        notices = self._innovations.notices() + coil_notices(now)
+        notices = self._trust.notices(self._unknowns) + coil_notices(now)
         if error > 2 * tolerance_of(start):
             message = (
                 f"the filter's model may be off by up to {error:.1g} of the peak, at its "
@@ -206,6 +222,7 @@ class Tracker:
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, for `Tracker.load`."""
+        self._belief.compress(self._cycle.rank)
         document = {
             "format": _FORMAT,
             "kind": _KIND,
@@ -219,7 +236,7 @@ class Tracker:
             "point": self._belief.point,
             "root": self._belief.root,
             "scatter": asdict(self._cycle.scatter),
-            "watch": asdict(self._innovations),
+            **self._trust.stored(),
             "startup": self._startup and asdict(self._startup),
         }
         write_text(path, to_json(document, None) + "\n")
@@ -240,7 +257,7 @@ class Tracker:
             belief.root = np.array(stored["root"], dtype=float).reshape(-1, len(belief.point))
             tracker._time = -math.inf if stored["time"] is None else float(stored["time"])
             tracker._anchor = np.array(stored["anchor"], dtype=float)
-            tracker._innovations = InnovationTest(**stored["watch"])
+            tracker._trust.restore(stored)
             tracker._cycle.scatter = Scatter(
                 **{k: np.array(v, dtype=float) for k, v in stored["scatter"].items()}
             )

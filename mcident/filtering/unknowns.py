@@ -23,10 +23,17 @@ class Unknowns:
     def __init__(self, experiment: Experiment, peaks: Array, passage: float) -> None:
         self.experiment, self.names = experiment, experiment.fit.free
         self._peaks, self._passage = peaks, passage
-        self.variables = [
-            bounded(n, n, (0,), kind_for(n).tracked, self._scales(experiment, n), experiment)
-            for n in self.names
-        ]
+        # A filter held at a bound would believe its estimate and its error. So it runs without the
+        # user's bounds, and only what it reports keeps to them.
+        unbounded = experiment.with_tables(fit=experiment.fit.model_copy(update={"bounds": {}}))
+        self.variables, stated = (
+            [
+                bounded(n, n, (0,), kind_for(n).tracked, self._scales(one, n), one)
+                for n in self.names
+            ]
+            for one in (unbounded, experiment)
+        )
+        self.bounds = np.array([variable.limits for variable in stated]).reshape(-1, 2).T
         self.logarithmic: Array = np.array(
             [isinstance(v.transform, Logarithm) for v in self.variables], bool
         )
@@ -56,17 +63,18 @@ class Unknowns:
         theta = np.minimum(np.maximum(theta, self.low), self.high)
         return np.asarray(np.where(self.logarithmic, np.exp(theta * self.logarithmic), theta))
 
+    def reported(self, theta: Array, deviations: Array) -> tuple[Array, Array, Array]:
+        """Values within the bounds, their errors, and which lie clearly beyond a bound."""
+        inside = np.minimum(np.maximum(theta, self.bounds[0]), self.bounds[1])
+        values, beyond = self.values(inside), np.abs(theta - inside)
+        errors = np.hypot(deviations, beyond) * np.where(self.logarithmic, values, 1.0)
+        return values, errors, beyond > 2 * deviations
+
     def named(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.names, self.values(theta).tolist(), strict=True))
 
     def slopes(self, theta: Array) -> Array:
         return np.where(self.logarithmic, self.values(theta), 1.0)
-
-    def pick(self, values: Array, name: str) -> Array:
-        """One parameter from rows of values, whether it is free or not."""
-        if name in self.names:
-            return values[..., self.names.index(name)]
-        return np.full(values.shape[:-1], self.experiment[name])
 
     def unit(self, name: str) -> Array:
         """The row that picks a parameter; zero if it is not free."""

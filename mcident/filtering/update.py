@@ -19,10 +19,11 @@ class Update(NamedTuple):
 
 
 def _outcome(filter_: Any) -> Update:
-    innovation = np.ravel(filter_.y)
-    return Update(
-        np.ravel(filter_.x), filter_.P, float(innovation @ np.linalg.solve(filter_.S, innovation))
+    innovation, spread = filter_.y.ravel(), filter_.S
+    weighed = (
+        innovation / spread[0] if len(innovation) == 1 else np.linalg.solve(spread, innovation)
     )
+    return Update(filter_.x.ravel(), filter_.P, float(innovation @ weighed))
 
 
 def linear_update(innovation: Array, slopes: Array, extended: bool) -> Update:

@@ -67,6 +67,9 @@ class Sheet:
     row_word: str = "row"
     preamble: str = ""
     notes: list[str] = field(default_factory=list)
+    events: list[tuple[int, str]] = field(
+        default_factory=list
+    )  # each before the entry of that index
 
     def place(self, index: int, column: Column) -> str:
         return f"{self.source}: {self.row_word} {self.rows[index]}, '{column.name}'"

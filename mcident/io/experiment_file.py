@@ -1,6 +1,7 @@
 """The experiment file: TOML with units, validated into an `Experiment`."""
 
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -77,13 +78,21 @@ def _from_written(document: dict[str, Any], folder: Path) -> Experiment:
     return from_document(document)
 
 
+def _parsed(text: str) -> dict[str, Any]:
+    """Text from a web page or a word processor has no-break spaces, which TOML does not allow."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(re.sub("[\u00a0\u202f\u2009]", " ", text))
+
+
 def load(source: PathLike | Mapping[str, Any]) -> Experiment:
     """Read an experiment file, or nested dictionaries with the same keys and units."""
     if isinstance(source, Mapping):
         return _from_written(dict(source), Path())
     text = decode(read_bytes(source, _MAX_BYTES), source)
     try:
-        return _from_written(tomllib.loads(text), Path(source).parent)
+        return _from_written(_parsed(text), Path(source).parent)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{source}: not valid TOML: {error}. A quantity needs straight quotes, as in "

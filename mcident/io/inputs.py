@@ -1,7 +1,7 @@
 """Pairing an experiment with its data, whatever form the data come in."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from mcident._types import Array
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.recording import Recording
+from mcident.experiment.recording import Recording, match_columns
 from mcident.experiment.rig import Inlet
 from mcident.experiment.settings import DataOptions, Run
+from mcident.experiment.table import suggest
 from mcident.io.reader import read_with
+from mcident.io.time_units import folded
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class Trial:
     name: str
     experiment: Experiment
     recording: Recording
+    labels: tuple[str, ...] = field(default=(), kw_only=True)  # the signals' names in their file
     own: frozenset[str] = frozenset()  # the parameters that this recording sets for itself
 
     @property
@@ -41,7 +44,7 @@ def _recording(source: Any, options: DataOptions) -> Recording:
     # It has been read already, so only a choice among its signals, and the window, still apply.
     names, chosen = [str(name) for name in options.columns or ()], source
     if names and all(name in source.signals for name in names):
-        chosen = replace(source, signals={name: source[name] for name in names})
+        chosen = source.chosen(dict(zip(names, names, strict=True)))
     return chosen.between(*options.window) if options.window else chosen
 
 
@@ -54,15 +57,19 @@ def measured_inlet(source: Any, options: DataOptions, baseline: float | None) ->
             + ", ".join(map(repr, list(recording.signals)[:24]))
         )
     time = np.unique(recording.time)
-    columns = [
-        (recording.time[np.isfinite(y)], y[np.isfinite(y)]) for y in recording.signals.values()
-    ]
+    columns = map(recording.own, recording.signals)
     values = np.mean([np.interp(time, t, y) for t, y in columns if len(t)], axis=0)
     if baseline is None:
         departed = np.abs(values - values[0]) > 0.1 * np.ptp(values)
         quiet = int(departed.argmax())
         baseline = float(np.median(values[: quiet // 2 + 1])) if quiet >= 4 else 0.0
-    return {"times": time.tolist(), "values": values.tolist(), "baseline": baseline}
+    warnings = [w for w in recording.warnings if w.code == "time-unit-assumed"]
+    return {
+        "times": time.tolist(),
+        "values": values.tolist(),
+        "baseline": baseline,
+        "warnings": warnings,
+    }
 
 
 def _with_inlet(experiment: Experiment, source: Any, options: DataOptions) -> Experiment:
@@ -73,6 +80,33 @@ def _with_inlet(experiment: Experiment, source: Any, options: DataOptions) -> Ex
     return experiment.with_values(
         {"release.inlet": Inlet(**measured_inlet(source, options, inlet.baseline))}
     )
+
+
+def _from_event(experiment: Experiment, recording: Recording) -> Experiment:
+    release = experiment.release
+    if release.event is None:
+        return experiment
+    found = [e.time for e in recording.events if folded(e.text) == folded(release.event)]
+    if len(found) != 1:
+        known = (
+            suggest(release.event, [e.text for e in recording.events])
+            if recording.events
+            else "it has none"
+        )
+        remedy = "choose one with --window or data.window" if found else known
+        raise InputError(
+            f"{recording.source}: release.event '{release.event}' occurs {len(found)} "
+            f"times; {remedy}"
+        )
+    return experiment.with_values({"release.time": found[0] + release.time, "release.event": None})
+
+
+def _options(experiment: Experiment, run: Run) -> DataOptions:
+    """A flow rate that the experiment knows serves to convert an axis of volume."""
+    options, channel = experiment.data.merged(run.data), experiment.channel
+    if options.flow_rate or "v0" in experiment.fit.free or not (channel.v0 and channel.steady):
+        return options
+    return options.model_copy(update={"flow_rate": channel.v0 * channel.mean_area})
 
 
 def _sources(data: Any) -> list[Any]:
@@ -99,26 +133,34 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
     runs = runs or tuple(Run(name=str(i + 1)) for i in range(len(sources)))
     names, trials = [receiver.name for receiver in experiment.receivers], []
     for run, source in zip(runs, sources * (len(runs) // len(sources)), strict=True):
-        options = experiment.data.merged(run.data)
         shared = {
             name: sigma for name, sigma in experiment.uncertainty.items() if name not in run.set
         }
         own = experiment.with_tables(
             recordings=(), noise=run.noise or experiment.noise, uncertainty=shared | run.uncertainty
         )
-        own = _with_inlet(own.replace(run.set) if run.set else own, source, options)
-        recording = _recording(source, options)
-        chosen = len(options.columns or ()) == len(recording.signals)
-        if chosen and len(names) == 1 and len(recording.signals) > 1:
+        own = own.replace(run.set) if run.set else own
+        options = _options(own, run)
+        own, recording = _with_inlet(own, source, options), _recording(source, options)
+        inlet, columns = own.release.inlet, list(recording.signals)
+        extra = tuple(w for w in (inlet.warnings if inlet else ()) if w not in recording.warnings)
+        own, recording = (
+            _from_event(own, recording),
+            replace(recording, warnings=recording.warnings + extra),
+        )
+        chosen = len(options.columns or ()) == len(columns)
+        if chosen and len(names) == 1 and len(columns) > 1:
             prefix = f"{run.name} " * (len(runs) > 1)
-            tables = {prefix + label: y[:, None] for label, y in recording.signals.items()}
+            groups = {prefix + column: [column] for column in columns}
         else:
-            tables = {run.name: recording.matched(names, in_order=chosen)}
-        for label, table in tables.items():
-            signals = dict(zip(names, table.T, strict=True))
-            trials.append(
-                Trial(label, own, replace(recording, signals=signals), frozenset(run.set))
-            )
+            groups = {
+                run.name: [
+                    columns[i] for i in match_columns(columns, names, recording.source, chosen)
+                ]
+            }
+        for label, group in groups.items():
+            signals = recording.chosen(dict(zip(names, group, strict=True)))
+            trials.append(Trial(label, own, signals, frozenset(run.set), labels=tuple(group)))
     return trials
 
 

@@ -1,5 +1,6 @@
 """Finding the table among a file's rows: its header, units row, body and trailer."""
 
+import bisect
 import re
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -86,6 +87,19 @@ def _roles(rows: Sequence[Row], columns: Sequence[int]) -> list[str]:
 
 def _all_text(row: Row, columns: Sequence[int]) -> bool:
     return all(i < len(row) and kind_of(row[i]) == "text" for i in columns)
+
+
+def _mark_events(rows: Sequence[Row], roles: str, columns: Sequence[int]) -> str:
+    """A lone remark between rows of data, such as "pulse", gets the role e."""
+    first, last = roles.index("d"), roles.rindex("d")
+    marked = list(roles) if len(columns) > 1 and "t" in roles[first:last] else []
+    for found in re.compile("t").finditer(roles, first, last) if marked else ():
+        cells, i = [label for label in map(_label, rows[found.start()]) if label], found.start()
+        # Words may have been split at blanks. A number among them may be a damaged row's.
+        remark = len(cells) == 1 or (len(cells) != len(columns) and not _count_values(rows[i]))
+        if remark and re.match(r"[^\W\d]", cells[0]) and "d" * 3 in roles[max(first, i - 8) : i]:
+            marked[i] = "e"
+    return "".join(marked) or roles
 
 
 def _body(rows: Sequence[Row], roles: str, columns: Sequence[int], where: Any) -> tuple[int, int]:
@@ -177,6 +191,8 @@ def find_table(
         raise NoTable(
             f"{source}: no table of numbers found; check the file, or state --delimiter or --rows"
         )
+
+    chosen = _mark_events(rows, chosen, columns)
     first, stop = _body(rows, chosen, columns, lambda i: f"{source}: {word} {i + 1}")
     # Where time comes from a rate, an empty row is a missing sample and holds its place.
     lone = len(columns) == 1 and "dd" in roles
@@ -215,7 +231,11 @@ def find_table(
     if skipped := sum(role in "dt" for role in roles[stop:]):
         notes.append(f"{skipped} line(s) below the table left out")
     preamble = "\n".join(" ".join(map(_label, row)) for row in above[: len(above) - taken][-100:])
-    return Sheet(source, found, np.array(index) + 1, bool(names), word, preamble, notes)
+    remarks = [m.start() for m in re.compile("e").finditer(chosen, first, stop)]
+    events = [
+        (bisect.bisect(index, i), " ".join(filter(None, map(_label, rows[i])))) for i in remarks
+    ]
+    return Sheet(source, found, np.array(index) + 1, bool(names), word, preamble, notes, events)
 
 
 def _check_widths(

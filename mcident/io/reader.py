@@ -4,22 +4,32 @@ import gc
 import io
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from mcident.errors import InputError, Notice
-from mcident.experiment.recording import Recording
+from mcident.experiment.recording import Event, Recording
 from mcident.experiment.settings import DataOptions
 from mcident.io import arrays
 from mcident.io.cells import Column, Sheet, numbers
+from mcident.io.exports import File
 from mcident.io.files import MAX_BYTES, PathLike, decode, encoding_of, read_bytes
+from mcident.io.formats import read_export
 from mcident.io.layout import find_table
 from mcident.io.quantities import in_si
+from mcident.io.signals import Export, Signal, distinct, time_between, unit_in_name, united
 from mcident.io.text import text_rows
-from mcident.io.timebase import is_counter, pick, read_time, time_columns
+from mcident.io.timebase import (
+    column_times,
+    is_counter,
+    own_time_columns,
+    pick,
+    read_time,
+    time_columns,
+)
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "blanks"}
 
@@ -46,8 +56,7 @@ def _is_npz(content: bytes, source: str) -> bool:
     return all(member.filename.endswith(".npy") for member in members)
 
 
-def _open(path: PathLike, options: DataOptions) -> Sheet:
-    content, source = read_bytes(path), str(path)
+def _sheet(content: bytes, source: str, options: DataOptions) -> Sheet:
     zipped = content.startswith(b"PK\x03\x04")
     matlab = content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI")
     matlab = matlab or (content[:4] == b"\0\0\0\0" and content[12:16] == b"\0\0\0\0")  # version 4
@@ -69,7 +78,7 @@ def _open(path: PathLike, options: DataOptions) -> Sheet:
 def signal_columns(sheet: Sheet, options: DataOptions, clock: Column | None) -> dict[str, Column]:
     """The chosen columns, or all but those of time and row numbers, under distinct names."""
     if options.columns:
-        chosen = [pick(sheet, key) for key in options.columns]
+        chosen = [pick(sheet.columns, key, sheet.source) for key in options.columns]
     else:
         other = {id(column) for column in (*time_columns(sheet), clock)}
         chosen = [
@@ -80,16 +89,43 @@ def signal_columns(sheet: Sheet, options: DataOptions, clock: Column | None) -> 
             f"{sheet.source}: no signal column beside the time; choose with --column and --time, "
             "or state --rate if there is no time column"
         )
-    names = [column.name for column in chosen]
-    return {c.name + f" ({c.position})" * (names.count(c.name) > 1): c for c in chosen}
+    names = distinct([c.name for c in chosen], [c.position for c in chosen])
+    return dict(zip(names, chosen, strict=True))
+
+
+def _unit(column: Column) -> str:
+    return unit_in_name(column.name) or column.unit.strip("()[] ")
+
+
+def _chosen(
+    export: Export, options: DataOptions, source: str, warnings: Sequence[Notice] = ()
+) -> Recording:
+    """Signals that have no column of their own are counted from 1."""
+    signals = [s._replace(position=s.position or i) for i, s in enumerate(export.signals, 1)]
+    signals = [pick(signals, key, source) for key in options.columns or ()] or signals
+    return united(export._replace(signals=signals), source, warnings)
+
+
+def _with_own_times(sheet: Sheet, clocks: Sequence[Column], options: DataOptions) -> Recording:
+    warnings, signals, time = list[Notice](), [], np.zeros(0)
+    for column in sheet.columns:
+        if any(column is clock for clock in clocks):
+            time = column_times(sheet, column, options, warnings)
+        else:
+            values = numbers(sheet, column, options.decimal, options.missing)
+            signals.append(Signal(column.name, _unit(column), time, values, column.position))
+    events = [Event(time_between(signals[0].time, index), text) for index, text in sheet.events]
+    return _chosen(Export(signals, sheet.notes, events), options, sheet.source, warnings)
 
 
 def _recording(sheet: Sheet, options: DataOptions) -> Recording:
+    if options.time is None and not options.rate and (clocks := own_time_columns(sheet)):
+        return _with_own_times(sheet, clocks, options)
     warnings: list[Notice] = []
     time, clock = read_time(sheet, options, warnings)
+    columns = signal_columns(sheet, options, clock)
     signals = {
-        name: numbers(sheet, column, options.decimal, options.missing)
-        for name, column in signal_columns(sheet, options, clock).items()
+        name: numbers(sheet, c, options.decimal, options.missing) for name, c in columns.items()
     }
     filled = np.isfinite(list(signals.values())).any(axis=0)
     if (lost := np.flatnonzero(np.isnan(time) & filled)).size:
@@ -102,21 +138,33 @@ def _recording(sheet: Sheet, options: DataOptions) -> Recording:
         raise InputError(f"{sheet.source}: the chosen columns hold no readings; choose others")
     if clock is None:  # runs of unequal length end in gaps that are not samples
         keep[np.flatnonzero(filled)[-1] + 1 :] = False
-    recording = Recording(
+    return Recording(
         time[keep],
         {name: values[keep] for name, values in signals.items()},
         source=sheet.source,
         notes=tuple(sheet.notes),
         warnings=tuple(warnings),
+        units={name: _unit(column) for name, column in columns.items()},
+        events=tuple(Event(time_between(time, index), text) for index, text in sheet.events),
     )
-    return recording.between(*options.window) if options.window else recording
+
+
+def _from_file(path: PathLike, options: DataOptions) -> Recording:
+    """Options that describe a table say that the file is to be read as a plain one."""
+    file = File(str(path), read_bytes(path), options)
+    plain = options.rows or options.time or options.rate or options.layout or options.delimiter
+    if not plain and (export := read_export(file)):
+        return _chosen(export, options, file.source)
+    return _recording(_sheet(file.content, file.source, options), options)
 
 
 def read_with(source: Any, options: DataOptions) -> Recording:
     with _without_collection():
         if isinstance(source, str | os.PathLike):
-            return _recording(_open(source, options), options)
-        return _recording(arrays.from_object(source, options), options)
+            recording = _from_file(source, options)
+        else:
+            recording = _recording(arrays.from_object(source, options), options)
+    return recording.between(*options.window) if options.window else recording
 
 
 def data_options(**options: Any) -> DataOptions:
@@ -131,7 +179,7 @@ def read(source: Any, **options: Any) -> Recording:
     """Read a data file, a data frame, a dictionary of arrays, or an array.
 
     The options are the keys of an experiment file's `[data]` table: `sheet`, `columns`, `time`,
-    `time_unit`, `clock`, `rate`, `layout`, `rows`, `window`, `encoding`, `delimiter`, `decimal`
-    and `missing`. They are needed only where the content is ambiguous.
+    `time_unit`, `clock`, `rate`, `flow_rate`, `layout`, `rows`, `window`, `encoding`, `delimiter`,
+    `decimal` and `missing`. They are needed only where the content is ambiguous.
     """
     return read_with(source, data_options(**options))

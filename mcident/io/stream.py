@@ -1,11 +1,11 @@
 """Rows of delimited text, read one at a time as they arrive."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.errors import InputError
+from mcident.errors import InputError, Notice
 from mcident.experiment.recording import match_columns
 from mcident.experiment.settings import DataOptions
 from mcident.io.cells import Column, Sheet, kind_of, numbers
@@ -13,7 +13,7 @@ from mcident.io.clocks import clock_seconds
 from mcident.io.layout import find_header
 from mcident.io.reader import signal_columns
 from mcident.io.text import choose_delimiter, is_comment, split
-from mcident.io.timebase import pick, seconds_per_unit, time_columns
+from mcident.io.timebase import ASSUMED, pick, seconds_per_unit, time_columns, time_unit_notice
 
 _SOURCE = "standard input"
 
@@ -40,12 +40,15 @@ class _Layout:
             _SOURCE, columns, np.zeros(2, int), bool(labels), preamble="\n".join(above)
         )
         timed = (
-            [pick(self.sheet, options.time)]
+            [pick(columns, options.time, _SOURCE)]
             if options.time
             else time_columns(self.sheet) or columns
         )
         self.clock = None if options.rate else timed[0]
-        self.scale = seconds_per_unit(self.sheet, self.clock, options)[0] if self.clock else 1.0
+        self.scale, self.warnings = 1.0, list[Notice]()
+        if self.clock and not self.clock.clock:
+            self.scale, remark = seconds_per_unit(self.sheet, self.clock, options)
+            self.warnings += [time_unit_notice(self.sheet, self.clock)] * (remark == ASSUMED)
         signals = signal_columns(self.sheet, options, self.clock)
         found = match_columns(list(signals), names, _SOURCE, bool(options.columns) or not labels)
         self.signals = [list(signals.values())[i] for i in found]
@@ -74,7 +77,10 @@ class _Layout:
 
 
 def stream_rows(
-    lines: Iterable[str], options: DataOptions, names: Sequence[str]
+    lines: Iterable[str],
+    options: DataOptions,
+    names: Sequence[str],
+    warn: Callable[[Sequence[Notice]], None],
 ) -> Iterator[tuple[float, Array]]:
     """The time and the named receivers' readings of each row."""
     above: list[str] = []
@@ -88,8 +94,11 @@ def stream_rows(
                 above = [*above[-20:], line]
                 continue
             layout = _Layout(above, line, options, names)
+            warn(layout.warnings)
         if layout is None or not line.strip() or is_comment(line):
             continue
+        if len(layout.first) > 1 and line.replace(" ", "").isalpha() and kind_of(line) == "text":
+            continue  # an event, such as "pulse"
         time, readings = layout.parse(line, number, index)
         if not time >= before:
             raise InputError(

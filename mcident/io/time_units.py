@@ -41,6 +41,11 @@ def is_time_name(name: str, in_full: bool = False) -> bool:
     return not in_full and (short or bare) and not re.search(r"\d", name)
 
 
+def is_numbered_time(name: str) -> bool:
+    """Whether a header is like "t1 (s)", as when each signal has its own."""
+    return is_time_name(re.sub(r"(?<=[^\W\d])[_ ]?\d+", "", name)) and bool(re.search(r"\d", name))
+
+
 def unit_in(name: str) -> str | None:
     """The unit that a header states: a key of TIME_UNITS, "clock", an unknown word, or None."""
     if re.search(r"h+:m|mm?:ss?|min:s", name, re.IGNORECASE):

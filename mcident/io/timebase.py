@@ -1,6 +1,9 @@
 """Choosing a table's time column and reading it in seconds."""
 
 import datetime as dt
+import re
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,29 +13,40 @@ from mcident.experiment.settings import DataOptions
 from mcident.experiment.table import suggest
 from mcident.io.cells import Column, Sheet, numbers
 from mcident.io.clocks import DAY, clock_seconds, from_start
-from mcident.io.time_units import TIME_UNITS, folded, is_time_name, unit_in, unit_in_title, words_of
+from mcident.io.signals import Signal, axis_seconds, is_volume, unit_in_name
+from mcident.io.time_units import (
+    TIME_UNITS,
+    folded,
+    is_numbered_time,
+    is_time_name,
+    unit_in,
+    unit_in_title,
+    words_of,
+)
 
 _COUNTERS = {"index", "sample", "samples", "n", "no", "nr", "row", "point", "frame", "id", "scan"}
+ASSUMED = "taken as seconds"
 _NO_TIME = "name it with --time or data.time, or state the sampling rate with --rate or data.rate"
 
 
-def pick(sheet: Sheet, key: str | int) -> Column:
+_Named = TypeVar("_Named", Column, Signal)
+
+
+def pick(columns: Sequence[_Named], key: str | int, source: str) -> _Named:
     """A column by its name in any case, with or without its unit, or by its position."""
     wanted = folded(str(key))
     for matches in (
-        [c for c in sheet.columns if isinstance(key, str) and folded(c.name) == wanted],
-        [c for c in sheet.columns if str(c.position) == wanted],
-        [c for c in sheet.columns if folded(c.name.split("(")[0].split("[")[0]) == wanted],
+        [c for c in columns if isinstance(key, str) and folded(c.name) == wanted],
+        [c for c in columns if str(c.position) == wanted],
+        [c for c in columns if folded(c.name.split("(")[0].split("[")[0]) == wanted],
     ):
         if len(matches) == 1:
             return matches[0]
         if matches:
             places = " and ".join(str(c.position) for c in matches)
-            raise InputError(
-                f"{sheet.source}: columns {places} are named '{key}'; choose by number"
-            )
-    listed = ", ".join(f"{c.position}: '{c.name}'" for c in sheet.columns[:24])
-    raise InputError(f"{sheet.source}: no column of numbers is '{key}'; choose from {listed}")
+            raise InputError(f"{source}: columns {places} are named '{key}'; choose by number")
+    listed = ", ".join(f"{c.position}: '{c.name}'" for c in columns[:24])
+    raise InputError(f"{source}: no column of numbers is '{key}'; choose from {listed}")
 
 
 def is_counter(sheet: Sheet, column: Column) -> bool:
@@ -60,10 +74,36 @@ def time_columns(sheet: Sheet) -> list[Column]:
     return clear or [c for c in sheet.columns if is_time_name(c.name)][:1]
 
 
+def own_time_columns(sheet: Sheet) -> list[Column]:
+    """The time columns, if each is followed by its own signals."""
+
+    def timed(column: Column) -> bool:
+        unit = column.unit.strip("()[] ")
+        return is_time_name(column.name) or is_numbered_time(column.name) or unit in TIME_UNITS
+
+    marks = "".join("t" if timed(c) and not c.clock else "s" for c in sheet.columns)
+    if not re.fullmatch(r"(ts+){2,}", marks) or any(c.clock for c in sheet.columns):
+        return []
+    own = [column for column, mark in zip(sheet.columns, marks, strict=True) if mark == "t"]
+    return own if any(list(column.cells) != list(own[0].cells) for column in own) else []
+
+
+def time_unit_notice(sheet: Sheet, column: Column) -> Notice:
+    return Notice(
+        "time-unit-assumed",
+        f"{sheet.source}: '{column.name}' states no unit, and is taken as seconds; minutes would "
+        "put D 60 times off. State it with --time-unit or data.time_unit",
+    )
+
+
 def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tuple[float, str]:
     """The unit of a numeric time column, and a note on where it was stated."""
     if column.elapsed:
         return 1.0, "as durations"
+    stated = unit_in_name(column.name) or column.unit.strip("()[] ")
+    stated = stated or next(filter(is_volume, words_of(column.name)), "")
+    if is_volume(stated) and not options.time_unit:
+        return axis_seconds(stated, options, sheet.source), f"in {stated}, at the stated flow rate"
     if options.time_unit:
         if folded(options.time_unit) not in TIME_UNITS:
             known = suggest(options.time_unit, ["us", "ms", "s", "min", "h", "d"])
@@ -77,7 +117,7 @@ def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tupl
         if is_time_name(last, True) and TIME_UNITS.get(unit_in(last) or "s") != 1:
             unit = last[:40]
     if unit is None:
-        return 1.0, "taken as seconds"
+        return 1.0, ASSUMED
     if unit == "clock":
         return DAY, "in fractions of a day"
     if unit not in TIME_UNITS:
@@ -99,7 +139,7 @@ def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str
     first, span = np.nanmin(seconds), np.nanmax(seconds) - np.nanmin(seconds)
     # Milliseconds since 1970, a spreadsheet's date, or its time of day.
     unlikely = first > 1e11 or (3e4 < first < 6e4 and span < 2) or (span < first / 20 and first < 1)
-    if unlikely and remark == "taken as seconds":
+    if unlikely and remark == ASSUMED:
         raise InputError(
             f"{sheet.source}: '{column.name}' starts at {first:.10g}, which may be days or "
             "milliseconds; state the unit with --time-unit or data.time_unit"
@@ -162,12 +202,25 @@ def read_time(
             raise InputError(f"{sheet.source}: state either a time column or a rate, not both")
         sheet.notes.append(f"time from the stated rate of {options.rate:g} per second")
         return np.arange(len(sheet.rows)) / options.rate, None
-    candidates = time_columns(sheet) if options.time is None else [pick(sheet, options.time)]
+    candidates = (
+        time_columns(sheet)
+        if options.time is None
+        else [pick(sheet.columns, options.time, sheet.source)]
+    )
     if len(candidates) > 1:
         column = _settle(sheet, candidates, options, warnings)
     else:
         column = candidates[0] if candidates else _unnamed_time(sheet, options)
+    return column_times(sheet, column, options, warnings), column
+
+
+def column_times(
+    sheet: Sheet, column: Column, options: DataOptions, warnings: list[Notice]
+) -> Array:
     time = _seconds(sheet, column, options, sheet.notes)
+    # In Python, numbers are SI like all others.
+    if sheet.source != "data" and any(note.endswith(ASSUMED) for note in sheet.notes[-2:]):
+        warnings.append(time_unit_notice(sheet, column))
     known = np.flatnonzero(np.isfinite(time))
     steps = np.diff(time[known])
     if (back := np.flatnonzero(steps < 0)).size:
@@ -184,4 +237,4 @@ def read_time(
         warnings.append(
             Notice("repeated-times", f"{sheet.place(known[same[0] + 1], column)}: {message}")
         )
-    return time, column
+    return time

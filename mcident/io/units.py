@@ -24,6 +24,7 @@ def to_si(text: str, unit: str) -> float:
     """The number of `unit` in a quantity. Without a unit of its own it is taken as SI."""
     if (word := text.strip().lower().split(" ")[0]) in ("inf", "+inf", "-inf"):
         return float(word)
+    text = " ".join(text.split())  # no-break spaces too
     example = f'write it like "1.5 {unit}"' if unit else "write a plain number"
     match = _QUANTITY.fullmatch(text.replace("\N{MINUS SIGN}", "-")) if len(text) < 80 else None
     if not match or (match[2] and not _UNIT.fullmatch(match[2])):

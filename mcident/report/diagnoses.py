@@ -11,7 +11,8 @@ from mcident.estimation.result import Curve
 from mcident.experiment.display import shown_value
 from mcident.experiment.parameters import KINDS
 from mcident.report.figures import panels, text, thinned
-from mcident.report.tables import TextTable, estimate_tables
+from mcident.report.tables import estimate_tables
+from mcident.report.text_table import TextTable
 
 _SHOWN = 8
 _BARS = "▁▂▃▄▅▆▇█"

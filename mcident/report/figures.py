@@ -1,5 +1,6 @@
 """What all plots share: a figure, labels that stay text, and saving."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,17 @@ _MAX_POINTS = 6000
 def text(label: str, unit: str = "") -> str:
     """A user's words, which matplotlib must not read as mathematics."""
     printable = "".join(c if c.isprintable() else " " for c in label[:80])
-    return printable.replace("$", r"\$") + f" ({unit})" * bool(unit)
+    return (printable + f" ({unit[:20]})" * bool(unit)).replace("$", r"\$")
+
+
+def reading_label(name: str, unit: str) -> str:
+    """A signal's own name and unit; the name may hold the unit already."""
+    plain = "reading" if re.fullmatch(r"column \d+|", name) else name
+    return (
+        text(plain)
+        if not unit or f"({unit})" in name or f"[{unit}]" in name
+        else text(f"{plain} ({unit})")
+    )
 
 
 def panels(

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from contextlib import suppress
 from importlib import resources
 
 import jinja2
@@ -9,6 +10,7 @@ import tomli_w
 from matplotlib.figure import Figure
 
 from mcident.diagnosis.result import Diagnosis
+from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
 from mcident.io.experiment_file import to_document
@@ -16,7 +18,8 @@ from mcident.io.files import PathLike, write_text
 from mcident.report import signal_plots
 from mcident.report.diagnoses import diagnosis_plot, diagnosis_tables, diagnosis_words
 from mcident.report.figures import render
-from mcident.report.tables import fit_tables, posterior_table
+from mcident.report.tables import fit_tables, posterior_table, residence_table
+from mcident.studies.residence import residence_times
 
 
 def _embedded(figure: Figure) -> str:
@@ -38,6 +41,10 @@ def write_report(
     if isinstance(result, Posterior):
         tables, warnings = [*tables, posterior_table(result)], warnings + result.warnings
         figures["Posterior"] = signal_plots.corner_plot(result)
+    if fit.experiment.receivers[0].is_flux:  # an outlet is what a residence-time test records
+        with suppress(InputError):
+            tables.append(residence_table(times := residence_times(fit)))
+            figures["Residence times of the fitted rig"] = signal_plots.residence_plot(times)
     if diagnosis:
         tables = [tables[0], *diagnosis_tables(diagnosis), *tables[1:]]
         figures["Residuals under each explanation"] = diagnosis_plot(diagnosis)

@@ -17,6 +17,7 @@ from mcident.report.diagnoses import diagnosis_plot
 from mcident.report.figures import saved
 from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
+from mcident.studies.residence import ResidenceTimes
 
 _PLOTS: dict[type, Callable[[Any], Figure]] = {
     Recording: signal_plots.recording_plot,
@@ -24,13 +25,21 @@ _PLOTS: dict[type, Callable[[Any], Figure]] = {
     Posterior: signal_plots.corner_plot,
     TrackResult: signal_plots.track_plot,
     Diagnosis: diagnosis_plot,
+    ResidenceTimes: signal_plots.residence_plot,
     Design: study_plots.design_plot,
     ErrorRates: study_plots.error_rate_plot,
 }
 
 
 def plot(
-    result: Recording | FitResult | Posterior | TrackResult | Diagnosis | Design | ErrorRates,
+    result: Recording
+    | FitResult
+    | Posterior
+    | TrackResult
+    | Diagnosis
+    | ResidenceTimes
+    | Design
+    | ErrorRates,
     path: PathLike | None = None,
 ) -> Figure:
     """A matplotlib figure of a result, also saved if `path` names a .png, .svg or .pdf file."""

@@ -1,35 +1,72 @@
 """Plots of recordings, fits, profiles, posteriors and tracks."""
 
 import math
+import textwrap
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
+from mcident.experiment.display import axis_unit
 from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
-from mcident.report.figures import panels, text, thinned
+from mcident.report.figures import panels, reading_label, text, thinned
+from mcident.studies.residence import ResidenceTimes
 
 _MAX_CURVES = 40
 
 
 def recording_plot(recording: Recording) -> Figure:
-    figure, [[axes]] = panels(1, size=(9, 4))
-    shown = dict(list(recording.signals.items())[:_MAX_CURVES])
-    lines = [
-        axes.plot(recording.time[(k := thinned(y))], y[k], linewidth=0.9)[0] for y in shown.values()
-    ]
-    figure.legend(
-        lines,
-        [" " + text(name) for name in shown],
-        loc="outside right upper",
-        frameon=False,
-        ncols=1 + len(lines) // 16,
-    )
-    axes.set(xlabel="time (s)", ylabel="reading")
+    """With a panel for each unit."""
+    groups: dict[str, list[str]] = {}
+    for name in list(recording.signals)[:_MAX_CURVES]:
+        groups.setdefault(recording.units.get(name, ""), []).append(name)
+    groups = dict(list(groups.items())[:6])
+    figure, axes = panels(len(groups), size=(9, max(4 / len(groups), 1.7)), sharex=True)
+    for one, (unit, names) in zip(axes[:, 0], groups.items(), strict=True):
+        own = [
+            recording.own(n) if recording.united else (recording.time, recording[n]) for n in names
+        ]
+        lines = [one.plot(time[(k := thinned(y))], y[k], linewidth=0.9)[0] for time, y in own]
+        if len(names) > 1:
+            labels, style = (
+                [" " + text(name) for name in names],
+                {"frameon": False, "fontsize": "small"},
+            )
+            one.legend(
+                lines,
+                labels,
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                ncols=1 + len(lines) // 16,
+                **style,
+            )
+        one.set_ylabel(textwrap.fill(reading_label(names[0] if len(names) == 1 else "", unit), 22))
+        for event in recording.events[:_MAX_CURVES]:
+            one.axvline(event.time, color="grey", linewidth=0.6, linestyle=":")
+    for event in recording.events if len(recording.events) <= 8 else ():
+        place = {
+            "xycoords": axes[0, 0].get_xaxis_transform(),
+            "rotation": 90,
+            "va": "top",
+            "ha": "right",
+        }
+        axes[0, 0].annotate(text(event.text[:24]), (event.time, 0.98), fontsize="small", **place)
+    axes[-1, 0].set_xlabel("time (s)")
+    return figure
+
+
+def residence_plot(found: ResidenceTimes) -> Figure:
+    figure, [[left, right]] = panels(1, 2, size=(4.5, 2.6))
+    for axes, values, label in ((left, found.E, "E(t) (1/s)"), (right, found.F, "F(t)")):
+        axes.plot(found.time, values)
+        axes.axvline(found.mean, color="grey", linestyle=":", label="mean")
+        axes.set(xlabel="time (s)", ylabel=label)
+    left.legend(frameon=False)
     return figure
 
 
@@ -58,9 +95,17 @@ def fit_plot(result: FitResult) -> Figure:
         labels[-1] += text(curve.receiver) * (
             len(result.recordings) == 1 or len(result.experiment.receivers) > 1
         )
+    handles, labels = [*handles, *line], [*labels, " fit"]
+    if len(spikes := np.concatenate([curve.spikes for curve in curves])):
+        # At the edge of the plot if they lie beyond it, so that they do not flatten the rest.
+        low, high = top.get_ylim()
+        handles += top.plot(
+            spikes[:, 0], np.clip(spikes[:, 1], low, high), "x", color="C3", markersize=5
+        )
+        labels.append(" spikes, left out")
     figure.legend(
-        [*handles, *line],
-        [*labels, " fit"],
+        handles,
+        labels,
         loc="outside right center",
         frameon=False,
         markerscale=2,
@@ -76,9 +121,11 @@ def fit_plot(result: FitResult) -> Figure:
     top.set_title(
         "\n".join(",   ".join(facts[i : i + 3]) for i in range(0, len(facts), 3)), fontsize=9.5
     )
-    top.set_ylabel("reading")
+    names, units = ({getattr(curve, key) for curve in curves} for key in ("label", "unit"))
+    unit = units.pop() if len(units) == 1 else ""
+    top.set_ylabel(textwrap.fill(reading_label(names.pop() if len(names) == 1 else "", unit), 36))
     bottom.axhline(0, color="black", linewidth=0.8)
-    bottom.set(xlabel="time (s)", ylabel="data - fit")
+    bottom.set(xlabel="time (s)", ylabel=text("data - fit", unit))
     return figure
 
 
@@ -90,14 +137,16 @@ def profile_plot(result: FitResult) -> Figure:
     )
     for one, (name, estimate) in zip(axes.flat, profiled, strict=False):
         values, rises = np.array(estimate.profile).T
-        one.plot(values, rises, ".-")
         one.axhline(1.96, color="grey", linestyle=":")
-        one.locator_params(axis="x", nbins=3)
-        one.set(
-            xlabel=text(name, estimate.unit),
-            ylim=(0, 4),
-            xscale="log" if 0 < 20 * values[0] < values[-1] else "linear",
-        )
+        wide = 0 < 20 * values[0] < values[-1]
+        size, unit = axis_unit(estimate.best, estimate.unit)
+        one.plot(values / size, rises, ".-")
+        one.set(xlabel=text(name, unit), ylim=(0, 4), xscale="log" if wide else "linear")
+        one.xaxis.set_major_locator(LogLocator(numticks=4) if wide else MaxNLocator(3))
+        one.xaxis.set_minor_formatter(NullFormatter())
+        one.tick_params(axis="x", labelsize="small")
+        if not wide:
+            one.ticklabel_format(axis="x", useOffset=False)
     for one in axes.flat[len(profiled) :]:
         one.set_visible(False)
     figure.supylabel("fit worse by (standard deviations)", fontsize="small")
@@ -108,13 +157,10 @@ def corner_plot(posterior: Posterior) -> Figure:
     import corner
 
     shown = dict(list(posterior.samples.items())[:8])
-    powers = [
-        10.0 ** math.floor(math.log10(np.abs(samples).max() + 1e-300)) for samples in shown.values()
-    ]
-    labels = [
-        text(n, f"{p:g} {unit_of(n)}".removeprefix("1 ").strip())
-        for n, p in zip(shown, powers, strict=True)
-    ]
+    powers, units = zip(
+        *(axis_unit(np.abs(s).max(), unit_of(n)) for n, s in shown.items()), strict=True
+    )
+    labels = list(map(text, shown, units))
     figure = Figure(figsize=(1.9 * len(shown) + 1.5,) * 2)
     corner.corner(
         np.column_stack(list(shown.values())) / powers,
@@ -131,7 +177,8 @@ def corner_plot(posterior: Posterior) -> Figure:
 def track_plot(result: TrackResult) -> Figure:
     figure, axes = panels(len(result.values), size=(9, 2.4), sharex=True)
     for one, (name, values) in zip(axes[:, 0], result.values.items(), strict=True):
-        k, band = thinned(values), 1.96 * result.stderr[name]
+        size, unit = axis_unit(float(np.median(np.abs(values))), unit_of(name))
+        k, values, band = thinned(values), values / size, 1.96 * result.stderr[name] / size
         one.fill_between(
             result.time[k],
             (values - band)[k],
@@ -141,8 +188,8 @@ def track_plot(result: TrackResult) -> Figure:
             label="95% band",
         )
         one.plot(result.time[k], values[k], linewidth=1)
-        if not result.consistent.all():
-            where = ~result.consistent[k]
+        if not result.trusted.all():
+            where = ~result.trusted[k]
             one.fill_between(
                 result.time[k],
                 0,
@@ -151,13 +198,13 @@ def track_plot(result: TrackResult) -> Figure:
                 color="C3",
                 alpha=0.15,
                 transform=one.get_xaxis_transform(),
-                label="diverged",
+                label="not trusted",
             )
         # The wide band before the first pulse would hide the rest.
         known = band <= 3 * np.median(band[len(band) // 2 :])
         low, high = np.min((values - band)[known]), np.max((values + band)[known])
         one.set(
-            ylabel=text(name, unit_of(name)),
+            ylabel=text(name, unit),
             ylim=(low - 0.3 * (high - low), high + 0.3 * (high - low)) if high > low else None,
         )
     axes[0, 0].legend(frameon=False, loc="upper right")

@@ -1,5 +1,6 @@
 """Plots of designs and error rates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from mcident.errors import InputError
+from mcident.experiment.display import axis_unit, shown_value
 from mcident.report.figures import panels, text
 from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
 from mcident.studies.settings import setting_unit
 
 
+def _handy(name: str, values: Sequence[float]) -> tuple[float, str]:
+    return axis_unit(float(np.median(np.abs(values))), setting_unit(name))
+
+
 def _setting_axis(axes: Any, which: str, name: str, values: list[float]) -> None:
-    axes.set(**{f"{which}label": text(name, setting_unit(name))})
+    axes.set(**{f"{which}label": text(name, _handy(name, values)[1])})
     if 0 < 8 * min(values) < max(values):
         _logarithmic(axes, which)
 
@@ -35,19 +41,20 @@ def design_plot(design: Design) -> Figure:
             "a design can be plotted over one or two settings; choose them with --vary"
         )
     names = list(design.best)
+    sizes = [_handy(name, design[name])[0] for name in names]
+    settings = [np.divide(design[name], size) for name, size in zip(names, sizes, strict=True)]
+    best = np.divide(list(design.best.values()), sizes)
     figure, [[axes]] = panels(1, size=(7.5, 4))
     if len(names) == 2:
-        dots = axes.scatter(
-            *(design[name] for name in names), c=design["score"], s=130, marker="s", norm=LogNorm()
-        )
+        dots = axes.scatter(*settings, c=design["score"], s=130, marker="s", norm=LogNorm())
         figure.colorbar(dots, label="relative error")
-        axes.plot(*design.best.values(), "r*", markersize=14)
+        axes.plot(*best, "r*", markersize=14)
         _setting_axis(axes, "y", names[1], design[names[1]])
     else:
         for name in list(design.stderr)[:10]:
             errors, scale = np.array(design[f"{name}_stderr"], dtype=float), design.stderr[name]
-            axes.plot(design[names[0]], errors / (scale or np.nan), ".-", label=" " + text(name))
-        axes.axvline(design.best[names[0]], color="grey", linestyle=":", label=" best")
+            axes.plot(settings[0], errors / (scale or np.nan), ".-", label=" " + text(name))
+        axes.axvline(best[0], color="grey", linestyle=":", label=" best")
         axes.set_ylabel("standard error over that at the best setting")
         _logarithmic(axes, "y")
         axes.legend(frameon=False)
@@ -72,6 +79,7 @@ def error_rate_plot(rates: ErrorRates) -> Figure:
             }
             rows = [row for row in rates.rows if wanted.items() <= row.items()]
             x = np.array([row.get(first, detectors.index(detector)) for row in rows])
+            x = x / _handy(first, rates[first])[0] if first else x
             rate, low, high, exact = np.array(
                 [[row[k] for k in ("rate", "low", "high", "analytic")] for row in rows], dtype=float
             ).T
@@ -90,7 +98,10 @@ def error_rate_plot(rates: ErrorRates) -> Figure:
                 one.plot(x, exact, "kx", label="threshold, analytic", zorder=5)
         one.set(yscale="log", ylabel="bit error rate", ylim=(min(rates["high"]) / 20, 0.7))
         one.set_title(
-            ", ".join(text(f"{n} = {v:.3g}") for n, v in zip(others, group, strict=True)),
+            ", ".join(
+                text(f"{n} = {shown_value(v, setting_unit(n))}")
+                for n, v in zip(others, group, strict=True)
+            ),
             fontsize="medium",
         )
     axes[0, 0].plot([], [], "kv", fillstyle="none", label="no errors: upper limit")

@@ -1,7 +1,6 @@
 """Results as rows of text, for the terminal and the HTML page alike."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,21 +8,11 @@ from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import Estimate, FitResult
 from mcident.experiment.display import shown_interval, shown_value
 from mcident.experiment.parameters import Role, unit_of, with_role
-from mcident.experiment.recording import Recording
+from mcident.report.text_table import TextTable, number
 from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
+from mcident.studies.residence import ResidenceTimes
 from mcident.studies.settings import setting_unit
-
-
-@dataclass(frozen=True)
-class TextTable:
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    return "-" if value is None else f"{value:.{digits}g}"
 
 
 def estimate_tables(estimates: Mapping[str, Estimate], title: str) -> list[TextTable]:
@@ -101,26 +90,6 @@ def posterior_table(posterior: Posterior) -> TextTable:
     )
 
 
-def recording_table(recording: Recording) -> TextTable:
-    time, rows = recording.time, []
-    for name, values in recording.signals.items():
-        known = values[np.isfinite(values)]
-        ends = (known.min(), known.max()) if len(known) else (None, None)
-        rows.append(
-            [
-                name,
-                str(len(known)),
-                str(len(values) - len(known)),
-                *(number(end, 6) for end in ends),
-            ]
-        )
-    step = np.median(np.diff(time)) if len(time) > 1 else 0.0
-    title = (
-        f"{len(time)} samples from {time[0]:.6g} to {time[-1]:.6g} s, typically {step:.4g} s apart"
-    )
-    return TextTable(title, ["signal", "readings", "missing", "lowest", "highest"], rows)
-
-
 def design_tables(design: Design) -> list[TextTable]:
     best = [[name, shown_value(value, setting_unit(name))] for name, value in design.best.items()]
     rows = []
@@ -141,7 +110,7 @@ def design_tables(design: Design) -> list[TextTable]:
 def error_rate_table(rates: ErrorRates) -> TextTable:
     rows = [
         [
-            *(number(row[name]) for name in rates.swept),
+            *(shown_value(row[name], setting_unit(name)) for name in rates.swept),
             row["detector"],
             row["knowledge"],
             number(row["rate"], 2),
@@ -153,4 +122,19 @@ def error_rate_table(rates: ErrorRates) -> TextTable:
     title = f"Bit error rates over {rates.rows[0]['symbols']} symbols each"
     return TextTable(
         title, [*rates.swept, "detector", "channel", "rate", "95% interval", "analytic"], rows
+    )
+
+
+def residence_table(found: ResidenceTimes) -> TextTable:
+    rows = [
+        ["mean", f"{found.mean:.4g} s"],
+        ["variance", f"{found.variance:.4g} s²"],
+        ["Bodenstein number", number(found.bodenstein)],
+        ["tanks in series", number(found.tanks)],
+        *[["share that leaves", f"{found.recovered:.1%}"]] * (found.recovered < 0.995),
+    ]
+    return TextTable(
+        "Residence times" + "".join(f" ({w.message})" for w in found.warnings),
+        ["quantity", "value"],
+        rows,
     )

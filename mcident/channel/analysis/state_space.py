@@ -152,8 +152,7 @@ class StateSpace:
         diagonal = self._experiment["D"] * tube.by_diffusion + v0 * tube.by_flow + tube.by_decay
         for n in range(self._basis.orders + 1):
             if isinstance(axial, Waves):
-                decays = diagonal[n].T[:, :, None] * np.eye(self._basis.shape[1]) + tube.wall[n]
-                yield n, decays - v0 * axial.p[:, None, None] * tube.flow[n]
+                yield n, tube.blocks(self._experiment["D"], v0)[n]
             else:
                 _check_dense(diagonal[n].size)
                 carried = np.kron(v0 * tube.flow[n], axial.advect(np.eye(axial.size)).T)

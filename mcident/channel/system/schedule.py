@@ -1,5 +1,6 @@
 """Marching a state through releases and changes of flow."""
 
+import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -54,13 +55,13 @@ class Schedule:
             self.kicks = dict(zip(starts.tolist(), heights.tolist(), strict=True))
         releases = [*self.kicks] or [*self.marks]
         self.start = min(releases)
-        self.events = np.unique([*releases, *(step.time for step in self.channel.steps)])
+        self.events = np.unique([*releases, *(step.time for step in self.channel.steps)]).tolist()
 
     def _accumulate(self, rates: Array) -> None:
         self.released = np.concatenate([[0.0], np.cumsum(rates * np.diff(self.marks))])
 
     def _rate(self, time: float) -> float:
-        i = int(np.searchsorted(self.marks, time))
+        i = bisect.bisect_left(self.marks, time)
         if not 0 < i < len(self.marks):
             return 0.0
         return float(
@@ -69,9 +70,9 @@ class Schedule:
 
     def segments(self, begin: float, end: float) -> Iterator[Segment]:
         """Those after `begin`, up to and including a release at `end`."""
-        low, high = np.searchsorted(self.events, [begin, end], side="right")
-        edges = [max(begin, self.start), *self.events[low:high].tolist(), end]
-        wave = self.channel.pulsation
+        low, high = bisect.bisect(self.events, begin), bisect.bisect(self.events, end)
+        edges = [max(begin, self.start), *self.events[low:high], end]
+        wave, steady = self.channel.pulsation, self.channel.steady
         for i in range(len(edges) - 1):
             a, b = edges[i], edges[i + 1]
             kick = self.kicks.get(b, 0.0) if i < len(edges) - 2 else 0.0
@@ -79,6 +80,9 @@ class Schedule:
                 continue
             parts = max(math.ceil(_STEPS_PER_PERIOD * (b - a) / wave.period), 1) if wave else 1
             step, rate = max(b - a, 0.0) / parts, self._rate((a + b) / 2)
+            if steady:
+                yield Segment(step, self.channel.v0 or 0.0, rate, kick)
+                continue
             nodes = np.arange(parts)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5
             for part, v0 in enumerate(self.channel.speed(a + step * nodes).mean(axis=1)):
                 yield Segment(step, v0, rate, kick if part == parts - 1 else 0.0)

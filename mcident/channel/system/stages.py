@@ -13,6 +13,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.numerics.faber import Operator
+from mcident.channel.physics.axial import Waves
 from mcident.channel.physics.link import link_to
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.shapes import receiver_size
@@ -96,6 +97,15 @@ class Tube:
             return change.reshape(states.shape)
 
         return apply
+
+    def blocks(self, D: float, v0: float) -> Array:
+        """In an open tube, A as complex blocks of shape (angular functions, waves, M, M)."""
+        assert isinstance(self.modes.axial, Waves)
+        diagonal = (D * self.by_diffusion + v0 * self.by_flow + self.by_decay).swapaxes(1, 2)
+        carried = v0 * self.modes.axial.p[:, None, None] * self.flow[:, None]
+        return np.asarray(
+            diagonal[..., None] * np.eye(self.modes.shape[1]) + self.wall[:, None] - carried
+        )
 
     def spectrum(self, D: Array, v0: float) -> Spectrum:
         fading = v0 * self.pace * self.modes.axial.waves[0] / self.radius

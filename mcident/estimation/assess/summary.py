@@ -7,6 +7,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.model import Model, tolerance_notices, truncation_error
 from mcident.channel.physics.regime import coil_notices, regime
+from mcident.errors import Notice
 from mcident.estimation.assess.classical import classical_estimates, relative_residuals
 from mcident.estimation.assess.notices import flow_notices, plausibility_notices, residual_notices
 from mcident.estimation.assess.profile import Profiler
@@ -50,12 +51,30 @@ def _judged(optimum: Optimum, roots: Sequence[OtherRoot], fine: bool) -> tuple[O
     return optimum, evidence
 
 
-def curves_of(whole: Observations, data: Observations, prediction: Array) -> Iterator[Curve]:
+def curves_of(
+    trials: Sequence[Trial], whole: Observations, data: Observations, prediction: Array
+) -> Iterator[Curve]:
     for every, t in zip(whole.traces, data.traces, strict=True):
-        samples = np.column_stack([whole.time_of(every), whole.values[every.span]])
-        names = data.names[t.trial], data.experiments[0].receivers[t.receiver].name
+        samples, trial = (
+            np.column_stack([whole.time_of(every), whole.values[every.span]]),
+            trials[t.trial],
+        )
+        name = trial.experiment.receivers[t.receiver].name
+        label, unit = (
+            (trial.labels[t.receiver] if trial.labels else name),
+            trial.recording.units.get(name, ""),
+        )
         spikes = samples[~np.isin(every.rows, t.rows)]
-        yield Curve(*names, data.time_of(t), data.values[t.span], prediction[t.span], spikes)
+        yield Curve(
+            trial.name,
+            name,
+            data.time_of(t),
+            data.values[t.span],
+            prediction[t.span],
+            spikes,
+            label,
+            unit,
+        )
 
 
 def assess(
@@ -98,12 +117,15 @@ def assess(
         if v.role is Role.DIFFUSION and v.reported
         if (radius := hydrodynamic_radius(estimates[v.name], experiment))
     }
+    if radii and not experiment.channel.viscosity:
+        message = "the hydrodynamic radius is for water; for another liquid, give channel.viscosity"
+        warnings += (Notice("viscosity-assumed", message),)
     warnings += tuple(plausibility_notices(estimates | radii, experiment.channel.fluid))
     result = FitResult(
         estimates, warnings, experiment, sources, evidence.correlation[np.ix_(shown, shown)],
         float(error), radii,
         classical_estimates(objective, x) if classical else {},
-        tuple(curves_of(search.data, data, prediction)),
+        tuple(curves_of(trials, search.data, data, prediction)),
         _refinement=(optimum.report, objective.variables, optimum.spread.covariance),
     )  # fmt: skip
     return result, optimum

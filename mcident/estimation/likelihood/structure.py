@@ -122,6 +122,13 @@ def _active(signal: Array, share: float = 0.03) -> Array:
     return np.asarray(np.abs(signal) > share * np.abs(signal).max())
 
 
+def _rough(residuals: Array, signal: Array, excess: float, steps: int) -> bool:
+    """Whether the baseline by itself is correlated, between neighbours or between stretches."""
+    own = residuals[~_active(signal)]
+    between = own[1:] @ own[:-1] > 2 * (own @ own) / math.sqrt(len(own))
+    return bool(between or special.chdtrc(steps / 1.5, excess * steps / 1.5) < 0.02)
+
+
 def _quiet_too(objective: Objective, residuals: Array, signal: Array) -> bool:
     """Whether the baseline wanders as much as the residuals under the signal do."""
     loud, quiet = [], []
@@ -136,7 +143,12 @@ def _quiet_too(objective: Objective, residuals: Array, signal: Array) -> bool:
         )
         loud += steps[strong[1:] | strong[:-1]].tolist()
         quiet += steps[~(faint[1:] | faint[:-1])].tolist()
-    if len(quiet) < 6 or not loud:
+    white = np.mean(np.diff(residuals) ** 2) + 1e-300  # what white noise gives these steps
+    if (
+        len(quiet) < 6
+        or not loud
+        or not _rough(residuals, signal, np.mean(quiet) / white, len(quiet))
+    ):
         return False
     # Neighbouring steps share a stretch, so each counts as two thirds of a value.
     allowed = np.clip(special.fdtri(len(loud) / 1.5, len(quiet) / 1.5, 0.99), 2, 5)

@@ -1,0 +1,99 @@
+"""A file as the formats of instruments see it, and the parsing that they share."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+from mcident.experiment.settings import MAX_SAMPLES, DataOptions
+from mcident.io.cells import Column, Sheet, decimal_evidence, numbers
+from mcident.io.files import decode, encoding_of
+from mcident.io.text import split
+
+
+@dataclass(frozen=True)
+class File:
+    source: str
+    content: bytes
+    options: DataOptions
+
+    @cached_property
+    def head(self) -> list[str]:
+        """The first lines, if it is text at all."""
+        start = self.content[:16_000]
+        with suppress(LookupError):
+            encoding = self.options.encoding or encoding_of(start, guess=False)
+            return re.split(r"\r\n|\r|\n", start.decode(encoding, "replace").lstrip("\ufeff"))[:200]
+        return [""]
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """Instruments end every line, so a file whose last one is open has been cut."""
+        encoding = self.options.encoding or encoding_of(self.content, guess=True)
+        *lines, rest = decode(self.content, self.source, encoding).split("\n")
+        if len(lines) > MAX_SAMPLES:
+            raise InputError(f"{self.source}: the limit is {MAX_SAMPLES:,} rows; split the file")
+        if rest.strip():
+            raise self.damaged("its last line has no end", len(lines))
+        return lines
+
+    def damaged(self, why: str, line: int | None = None) -> InputError:
+        place = "" if line is None else f"row {line + 1}: "
+        return InputError(
+            f"{self.source}: {place}the file is cut short or damaged ({why}); export it again"
+        )
+
+    def number(self, text: str, what: str) -> float:
+        """A positive one from a header, with either decimal mark."""
+        with suppress(ValueError):
+            if 0 < (value := float(text.strip().replace(",", "."))) < 1e100:
+                return value
+        raise self.damaged(f"{what} is '{text[:20]}'")
+
+    def require_count(self, stated: str, found: int, what: str) -> None:
+        if re.sub(r"[.,'\s]", "", stated) != str(found):
+            raise self.damaged(f"{what} should have {stated[:20]} points, and has {found}")
+
+    def columns(self, first: int, stop: int, delimiter: str, width: int) -> list[list[str]]:
+        """The cells of these lines, each of which must have `width` of them."""
+        rows = split(self.lines[first:stop], delimiter)
+        while rows and not "".join(rows[-1]).strip():
+            rows.pop()
+        for i, row in enumerate(rows):
+            if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
+                raise self.damaged(f"{len(row)} cells where {width} are expected", first + i)
+        return [[row[k] for row in rows] for k in range(width)]
+
+    def numbers(
+        self, columns: Mapping[str, Sequence[str]], first: int, gaps: bool = False
+    ) -> list[Array]:
+        """Of columns whose cells begin at the line `first`."""
+        listed = [Column(name, i, cells) for i, (name, cells) in enumerate(columns.items(), 1)]
+        sheet = Sheet(self.source, listed, first + 1 + np.arange(len(listed[0].cells)), True)
+        # Where marks are only ever followed by three digits, these instruments mean decimals.
+        marks = set[str]().union(*(decimal_evidence(column.cells) for column in listed))
+        comma = marks == {","} or (not marks and not any("." in cell for cell in listed[0].cells))
+        found = [
+            numbers(sheet, c, self.options.decimal or ".,"[comma], self.options.missing)
+            for c in listed
+        ]
+        if not gaps and (empty := np.flatnonzero(np.isnan(found[0]))).size:
+            raise self.damaged("a cell is empty", first + int(empty[0]))
+        return found
+
+
+def delimiter_of(line: str) -> str:
+    return next((mark for mark in "\t;," if mark in line), "\t")
+
+
+def header_fields(lines: Iterable[str]) -> dict[str, list[str]]:
+    """Lines of a key and its values."""
+    rows = (split([line], delimiter_of(line))[0] for line in lines if line.strip())
+    return {
+        row[0].strip().rstrip(":").casefold(): [cell.strip() for cell in row[1:]] for row in rows
+    }

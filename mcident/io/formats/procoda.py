@@ -1,0 +1,45 @@
+"""ProCoDA logs: text, whatever their name says, in fractions of a day and with notes."""
+
+import numpy as np
+
+from mcident.experiment.recording import Event
+from mcident.io.cells import kind_of
+from mcident.io.exports import File
+from mcident.io.signals import Export, Signal, time_between, unit_in_name
+from mcident.io.text import split
+from mcident.io.time_units import TIME_UNITS
+
+
+def recognises(file: File) -> bool:
+    return file.head[0].casefold().lstrip('"').startswith("day fraction")
+
+
+def read(file: File) -> Export:
+    rows = split(file.lines, "\t")
+    names, notes, data = (
+        [name.strip() for name in "\t".join(rows[0]).rstrip("\t").split("\t")],
+        [],
+        list[list[str]](),
+    )
+    for i, row in enumerate(rows[1:], 1):
+        filled = [cell for cell in row if cell.strip()]
+        if len(row) >= len(names) > 1 and kind_of(row[0]) == "number" and kind_of(row[1]) != "text":
+            data.append(row)
+        elif filled and kind_of(filled[-1]) == "text" and len(filled) <= 2:
+            notes.append((len(data), filled[-1].strip()))
+        elif filled:
+            raise file.damaged(f"{len(filled)} cells where {len(names)} are expected", i)
+    if not data:
+        raise file.damaged("it has no data")
+    columns = {f"{name} ({i + 1})": [row[i] for row in data] for i, name in enumerate(names)}
+    days, *values = file.numbers(columns, 1)
+    days = days + np.append(0, np.cumsum(np.diff(days) < -0.9))  # past midnight
+    time = np.round((days - days[0]) * TIME_UNITS["d"], 6)
+    signals = [
+        Signal(name, unit_in_name(name), time, y, i)
+        for i, (name, y) in enumerate(zip(names[1:], values, strict=True), 2)
+    ]
+    events = [Event(time_between(time, index), text) for index, text in notes]
+    return Export(
+        signals, ["ProCoDA log, in fractions of a day", "time 0 is the first sample"], events
+    )

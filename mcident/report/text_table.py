@@ -1,0 +1,14 @@
+"""Rows of text, for the terminal and the HTML page alike."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    return "-" if value is None else f"{value:.{digits}g}"

@@ -1,0 +1,107 @@
+"""The residence times of a rig, as flow chemists state them."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.channel.numerics.series import gauss
+from mcident.channel.physics.link import link_to
+from mcident.channel.system.basis import horizon_of
+from mcident.errors import InputError, Notice
+from mcident.estimation.result import FitResult
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role, with_role
+from mcident.experiment.rig import Receiver, Release
+from mcident.experiment.settings import SolverSettings
+from mcident.experiment.table import choice
+from mcident.threads import single_threaded
+
+_POINTS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class ResidenceTimes:
+    """The density `E` and the distribution `F` at each `time`, with their mean and variance.
+
+    They are those of the share `recovered` that a leaky wall lets through. `bodenstein` is that of
+    the closed vessel with this variance, and None if none has one so large.
+    """
+
+    time: Array = field(repr=False)
+    E: Array = field(repr=False)
+    F: Array = field(repr=False)
+    mean: float
+    variance: float
+    bodenstein: float | None
+    tanks: float
+    recovered: float
+    warnings: tuple[Notice, ...] = ()
+
+
+def _bodenstein(spread: float) -> float | None:
+    """The root of spread = 2 / Bo - 2 (1 - exp(-Bo)) / Bo²."""
+    from scipy.optimize import brentq
+
+    def miss(number: float) -> float:
+        return 2 * (number + math.expm1(-number)) / number**2 - spread
+
+    return float(brentq(miss, 1e-3, 4 / spread)) if miss(1e-3) > 0 else None
+
+
+def _vessel(experiment: Experiment, name: str) -> Experiment:
+    """Tracer enters with the flow and is counted as it leaves; no sensor or decay takes part."""
+    link = link_to(experiment, next(r for r in experiment.receivers if r.name == name))
+    if not experiment["v0"] or link.end.z <= link.start.z or not experiment.channel.steady:
+        raise InputError("residence times need a steady flow, and a receiver downstream")
+    # An entry this short adds under 1e-4 to the variance, and spares the solver a jump.
+    width = (
+        min(link.sharpness(link.transit) / 20, (link.end.z - link.start.z) / 50)
+        * experiment["radius"]
+    )
+    release = Release(shape="uniform", z=experiment.release.z, z_width=width, beta=1.0 - link.plug)
+    return experiment.with_values({"decay": 0.0, "length": None}).with_tables(
+        release=release,
+        receivers=(Receiver(name=name, shape="outlet", z=experiment[f"{name}.z"]),),
+        solver=SolverSettings(),
+        sampling=None,
+    )
+
+
+def residence_times(rig: Experiment | FitResult, receiver: str | None = None) -> ResidenceTimes:
+    """From the release to a receiver, by default the first, through the wall and all parts.
+
+    For the result of a fit they are the fitted rig's, in its first recording.
+    """
+    warnings: tuple[Notice, ...] = ()
+    if isinstance(rig, FitResult):
+        roles = (Role.DIFFUSION, Role.SPEED, Role.WALL, Role.SHAPE, Role.FRACTION, Role.POSITION)
+        doubtful = [
+            name for name in with_role(rig.parameters, *roles) if not rig[name].identifiable
+        ]
+        message = f"they rest on {', '.join(doubtful)}, which the data do not tell"
+        rig, warnings = rig.fitted(), (Notice("not-identifiable", message),) * bool(doubtful)
+    choice("receiver", name := receiver or rig.receivers[0].name, [r.name for r in rig.receivers])
+    vessel = _vessel(rig, name)
+    vessel.require_values()
+    # The last particles leave once they have had time to diffuse from the wall.
+    until = 10 * horizon_of(vessel) + vessel["radius"] ** 2 / min(vessel.diffusion)
+    until += (
+        30 / vessel.wall.desorption if vessel.wall.retention and vessel.wall.desorption else 0.0
+    )
+    with single_threaded():
+        pulse = Model(1e-4).pulse(vessel, 0, until)
+    (nodes, weights), steps = gauss(4), np.diff(pulse.knots)[:, None]
+    ages = (pulse.knots[:-1, None] + steps * nodes).ravel()
+    mass = pulse(ages)[:, 0] * (steps * weights).ravel()
+    total = float(mass.sum())
+    mean = float(mass @ ages) / total
+    variance = float(mass @ (ages - mean) ** 2) / total
+    time = np.linspace(0, 1.15 * ages[np.argmax(np.cumsum(mass) > 0.995 * total)], _POINTS)
+    E, F = (pulse.instant(time, order)[:, 0] / total for order in (0, -1))
+    spread = variance / mean**2
+    return ResidenceTimes(
+        time, E, F, mean, variance, _bodenstein(spread), 1 / spread, min(total, 1.0), warnings
+    )
