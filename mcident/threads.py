@@ -1,7 +1,8 @@
 """Who may use the cores. BLAS gets one thread, since its matrices here are small."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -56,6 +57,22 @@ def as_worker() -> Iterator[None]:
 
 
 def cores() -> int:
+    return 1 if _in_worker.get() else _available()
+
+
+@lru_cache(maxsize=1)
+def _available() -> int:
+    """Within any limit that the scheduler or a container sets."""
     from joblib import cpu_count
 
-    return 1 if _in_worker.get() else int(cpu_count())
+    return int(cpu_count())
+
+
+def in_threads(function: Callable[[int], None], items: Sequence[int]) -> None:
+    """For work in NumPy, which lets go of the interpreter. Starting threads costs two items."""
+    if len(items) < 4 or cores() == 1:
+        for item in items:
+            function(item)
+        return
+    with single_threaded(), ThreadPoolExecutor(min(cores(), len(items), 8)) as pool:
+        list(pool.map(function, items))

@@ -60,8 +60,16 @@ class Model:
     def __init__(self, tolerance: float, free: Sequence[str] = (), form: Form | None = None):
         self.tolerance, self._form, self._fitting = tolerance, form, bool(free)
         self._stepped, self._tabulated = Stepped(tolerance), Tabulated(tolerance, free)
+        self._free, self._siblings = free, {tolerance: self}
         self._laplace = Laplace(tolerance, self._tabulated)
         self._recent: LRUCache[Hashable, Pulse] = LRUCache(32)
+
+    def at(self, tolerance: float) -> "Model":
+        """The model for this tolerance, which keeps what it has made for whoever asks next."""
+        if tolerance not in self._siblings:
+            self._siblings[tolerance] = Model(tolerance, self._free, self._form)
+            self._siblings[tolerance]._siblings = self._siblings
+        return self._siblings[tolerance]
 
     def _engine(self, tube: Experiment) -> Engine:
         if self._form:

@@ -125,12 +125,12 @@ class Walker:
                 progress(done, int(numbers.sum()))
         return self._through_lags(counts) * (amount / each)
 
-    def covariance(self, weights: Array) -> tuple[Array, Array]:
+    def covariance(self, weights: Array, matter: Array | None = None) -> tuple[Array, Array]:
         """The covariance of sums of the signals with `weights` (times, receivers, k).
 
         Particles are independent, so it is the amount times the covariance of one particle's own
-        sum. That is sampled until each receiver has seen enough particles, or the work runs out;
-        how many each has seen is returned too.
+        sum. That is sampled until each receiver, or each that is to `matter`, has seen enough
+        particles, or the work runs out; how many each has seen is returned too.
         """
         (times, receivers, count), pulses = weights.shape, len(self.births)
         tally = np.broadcast_to(np.eye(receivers), (times, receivers, receivers))
@@ -150,7 +150,7 @@ class Walker:
                 hits += seen.sum(axis=0)
             walked += more
             # A receiver that sees few particles has little say in an estimate.
-            lack = max(_WANTED_HITS / (hits.max() + 1), _WANTED_HITS / 8 / (hits.min() + 1))
+            lack = max(_WANTED_HITS / (hits.max() + 1), _WANTED_HITS / 8 / (hits[matter].min() + 1))
             more = int(walked * min(lack - 1, 30)) if lack > 1.25 else 0
         centred = squares - sums.T @ (sums * self.heights[:, None]) / walked
         return centred * self.amount / (walked - 1), hits

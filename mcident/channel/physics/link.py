@@ -85,6 +85,14 @@ class Link:
         spread = math.sqrt(2 * when * (1 + mixing * min(1, 4 * when)))
         return math.hypot(spread, self.start.width / 5)
 
+    @property
+    def front(self) -> float:
+        """The length over which the signal first rises. It is the finest of its features."""
+        arrival = self.transit / 2
+        # Shear spreads the front only once particles have left the centre line.
+        sheared = min(self.sharpness(arrival), 4 * self.peclet * arrival**2)
+        return math.hypot(sheared, self.start.width / 5, math.sqrt(2 * arrival))
+
 
 def link_to(experiment: Experiment, receiver: Receiver) -> Link:
     channel, release, radius = experiment.channel, experiment.release, experiment.channel.radius

@@ -34,15 +34,9 @@ def residence(tube: Experiment, part: Part) -> float:
 
 
 def _finest(tube: Experiment) -> float:
-    """The shortest time over which any signal of the channel changes, which is at its front."""
-    times = []
-    for link in (link_to(tube, receiver) for receiver in tube.receivers):
-        front = link.transit / 2
-        # Shear spreads the front only once particles have left the centre line.
-        sheared = min(link.sharpness(front), 4 * link.peclet * front**2)
-        length = math.hypot(sheared, link.start.width / 5, math.sqrt(2 * front))
-        times.append(min(length / link.peclet, length**2) * clock_of(tube))
-    return min(times)
+    """The shortest time over which any signal of the channel changes."""
+    links = [link_to(tube, receiver) for receiver in tube.receivers]
+    return min(min(link.front / link.peclet, link.front**2) for link in links) * clock_of(tube)
 
 
 def part_tube(tube: Experiment, part: Part, tolerance: float) -> Experiment:

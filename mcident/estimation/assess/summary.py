@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.model import Model, tolerance_notices, truncation_error
+from mcident.channel.model import tolerance_notices, truncation_error
 from mcident.channel.physics.regime import coil_notices, regime
 from mcident.errors import Notice
 from mcident.estimation.assess.classical import classical_estimates, relative_residuals
@@ -14,9 +14,9 @@ from mcident.estimation.assess.profile import Profiler
 from mcident.estimation.assess.sizes import hydrodynamic_radius
 from mcident.estimation.assess.verdict import Evidence
 from mcident.estimation.prepare.observations import Observations
-from mcident.estimation.refine.optimum import Optimum, refit
+from mcident.estimation.refine.optimum import Optimum, coarser, refit
 from mcident.estimation.result import Curve, FitResult, Source
-from mcident.estimation.search.basins import ROUGH_TOLERANCE, Search
+from mcident.estimation.search.basins import Search
 from mcident.estimation.search.taylor import OtherRoot
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
@@ -24,16 +24,9 @@ from mcident.io.inputs import Trial
 
 
 def _profiler(optimum: Optimum, fine: bool) -> Profiler:
-    """Profiles range widely, so they use a rougher model where the noise hides the difference."""
     objective, x, spread = optimum.objective, optimum.x, optimum.spread
-    # At worst the error is as large in the baseline as at the peak.
-    heights = [t.features.outline.height / objective.sd[t.span] for t in objective.data.traces]
-    exposure = float(np.linalg.norm(np.concatenate(heights)))
-    tolerance = min(1.5 * spread.inflation.min() ** 0.5 / exposure, ROUGH_TOLERANCE)
-    if tolerance > 3 * objective.model.tolerance and not fine:
-        objective = objective.with_model(
-            Model(tolerance, [v.parameter for v in objective.variables])
-        )
+    if not fine:
+        objective = coarser(objective, x, float(spread.inflation.min()))
     return Profiler(objective, x, objective.cost(x), spread, fine)
 
 

@@ -95,7 +95,14 @@ def score_covariance(
             experiment = experiment.with_values(
                 {"release.heights": tuple(np.maximum(experiment.release.heights, 0))}
             )
-        covariance, hits = Walker(experiment, data.times[i]).covariance(weights)
+        # A receiver matters if it holds a twentieth of what is known of any parameter.
+        known, matter = columns[:, : len(x)] ** 2, np.zeros(len(experiment.receivers), bool)
+        for trace in traces:
+            matter[trace.receiver] = np.any(
+                known[trace.span].sum(axis=0) >= known[rows].sum(axis=0) / 20
+            )
+        walker = Walker(experiment, data.times[i])
+        covariance, hits = walker.covariance(weights, matter if matter.any() else None)
         for trace in (trace for trace in traces if hits[trace.receiver] < _FEW_HITS):
             # The sample may have missed much, so independent counts are added to it.
             covariance += columns[trace.span][:, own].T @ columns[trace.span][:, own]

@@ -1,19 +1,19 @@
 """From data to the best fit and its rivals."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.model import Model
 from mcident.errors import ComputationError
 from mcident.estimation.likelihood.covariance import Spread, spread_at
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.lmfit_run import Minimum, minimise
 from mcident.estimation.refine.screening import growing_traces, spikes_in
-from mcident.estimation.search.basins import Search
+from mcident.estimation.search.basins import ROUGH_TOLERANCE, Search
 from mcident.estimation.search.labels import fastest_first
 
 _FINEST_TOLERANCE = 1e-5
@@ -52,21 +52,32 @@ def _settle(objective: Objective, x: Array) -> Minimum:
     return found._replace(cost=objective.cost(x))
 
 
-def _harmless_error(objective: Objective, x: Array) -> float:
+def harmless_error(objective: Objective, x: Array) -> float:
     """The solver's estimate of its error, about ten times the error, that the noise would hide."""
     signal = objective.predict(x) - objective.baseline(objective.experiments(x))
     return 3 / (float(np.linalg.norm(signal / objective.sd)) + 1e-300)
 
 
+def coarser(objective: Objective, x: Array, inflation: float = 1.0) -> Objective:
+    """With a quicker model for ranging widely, where the noise hides the difference."""
+    wanted = harmless_error(objective, x) * inflation**0.5
+    # Few distinct tolerances let the stages share their tables.
+    tolerance = ROUGH_TOLERANCE / 3 ** max(
+        math.ceil(math.log(ROUGH_TOLERANCE / wanted, 3) - 0.3), 0
+    )
+    rough = tolerance > 3 * objective.model.tolerance
+    return objective.with_model(objective.model.at(tolerance)) if rough else objective
+
+
 def _sharpen(objective: Objective, x: Array) -> bool:
     """Lower the solver's tolerance if its error could rival the noise."""
-    harmless = _harmless_error(objective, x)
+    harmless = harmless_error(objective, x)
     if objective.error < harmless or objective.model.tolerance <= _FINEST_TOLERANCE:
         return False
     if objective.error > objective.model.tolerance or objective.data.experiments[0].solver.modes:
         return False
     tolerance = max(min(objective.model.tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
-    objective.model = Model(tolerance, [v.parameter for v in objective.variables])
+    objective.model = objective.model.at(tolerance)
     return True
 
 
@@ -141,9 +152,11 @@ def _screened(whole: Observations, best: Optimum) -> Optimum:
 def refine(search: Search, starts: list[Array], widen: bool = True) -> Optimum:
     """The search is widened if its first answer leaves structure in the residuals."""
     whole, experiment = search.data, search.data.experiments[0]
-    model = Model(experiment.solver.tolerance, [v.parameter for v in search.variables])
+    model = search.objective.model.at(experiment.solver.tolerance)
     dropped = whole.suspect & (experiment.fit.spikes == "remove")
-    best = refit(Objective(whole.without(dropped), search.variables, model), starts, [])
+    objective = Objective(whole.without(dropped), search.variables, model)
+
+    best = refit(objective, starts, [])
     best = _screened(replace(whole, suspect=dropped), best)
     if widen and best.mismatch and (more := search.widen(best.x)):
         best = refit(best.objective, more, best.points)

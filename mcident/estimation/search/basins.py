@@ -166,13 +166,20 @@ class Search:
             seen = self._age(experiment)
             axial += [distance**2 / seen / 30, distance**2 / seen / 6]
         values += [D for D in sorted(axial) if 2 * max(values, default=0.0) < D]
-        best = self._best(self._at_D(x, D) for D in values)
+        # The smallest alpha is by far the dearest, and worth trying only if its neighbour does
+        # well.
+        best = self._best(self._at_D(x, D) for D in values[bool(speed) :])
+        if speed and self._alpha(best[0]) < 2 * _ALPHAS[2]:
+            best = self._best([self._at_D(x, values[0])], best)
         self._limit(best[0])
-        speed, radius, distance = link_scales(found := self.objective.experiments(best[0])[0])
-        alpha = _typical_D(found) * distance / (speed * radius**2 or 1e-300)
+        alpha = self._alpha(best[0])
         if not 1.5 * _ALPHAS[0] < alpha < _ALPHAS[-1] / 1.5:
             best = self._walk(best, self._diffusion * math.copysign(1.3, alpha - 0.1), alpha > 1)
         return best
+
+    def _alpha(self, x: Array) -> float:
+        speed, radius, distance = link_scales(experiment := self.objective.experiments(x)[0])
+        return _typical_D(experiment) * distance / (speed * radius**2 or 1e-300)
 
     def _age(self, experiment: Experiment) -> float:
         seen = self.objective.data.leaders[0].features.outline

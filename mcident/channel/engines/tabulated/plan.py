@@ -133,6 +133,8 @@ def _edges(link: Link, horizon: float, depth: float) -> list[float]:
     # A steep front gets a short band of its own.
     if link.gap > 16 * link.sharpness(link.transit):
         edges += [edge for edge in (round(low + 1.75), round(low + 3.75)) if edge < high - 0.5]
+    elif link.gap > 30 * link.front and link.analytic and low + 2 < high:
+        edges.append(low + 1.25)
     count = math.ceil((high - edges[-1]) / _BAND_OCTAVES)
     return [
         2.0**edge
@@ -148,6 +150,8 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
         period = MARGIN * period_for(link, end, depth)
         spacing = 2 ** (math.floor(3 * math.log2(2 * np.pi * link.peclet / period)) / 3)
         sigma = link.sharpness(min(max(link.transit, start), end))
+        if link.analytic and start < link.transit / 2:
+            sigma = min(sigma, link.front * 10 * tolerance**0.2)
         if start > 0.75 * link.held:  # the front has passed
             sigma = max(sigma, link.extent / 4)
         key = TableKey(

@@ -21,9 +21,10 @@ from mcident.channel.physics.contour import Contour, contour, layers
 from mcident.channel.physics.radial import RadialBasis, radial_basis
 from mcident.channel.physics.shapes import CrossProfile, project
 from mcident.channel.physics.wall import Exchange
+from mcident.threads import in_threads
 
 _CACHE_BYTES = 200 * 2**20  # the largest table that a plan may ask for fits
-_CHUNK_ENTRIES = 2**15
+_CHUNK_ENTRIES = 2**14
 
 
 @dataclass(frozen=True)
@@ -91,10 +92,13 @@ def table(key: TableKey) -> Array:
     count = (key.orders + 1) * key.waves
     result = np.empty((count, len(key.grid.times), 1 if key.source else probe.shape[1]), complex)
     chunk = max(1, _CHUNK_ENTRIES // key.roots**2)
-    for start in range(0, count, chunk):
+
+    def fill(start: int) -> None:
         order, wave = np.divmod(np.arange(start, min(start + chunk, count)), key.waves)
         rows = evolve(key.blocks(order, key.q[wave]), probe[order], key.grid)
         result[start : start + chunk] = rows if source is None else rows @ source[order, :, None]
+
+    in_threads(fill, range(0, count, chunk))
     return result.reshape(key.orders + 1, key.waves, *result.shape[1:])
 
 
