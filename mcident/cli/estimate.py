@@ -193,4 +193,5 @@ def detect(
     if out:
         write_text(out, result.to_json() + "\n")
     print(result.to_json() if json else result.symbols)
+    terminal.tell(f"expected share of wrong symbols: {result.error_rate:.2%}")
     terminal.warn(result.warnings)

@@ -1,179 +1,191 @@
-"""Sequence detection that learns its channel: from the pilots first, then from its own decisions.
+"""Decoding that learns its link: from the pilots first, then from its own decisions.
 
-The sizes of the random effects, and a smooth correction to the model's pulse, are those under
-which the symbols known so far are most likely. So no setting needs tuning for a rig.
+Decisions are drawn by their chances, and each row is judged by a response that was learnt without
+it. So a wrong decision does not confirm itself, and the chances stay honest.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
-from scipy.interpolate import CubicSpline
 
 from mcident._types import Array
-from mcident.detection.follower import (
-    AHEAD,
-    CLOCK_WALK,
-    FLOW_WALK,
-    GAIN_WALK,
-    WIDTH,
-    Follower,
-    Template,
-    surprise,
-)
-from mcident.detection.trellis import viterbi
+from mcident.detection.clock import Timing, smoothed
+from mcident.detection.response import Prior
+from mcident.detection.rows import BEHIND, MAX_AHEAD, Cutter, Rows, windows
+from mcident.detection.trellis import forward_backward
 
-_TYPICAL = np.array([0.02, 0.02, 0.04, 0.3, 0.07, 0.02, 0.01, 0.005, 0.003, 0.005])
-_BENDS = 12
-# The settings are the logarithms of the effects over their typical sizes, the bends, and the jolt.
-_EFFECTS, _SHAPE, _JOLT = slice(0, 10), slice(10, 10 + _BENDS), slice(10 + _BENDS, None)
-_PRIOR = np.array([*[1.5] * 6, *[0.7] * 4, *[0.1] * _BENDS, 0.3, 0.4, 0.2, 0.2])
-_NUDGE = 1e-3
-_STRIDES = np.array([0.0, 0.15, 0.35, 0.7, 1.2, 2.0])
-_MAX_AHEAD = 6.0
-_JOLT_EVIDENCE = 8.0  # in the logarithm of the likelihood
-_TRELLIS_MEMORY = 7
-_MAX_LEARNT = 160  # more symbols teach little, and wrong decisions among them reinforce themselves
+_PATHS, _FOLDS = 3, 4
+_FOLD_ROWS = 12  # longer than a window of symbols, so that the folds share few of them
+_SPAN = 2000  # rows that are learnt from and decoded together
+_MAX_WINDOW = 12  # the trellis has 2 to this power states
+_FEW, _CAUTIOUS = 150, 7  # fewer symbols cannot rule out an effect this far ahead
+_SWEEPS = 6
+
+
+class Decoded(NamedTuple):
+    """The chance of a 1 for each symbol, and for each pilot as if it were unknown.
+
+    `misfit` is each symbol's squared miss over the usual one, and `drift` that of the clock.
+    """
+
+    ones: Array
+    pilots: Array
+    misfit: Array
+    drift: float
+
+
+def _simulated_prior(pulse: Callable[[Array], Array], cutter: Cutter) -> Prior:
+    """From random symbols with uneven heights, white noise and a wandering baseline."""
+    rng, phases, count = np.random.default_rng(0), cutter.phases, 600
+    bits, times = (
+        rng.integers(0, 2, count),
+        cutter.onset + (np.arange(-5 * phases, count * phases) + 0.5) / phases,
+    )
+    releases = np.zeros(count * phases)
+    releases[::phases] = bits * (1 + 0.1 * rng.standard_normal(count))
+    values = np.convolve(releases, pulse(times[: 55 * phases]))[: len(times)]
+    white, wander = rng.standard_normal((2, len(times)))
+    values += 0.05 * white + 0.006 * np.cumsum(wander) / phases**0.5
+    rows = Cutter(times, values, cutter.onset, cutter.usual, phases)(np.arange(float(count)))
+    return Prior.from_model(rows, windows(bits, 0, count, MAX_AHEAD, BEHIND))
 
 
 class Learner:
-    """Times are in symbol intervals and values in peaks, as for a `Follower`."""
+    """Times are in symbols since the first release, and values in peaks of the model's `pulse`."""
 
-    def __init__(self, times: Array, values: Array, template: Template, flow_walk: float) -> None:
-        self.times, self.values, self.template, self.flow_walk = times, values, template, flow_walk
-        self.settings = np.zeros(len(_PRIOR))
-        self.ahead: float | None = None  # of the jolt, if there is one
-        shape = template.shapes[0]
-        self.width = max(0.25 * template.step / np.abs(np.diff(shape)).max(), 0.08)
-        # Bends are dense where the pulse changes fast, and fade with it.
-        progress = np.cumsum(
-            np.abs(np.gradient(shape)) + np.sqrt(np.abs(shape)) / np.sqrt(np.abs(shape)).sum()
+    def __init__(
+        self, cutter: Cutter, pulse: Callable[[Array], Array], pilots: Array, count: int
+    ) -> None:
+        self.cutter, self.prior, self.pilots, self.count = (
+            cutter,
+            _simulated_prior(pulse, cutter),
+            pilots,
+            count,
         )
-        bends = CubicSpline(
-            np.linspace(0, 1, _BENDS + 1), np.eye(_BENDS + 1)[:, 1:], bc_type="natural"
+        self.total = count + _MAX_WINDOW  # zeros follow, which let the last symbols show
+        self.known = np.concatenate(
+            [pilots, np.full(count - len(pilots), -1), np.zeros(_MAX_WINDOW, int)]
         )
-        fading = np.maximum.accumulate(np.abs(shape[::-1]))[::-1] ** 0.7
-        self.bends = (bends((progress - progress[0]) / np.ptp(progress)) * fading[:, None]).T
-        self.bends[:, :2] = 0.0
-
-    def _follower(
-        self, settings: Array, ahead: Array | float | None, end: float = np.inf
-    ) -> Follower:
-        effects, jolts = _TYPICAL * np.exp(settings[:, _EFFECTS]), settings[:, _JOLT].copy()
-        # A flow that was steady so far may still change as the experiment says it can.
-        effects[:, FLOW_WALK] = np.hypot(effects[:, FLOW_WALK], self.flow_walk)
-        jolts[:, AHEAD] += 0.0 if ahead is None else ahead
-        jolts[:, WIDTH] = self.width * np.exp(jolts[:, WIDTH])
-        template = replace(
-            self.template, shapes=self.template.shapes + settings[:, _SHAPE] @ self.bends
+        self.paths, self.ones = (
+            np.tile(np.maximum(self.known, 0), (_PATHS, 1)),
+            np.maximum(self.known, 0.0),
         )
-        used = slice(*np.searchsorted(self.times, [template.first - 0.3, end]))
-        return Follower(
-            self.times[used], self.values[used], template, effects, None if ahead is None else jolts
+        self.delays, self.misfit = np.zeros(self.total + MAX_AHEAD), np.ones(self.total + MAX_AHEAD)
+        self.ahead, self.timing, self.rng = (
+            1,
+            Timing(np.zeros(1), 0.0, 16),
+            np.random.default_rng(0),
         )
 
-    def _innovations(
-        self, settings: Array, ahead: Array | float | None, bits: Array, end: float
-    ) -> tuple[Array, Array]:
-        """Along one sequence up to the time `end`, for each row of settings; shapes (samples,
-        rows).
-        """
-        paths, count = self._follower(settings, ahead, end), len(settings)
-        paths.innovations = []
-        for k, bit in enumerate([*bits.astype(int), 0, 0]):
-            paths.extend(np.arange(count) * (k > 0), np.full(count, bit), np.zeros(count))
-        pairs: Array = np.array(paths.innovations).reshape(-1, 2, count)
-        return pairs[:, 0], pairs[:, 1]
-
-    def _scores(
-        self, base: Array, nudges: Array, ahead: Array | float | None, bits: Array, end: float
-    ) -> tuple[Array, Array]:
-        """The gradient of the cost along each nudge, and the Fisher information."""
-        misses, variances = self._innovations(
-            np.vstack([base, base + _NUDGE * nudges]), ahead, bits, end
+    def _rows(self, first: int, stop: int, shift: float = 0.0) -> Rows:
+        """They are numbered from -MAX_AHEAD."""
+        return self.cutter(
+            np.arange(first, stop) + self.delays[first + MAX_AHEAD : stop + MAX_AHEAD] + shift
         )
-        miss, scale = misses[:, 0] / np.sqrt(variances[:, 0]), np.sqrt(variances[:, :1])
-        by_miss = (misses[:, 1:] - misses[:, :1]) / scale / _NUDGE
-        by_spread = np.log(variances[:, 1:] / variances[:, :1]) / _NUDGE
-        weight = 6 / (5 + miss**2)
-        gradient = (weight * miss) @ by_miss + (1 - weight * miss**2) @ by_spread / 2
-        return gradient, 0.8 * by_miss.T @ by_miss + 0.4 * by_spread.T @ by_spread
 
-    def _improved(
-        self, settings: Array, ahead: float | None, bits: Array, end: float, steps: int
-    ) -> tuple[float, Array]:
-        """Better settings by Fisher scoring, after their cost."""
-        for _ in range(steps):
-            gradient, information = self._scores(settings, np.diag(_PRIOR), ahead, bits, end)
-            step = np.linalg.solve(information + np.eye(len(_PRIOR)), gradient + settings / _PRIOR)
-            tried = settings - _PRIOR * np.clip(_STRIDES[:, None] * step, -1, 1)
-            costs = (
-                surprise(*self._innovations(tried, ahead, bits, end)).sum(axis=0)
-                + np.sum((tried / _PRIOR) ** 2, axis=1) / 2
+    def _symbols(self, first: int, stop: int) -> Array:
+        return windows(self.paths, first, stop, self.ahead, BEHIND)
+
+    def _follow(self, low: int, decided: int) -> None:
+        """Choose the window and set the clock, from the symbols low to `decided`."""
+        first, stop = low - MAX_AHEAD, decided - MAX_AHEAD
+        if decided - low >= 2 * MAX_AHEAD:
+            self.ahead = self.prior.furthest(
+                self._rows(first, stop), windows(self.paths, first, stop, MAX_AHEAD, BEHIND)
             )
-            settings = tried[costs.argmin()]
-            if costs[0] - costs.min() < 1:
-                break
-        return float(costs.min()), settings
-
-    def _end(self, bits: Array, ahead: float | None) -> float:
-        """Up to when no later symbol has an effect."""
-        return len(bits) + self.template.first - (ahead + 3 * self.width if ahead else 0.0) - 0.3
-
-    def learn(self, bits: Array, steps: int) -> None:
-        self.settings = self._improved(
-            self.settings, self.ahead, bits, self._end(bits, self.ahead), steps
-        )[1]
-
-    def look_for_jolt(self, bits: Array) -> None:
-        """Try the times at which a release might act, and adopt the best if the
-        evidence is clear.
-        """
-        furthest = min(_MAX_AHEAD, len(bits) / 4)
-        base, aheads = self.settings.copy(), np.arange(0.2, furthest, max(self.width / 2, 0.125))
-        base[_JOLT], end = 0.0, self._end(bits, furthest)
-        nudges = np.tile(np.diag(_PRIOR)[-2:], (len(aheads), 1))
-        gradient, information = self._scores(
-            base, nudges, np.append(0.0, np.repeat(aheads, 2)), bits, end
+        least = min(_CAUTIOUS, len(self.pilots) // 5) if decided < _FEW else 1
+        self.ahead = min(max(self.ahead, least), _MAX_WINDOW - 1 - BEHIND)
+        first, stop = low - self.ahead, decided - self.ahead
+        rows, symbols = self._rows(first, stop), self._symbols(first, stop)
+        response = self.prior.narrowed(self.ahead).learn(rows, symbols)
+        misses = response.misses(rows, symbols)
+        later, earlier = (
+            response.misses(self._rows(first, stop, shift), symbols) for shift in (0.1, -0.1)
         )
-        evidence = np.sum((gradient**2 / (1 + np.diag(information))).reshape(-1, 2), axis=1) / 2
-        peaks = signal.find_peaks(np.pad(evidence, 1), _JOLT_EVIDENCE / 2, distance=3)[0] - 1
-        least, self.settings = self._improved(self.settings, self.ahead, bits, end, 5)
-        least -= _JOLT_EVIDENCE
-        for ahead in aheads[peaks[np.argsort(-evidence[peaks])[:5]]].tolist():
-            cost, settings = self._improved(base, ahead, bits, end, 5)
-            if cost < least:
-                least, self.settings, self.ahead = cost, settings, ahead
-
-    def decode(self, pilots: Array, count: int, closed: bool) -> Array:
-        """If `closed`, nothing is sent after these symbols."""
-        paths = self._follower(self.settings[None], self.ahead)
-        return viterbi(
-            paths, pilots, count, paths.template.live * closed, _TRELLIS_MEMORY + (paths.early > 3)
+        slopes, trust, own = (
+            (later - earlier) / 0.2,
+            response.trust(misses),
+            slice(first + MAX_AHEAD, stop + MAX_AHEAD),
         )
-
-    def decode_all(self, pilots: Array, count: int) -> Array:
-        """Paths that drift freely can slip a symbol for good, so stiffer ones are tried too."""
-        found = []
-        for _ in range(2):
-            bits = self.decode(pilots, count, True)
-            along = self._innovations(
-                self.settings[None], self.ahead, bits, self._end(bits, self.ahead)
+        gradient, information = (
+            (trust * (slopes * x).sum(axis=2)).mean(axis=0) for x in (misses, slopes)
+        )
+        self.misfit[own] = (misses**2).mean(axis=(0, 2))
+        if stop - first > 2:
+            self.timing = smoothed(self.delays[own], gradient, information)
+            further = np.arange(1, len(self.delays) - own.stop + 1)
+            self.delays[own], self.delays[own.stop :] = (
+                self.timing.delays,
+                self.timing.delays[-1] + self.timing.drift * further,
             )
-            found.append((float(surprise(*along).sum()), bits))
-            self.settings[[GAIN_WALK, FLOW_WALK, CLOCK_WALK]] -= np.log(4)
-        return min(found, key=lambda pair: pair[0])[1]
 
+    def _likelihoods(self, low: int, decided: int, begin: int, end: int) -> Array:
+        """Of the rows with latest symbols `begin` to `end`, as learnt from `low` to `decided`."""
+        prior, ahead, window = self.prior.narrowed(self.ahead), self.ahead, self.ahead + 1 + BEHIND
+        taught, symbols = (
+            self._rows(low - ahead, decided - ahead),
+            self._symbols(low - ahead, decided - ahead),
+        )
+        states = (np.arange(2**window)[:, None] >> np.arange(window) & 1) - 0.5
+        rows, index = self._rows(begin - ahead, end - ahead), np.arange(begin, end)
+        folds = np.where(index < decided, index // _FOLD_ROWS % _FOLDS, -1)
+        found = np.empty((end - begin, len(states)), np.float32)
+        for fold in np.unique(folds):
+            others = 1.0 * (np.arange(low, decided) // _FOLD_ROWS % _FOLDS != fold)
+            found[folds == fold] = prior.learn(taught, symbols, others).likelihoods(
+                rows[folds == fold], states
+            )
+        return found
 
-def by_learning(learner: Learner, pilots: Array, count: int) -> Array:
-    """Decode a stretch that grows, learning from each before the next."""
-    bits = pilots
-    learner.learn(bits, 5)
-    while True:
-        if len(bits) <= max(len(pilots), 100):
-            learner.look_for_jolt(bits)
-        learner.learn(bits[:_MAX_LEARNT], 3)
-        if len(bits) >= min(count, _MAX_LEARNT):
-            return learner.decode_all(pilots, count)
-        length = min(max(2 * len(bits), 32), count)
-        bits = learner.decode(pilots, min(length + 12, count), length + 12 >= count)[:length]
+    def _decode(self, decided: int, begin: int, end: int) -> float:
+        """The symbols `begin` to `end`, and by how many wrong ones that changed them."""
+        low = max(decided - _SPAN, 0)
+        self._follow(low, decided)
+        lead = max(begin - _MAX_WINDOW, 0)
+        known = np.concatenate([(self.ones[lead:begin] > 0.5) * 1, self.known[begin:end]])
+        ones, drawn = forward_backward(
+            self._likelihoods(low, decided, lead, end), known, _PATHS, self.rng
+        )
+        change = float(np.abs(ones[begin - lead :] - self.ones[begin:end]).sum())
+        self.ones[begin:end], self.paths[:, begin:end] = (
+            ones[begin - lead :],
+            drawn[:, begin - lead :],
+        )
+        return change
+
+    def run(self) -> Decoded:
+        decided = pilots = len(self.pilots)
+        blind = None
+        while decided < self.total:
+            step = min(decided // 2 + 8, max(self.timing.reach, 16), _SPAN // 2)
+            end = min(decided + step, self.total)
+            self._decode(decided, max(decided - max(step, 100), pilots), end)
+            decided = end
+            if blind is None and (decided == self.total or decided > max(_SPAN // 2, 2 * pilots)):
+                blind = self._pilots_unknown(decided)
+        # Now that all is learnt, it is decoded again until nothing changes.
+        for end in range(self.total, pilots, -_SPAN // 2) if self.total > _SPAN else [self.total]:
+            begin = max(end - _SPAN // 2 - 100 if self.total > _SPAN else 0, pilots)
+            for _ in range(_SWEEPS if self.total <= _SPAN else 1):
+                if (
+                    self._decode(
+                        min(max(end, _SPAN), self.total), begin, min(end + 100, self.total)
+                    )
+                    < 1e-3 * self.count
+                ):
+                    break
+        misfit = self.misfit[MAX_AHEAD : MAX_AHEAD + self.count]
+        assert blind is not None
+        return Decoded(
+            self.ones[: self.count], blind, misfit / np.median(misfit), self.timing.drift
+        )
+
+    def _pilots_unknown(self, decided: int) -> Array:
+        """The last of them, decoded like any other symbols: a test of all that was learnt."""
+        count, low = len(self.pilots), max(decided - _SPAN, 0)
+        begin, end = max(count - 200, 0), min(count + 2 * _MAX_WINDOW, decided)
+        unknown = np.where(np.arange(begin, end) < count, -1, self.known[begin:end])
+        return forward_backward(self._likelihoods(low, decided, begin, end), unknown, 1, self.rng)[
+            0
+        ][: count - begin]

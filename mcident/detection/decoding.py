@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.channel.numerics.pulse import Pulse
-from mcident.detection.adaptive import Learner, by_learning
+from mcident.detection.adaptive import Decoded, Learner
 from mcident.detection.equalisers import by_feedback, by_mmse
-from mcident.detection.follower import Template
-from mcident.detection.pilots import TOLERANCE, as_bits, fit_pilots, settings_of
+from mcident.detection.pilots import TOLERANCE, Pilots, as_bits, fit_pilots, settings_of
+from mcident.detection.reliability import doubts, unreliable
+from mcident.detection.rows import MAX_PHASES, Cutter
 from mcident.detection.taps import MAX_MEMORY, Taps, extent
 from mcident.detection.threshold import by_threshold
 from mcident.detection.trellis import by_viterbi
@@ -41,7 +42,8 @@ class Detection:
     """The symbols, pilots included, and the release time of the first.
 
     `channel` holds the values that describe the pilots' pulses. They serve for decoding and have
-    no error bars; `fit` is the way to measure them.
+    no error bars; `fit` is the way to measure them. `confidence` is the chance that each symbol is
+    right, and `error_rate` the expected share of wrong ones after the pilots.
     """
 
     symbols: str
@@ -49,6 +51,8 @@ class Detection:
     detector: str
     channel: Mapping[str, float]
     warnings: tuple[Notice, ...]
+    error_rate: float = math.nan
+    confidence: tuple[float, ...] = field(default=(), repr=False)
 
     def to_json(self) -> str:
         return to_json({"format": 1, **vars(self), "warnings": [vars(w) for w in self.warnings]})
@@ -73,11 +77,12 @@ class Decoder:
         return Decoder(experiment, floor, at_one - floor)
 
     @staticmethod
-    def from_pilots(trial: Trial) -> "Decoder":
-        fitted, signal, misses = fit_pilots(trial)
+    def from_pilots(pilots: Pilots) -> "Decoder":
+        fitted, signal, misses, _ = pilots
         if fitted.noise.law.independent_counts:
             return Decoder.known(fitted)
-        shot = max(float(np.polyfit(np.abs(signal), misses**2, 1)[0]), 0.0)
+        trend = np.column_stack([np.abs(signal), np.ones(len(signal))])
+        shot = max(float(np.linalg.lstsq(trend, misses**2)[0][0]), 0.0)
         power = float(np.mean(misses**2))
         return Decoder(
             fitted, max(power - shot * float(np.mean(np.abs(signal))), 0.05 * power), shot
@@ -108,25 +113,31 @@ class Decoder:
             pulse, self.floor, self.shot, self.experiment.noise.law.independent_counts
         ), ages
 
-    def _learner(self, times: Array, values: Array) -> Learner:
-        first, last = (
-            extent(self.pulse, self.interval, share)[i] for i, share in enumerate((0.005, 0.002))
-        )
-        ages = np.arange(first, max(last, first + self.interval), self.interval / 48)
+    def learn(self, times: Array, readings: Array, pilots: Array, count: int) -> Decoded:
+        since, values = self._signal(times, readings)
+        first, last = extent(self.pulse, self.interval, 1e-3)
+        ages = np.linspace(first, min(last, first + 60 * self.interval), 3000)
         shape = self.pulse(ages)[:, 0]
-        peak = shape.max() * abs(self.receiver.gain)
-        shape = np.concatenate([[0.0, 0.0], shape[2:-2] / shape.max(), [0.0, 0.0]])
-        live = int(np.clip(np.flatnonzero(shape > 0.15)[-1] / 48 + 2, 3, 10))
-        template = Template(first / self.interval, 1 / 48, shape[None], live)
-        walk = self.experiment.track.drift.get("v0", 0.0) / (self.experiment["v0"] or 1.0)
-        return Learner(times / self.interval, values / peak, template, walk * self.interval**0.5)
+        peak = shape.max() + 1e-300
+
+        def pulse(symbols: Array) -> Array:
+            return np.asarray(self.pulse(symbols * self.interval)[:, 0] / peak)
+
+        # Rows begin where the pulse has clearly risen; what comes before belongs to the row before.
+        onset = float(ages[np.argmax(shape > 0.15 * peak)]) / self.interval
+        usual = float(np.trapezoid(shape, ages)) / self.interval / peak / 2 + 1e-3
+        phases = int(np.clip(round(self.interval * len(since) / np.ptp(since)), 1, MAX_PHASES))
+        cutter = Cutter(
+            since / self.interval, values / (peak * abs(self.receiver.gain)), onset, usual, phases
+        )
+        return Learner(cutter, pulse, pilots, count).run()
 
     def decode(
         self, detector: str, times: Array, readings: Array, pilots: Array, count: int
     ) -> Array:
-        since, values = self._signal(times, readings)
         if detector == "adaptive":
-            return by_learning(self._learner(since, values), pilots, count)
+            return np.asarray(self.learn(times, readings, pilots, count).ones > 0.5)
+        since, values = self._signal(times, readings)
         taps, ages = self.taps(times)
         grid = ages + self.interval * np.arange(count + taps.delay)[:, None]
         rows = np.interp(grid, since, values, right=np.nan)
@@ -146,35 +157,44 @@ def first_receiver(trial: Trial) -> Trial:
 def detect(experiment: Experiment, data: Any, *, detector: Detector = "adaptive") -> Detection:
     """Decode the first receiver's signal, knowing only `experiment.detect` of the symbols.
 
-    The start and the channel are fitted to the pilots. "adaptive" is a Viterbi detector whose paths
-    each follow the channel's drift with a Kalman filter; the others take the channel as fixed.
+    The start and the channel are fitted to the pilots. "adaptive" then learns the link from its own
+    decisions, and gives each symbol's chance. The others take the fitted channel as fixed, and
+    their symbols are judged by those chances.
     """
     choice("detector", detector, DETECTORS)
     settings, trial = settings_of(experiment), first_receiver(single(experiment, data, "detect"))
-    times, pilots = trial.recording.time, as_bits(settings.pilots)
+    times, readings, pilots = trial.recording.time, trial.readings[:, 0], as_bits(settings.pilots)
     with single_threaded():
-        decoder = Decoder.from_pilots(trial)
-        fitted = decoder.experiment
+        decoder = Decoder.from_pilots(start := fit_pilots(trial))
+        fitted, warnings = decoder.experiment, list(trial.recording.warnings)
         arrival = fitted.release.time + extent(decoder.pulse, decoder.interval, 0.5)[0]
         held = math.floor((times[-1] - arrival) / decoder.interval) + 1
-        if held < 0.95 * settings.count - 2:
-            raise InputError(
-                f"{trial.label}: ends after about {held} of the {settings.count} symbols; "
-                "lower detect.count"
-            )
-        bits = decoder.decode(detector, times, trial.readings[:, 0], pilots, settings.count)
-    warnings = list(trial.recording.warnings)
-    if held < settings.count:
-        message = (
-            f"the recording may end before the last {settings.count - held} symbol(s) arrive; "
-            "they are guesses"
+        decoded = decoder.learn(times, readings, pilots, settings.count)
+        bits = decoded.ones > 0.5
+        if detector != "adaptive" and start.found:
+            bits = decoder.decode(detector, times, readings, pilots, settings.count)
+    chances, payload = np.where(bits, decoded.ones, 1 - decoded.ones), slice(len(pilots), None)
+    doubt = np.minimum(decoded.ones, 1 - decoded.ones)[len(pilots) : max(held, len(pilots) + 1)]
+    reasons, least = doubts(decoded, pilots, float(doubt.mean()) if len(doubt) else 0.0)
+    if not start.found:
+        reasons, least = ["the pilots were not found in the recording"], 0.5
+    if held < 0.95 * settings.count - 2 and start.found and abs(decoded.drift) < 0.02 and not least:
+        raise InputError(
+            f"{trial.label}: ends after about {held} of the {settings.count} symbols; "
+            "lower detect.count"
         )
-        warnings.append(Notice("cut-short", message))
-    symbols = "".join("1" if bit else "0" for bit in bits)
+    chances[payload] = np.minimum(chances[payload], 1 - least)
+    chances[max(held, len(pilots)) :] = 0.5
+    if held < settings.count:
+        message = f"the recording may end before the last {settings.count - held} symbol(s) arrive"
+        warnings.append(Notice("cut-short", f"{message}; they are guesses"))
+    warnings += [unreliable(reasons)] if reasons else []
     return Detection(
-        symbols,
+        "".join("1" if bit else "0" for bit in bits),
         fitted.release.time,
         detector,
-        {n: fitted[n] for n in fitted.fit.free},
+        {name: fitted[name] for name in fitted.fit.free},
         tuple(warnings),
+        float(np.mean(1 - chances[payload])) if settings.count > len(pilots) else 0.0,
+        tuple(chances.tolist()),
     )

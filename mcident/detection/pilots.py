@@ -1,12 +1,13 @@
 """The start of a transmission and its channel, from the pilot symbols alone."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import Model
-from mcident.errors import ComputationError, InputError
+from mcident.errors import InputError
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.prepare.observations import observe, require_variation
@@ -14,6 +15,7 @@ from mcident.estimation.prepare.variables import variables_for
 from mcident.estimation.search.basins import Search, simplified
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import HEIGHTS, Role, with_role
+from mcident.experiment.recording import Recording
 from mcident.experiment.settings import DetectSettings
 from mcident.io.inputs import Trial
 
@@ -44,8 +46,28 @@ def _unknowns(experiment: Experiment) -> tuple[str, ...]:
     return tuple(n for n in dict.fromkeys(free) if n != "release.amount")
 
 
-def fit_pilots(trial: Trial) -> tuple[Experiment, Array, Array]:
-    """For a trial with one receiver: the fitted experiment, and the pilots' signal and misses."""
+class Pilots(NamedTuple):
+    """The fitted experiment, the pilots' signal and misses, and whether they were there at all."""
+
+    experiment: Experiment
+    signal: Array
+    misses: Array
+    found: bool
+
+
+def _thinned(recording: Recording, step: float) -> Recording:
+    """Averaged over steps, where it has several samples in each."""
+    (name,) = recording.signals
+    time, values = recording.own(name)
+    if len(time) * step < 2 * np.ptp(recording.time):
+        return recording
+    bins = np.unique((time - time[0]) // step, return_inverse=True)[1]
+    time, values = (np.bincount(bins, x) / np.bincount(bins) for x in (time, values))
+    return replace(recording, time=time, signals={name: values})
+
+
+def fit_pilots(trial: Trial) -> Pilots:
+    """For a trial with one receiver."""
     experiment, settings = simplified(trial.experiment), settings_of(trial.experiment)
     fit = experiment.fit.model_copy(update={"free": _unknowns(experiment)})
     experiment = experiment.with_values({"release.symbols": settings.pilots, HEIGHTS: None})
@@ -59,19 +81,21 @@ def fit_pilots(trial: Trial) -> tuple[Experiment, Array, Array]:
         whole.traces[0].features.outline.onset
         + (known - 0.3) * experiment["release.symbol_interval"]
     )
-    data = observe([Trial(trial.name, experiment, trial.recording.between(-np.inf, end))], False)
+    recording = trial.recording.between(-np.inf, max(end, trial.recording.time[:20][-1]))
+    data = observe([Trial(trial.name, experiment, recording)], False)
     require_variation(data)
-    variables = variables_for(data)
-    starts = Search(data, variables).run()
-    objective = Objective(data, variables, Model(TOLERANCE, fit.free))
-    x = descend(objective, starts[0], 6, 1.0)[0]
+    # A few samples in each symbol are as good for the fit, and show its first rise with less noise.
+    few = _thinned(recording, experiment["release.symbol_interval"] / 4)
+    thin = observe([Trial(trial.name, experiment, few)], False)
+    variables = variables_for(thin)
+    search = Search(thin, variables)
+    start, model = search.run()[0], Model(TOLERANCE, fit.free)
+    x = descend(Objective(search.data, variables, model), start, 6, 1.0).x
+    objective = Objective(data, variables, model)
     fitted, prediction = objective.experiments(x)[0], objective.predict(x)
     misses = data.values - prediction
-    if np.var(misses) - data.traces[0].features.noise ** 2 > 0.7 * np.var(prediction) or np.sum(
-        (prediction - prediction.mean()) ** 2
-    ) < 30 * np.var(misses):
-        raise ComputationError(
-            f"{trial.label}: the pilots were not found in the recording; check detect.pilots, "
-            "release.symbol_interval and the column"
-        )
-    return fitted, prediction - objective.baseline([fitted]), misses
+    explained = np.var(misses) - data.traces[0].features.noise ** 2 < 0.7 * np.var(prediction)
+    clear = len(prediction) * np.var(prediction) > 30 * np.var(misses)
+    return Pilots(
+        fitted, prediction - objective.baseline([fitted]), misses, bool(explained and clear)
+    )

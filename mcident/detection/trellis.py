@@ -1,10 +1,4 @@
-"""The Viterbi algorithm with per-survivor processing.
-
-The trellis tells apart only the last few symbols. Everything older, however long its tail, is
-carried by the path that survives in each state.
-"""
-
-from typing import Protocol
+"""Two passes over a trellis of the last few symbols: for the best path, and for all of them."""
 
 import numpy as np
 
@@ -12,54 +6,65 @@ from mcident._types import Array
 from mcident.detection.taps import Taps
 
 
-class Paths(Protocol):
-    def extend(self, parents: Array, bits: Array, totals: Array) -> Array:
-        """Become the paths that continue `parents` with `bits`, and return the cost of
-        that step.
-        """
+def forward_backward(
+    likelihoods: Array, known: Array, paths: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The chance that each row's latest symbol is 1, and some paths drawn by their chances.
 
-
-def viterbi(paths: Paths, pilots: Array, count: int, tail: int, memory: int) -> Array:
-    """The cheapest `count` symbols, of which the first are `pilots` and after which `tail` zeros
-    follow.
+    Bit j of a state is the symbol j before the latest. `known` holds 0, 1, or -1 for unknown.
     """
-    known = [*pilots.tolist(), *[None] * (count - len(pilots)), *[0] * tail]
-    totals, states, alive = np.zeros(1), np.zeros(1, int), np.zeros(1, int)
-    history = []
-    for symbol in known:
+    count, size = likelihoods.shape
+    for bit in (0, 1):
+        likelihoods[known == 1 - bit, bit::2] = 0.0
+    half, forward, now = size // 2, np.empty_like(likelihoods), np.ones(size, likelihoods.dtype)
+    for k in range(count):
+        now = np.multiply((now[:half] + now[half:]).repeat(2), likelihoods[k], out=forward[k])
+        now /= now.sum()
+    last = forward[-1].astype(float)
+    state, draws = rng.choice(size, paths, p=last / last.sum()), rng.random((count, paths))
+    ones, drawn, later = np.empty(count), np.empty((count, paths), np.int8), np.ones_like(now)
+    for k in reversed(range(count)):
+        zero, one = float(forward[k, ::2] @ later[::2]), float(forward[k, 1::2] @ later[1::2])
+        ones[k], drawn[k] = (one + 1e-300) / (zero + one + 2e-300), state & 1
+        later = later * likelihoods[k]
+        later = later[::2] + later[1::2]
+        later = np.concatenate((later, later)) / later.max()
+        young, old = forward[k - 1, state >> 1], forward[k - 1, (state >> 1) + half]
+        state = (state >> 1) + half * (draws[k] * (young + old) > young)
+    return ones, drawn.T
+
+
+def _cost(taps: Taps, mean: Array, row: Array) -> Array:
+    variance = taps.variance(mean)
+    if taps.counts:
+        return np.asarray(np.nansum(variance - (row + taps.floor) * np.log(variance), axis=1))
+    return np.asarray(np.nansum((row - mean) ** 2 / variance + np.log(variance), axis=1) / 2)
+
+
+def by_viterbi(taps: Taps, rows: Array, pilots: Array, count: int) -> Array:
+    """The likeliest symbols. What lies beyond the trellis, however long its tail, is carried by the
+    path that survives in each state.
+    """
+    known = [*pilots.tolist(), *[None] * (count - len(pilots)), *[0] * (len(rows) - count)]
+    totals, states, coming = np.zeros(1), np.zeros(1, int), np.zeros((1, *taps.pulse.shape))
+    history, size = [], 2 ** min(taps.delay + 2, 6)
+    for symbol, row in zip(known, rows, strict=True):
         choices = np.array([0, 1] if symbol is None else [symbol])
-        parents, bits = np.repeat(np.arange(len(alive)), len(choices)), np.tile(choices, len(alive))
-        totals = totals[parents] + paths.extend(alive[parents], bits, totals[parents])
-        states = (2 * states[parents] + bits) % 2**memory
+        parents, bits = (
+            np.repeat(np.arange(len(states)), len(choices)),
+            np.tile(choices, len(states)),
+        )
+        added = bits[:, None, None] * taps.pulse
+        added[:, :-1] += coming[parents, 1:]
+        totals, states = (
+            totals[parents] + _cost(taps, added[:, 0], row),
+            (2 * states[parents] + bits) % size,
+        )
         order = np.argsort(totals, kind="stable")
         alive = order[np.sort(np.unique(states[order], return_index=True)[1])]
-        totals, states = totals[alive] - totals[alive[0]], states[alive]
+        totals, states, coming = totals[alive] - totals[alive[0]], states[alive], added[alive]
         history.append((2 * parents + bits)[alive].astype(np.int16))
     decided, index = np.empty(len(known), bool), 0
     for k in reversed(range(len(known))):
         index, decided[k] = divmod(int(history[k][index]), 2)
     return decided[:count]
-
-
-class _KnownChannel:
-    """Each path holds what its symbols will add to the rows to come."""
-
-    def __init__(self, taps: Taps, rows: Array) -> None:
-        self.taps, self.rows, self.coming = taps, iter(rows), np.zeros((1, *taps.pulse.shape))
-
-    def extend(self, parents: Array, bits: Array, totals: Array) -> Array:
-        coming = bits[:, None, None] * self.taps.pulse
-        coming[:, :-1] += self.coming[parents, 1:]
-        self.coming, mean, row = coming, coming[:, 0], next(self.rows)
-        variance = self.taps.variance(mean)
-        if self.taps.counts:
-            return np.asarray(
-                np.nansum(variance - (row + self.taps.floor) * np.log(variance), axis=1)
-            )
-        return np.asarray(np.nansum((row - mean) ** 2 / variance + np.log(variance), axis=1) / 2)
-
-
-def by_viterbi(taps: Taps, rows: Array, pilots: Array, count: int) -> Array:
-    return viterbi(
-        _KnownChannel(taps, rows), pilots, count, len(rows) - count, min(taps.delay + 2, 6)
-    )

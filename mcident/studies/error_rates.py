@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ from scipy import stats
 
 from mcident._types import Array, Progress
 from mcident.detection.decoding import DETECTORS, Decoder, Detector, first_receiver
-from mcident.detection.pilots import as_bits
+from mcident.detection.pilots import as_bits, fit_pilots
 from mcident.detection.taps import extent
 from mcident.detection.threshold import best_threshold
 from mcident.errors import ComputationError, InputError
@@ -70,10 +71,10 @@ def _frame(
     recording = simulate(sent, times, noise=True, seed=int(rng.integers(2**59)))
     trial = first_receiver(Trial("1", experiment, recording))
     if any(knowledge == "estimated" for _, knowledge in methods):
-        try:
-            decoders["estimated"] = Decoder.from_pilots(trial)
-        except (ComputationError, InputError):
-            decoders["estimated"] = None
+        decoders["estimated"] = None
+        with suppress(ComputationError, InputError):
+            if (start := fit_pilots(trial)).found:
+                decoders["estimated"] = Decoder.from_pilots(start)
     outcomes = []
     for detector, knowledge in methods:
         decoder = decoders[knowledge]

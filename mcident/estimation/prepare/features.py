@@ -54,7 +54,12 @@ def outline(times: Array, curve: Array, share: float = 0.5, step: bool = False) 
     level = height * share
     above = curve >= level
     inside = int(above.argmax()) if share < 0.5 else top
-    before, after = np.flatnonzero(~above[:inside]), inside + np.flatnonzero(~above[inside:])
+    before, after = (
+        np.flatnonzero(~above[:inside]),
+        inside + np.flatnonzero(curve[inside:] < (level / 2 if share < 0.5 else level)),
+    )
+
+    # Noise crosses a low level again and again, so a train's first pulse ends only at half of it.
 
     def crossing(low: int, high: int) -> float:
         share = (level - curve[low]) / (curve[high] - curve[low] or 1.0)

@@ -136,10 +136,10 @@ def _edges(link: Link, horizon: float, depth: float) -> list[float]:
     elif link.gap > 30 * link.front and link.analytic and low + 2 < high:
         edges.append(low + 1.25)
     count = math.ceil((high - edges[-1]) / _BAND_OCTAVES)
-    return [
-        2.0**edge
-        for edge in (*edges, *np.round(np.linspace(edges[-1], high, count + 1))[1:-1], high)
-    ]
+    inner = [*edges[1:], *np.round(np.linspace(edges[-1], high, count + 1))[1:-1]]
+    # Neighbouring bands share a point, so an inner edge lies on an eighth of an octave.
+    shared = [math.ceil(8 * 2 ** (edge % 1)) / 8 * 2.0 ** math.floor(edge) for edge in inner]
+    return [2.0**low, *shared, 2.0**high]
 
 
 def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool) -> list[Band]:
