@@ -69,7 +69,7 @@ def test_track_reads_a_file_or_a_stream_that_may_be_resumed(run):
     )
     assert "row 62" in first.err
     second = run("track experiment.toml - --state s.json", stdin="\n".join(rows[60:]))
-    assert whole[0] == "time,D,D_stderr,v0,v0_stderr"
+    assert whole[0] == "time,D,D_stderr,v0,v0_stderr,trusted"
     streamed = first.out.splitlines()[1:] + second.out.splitlines()[1:]
     np.testing.assert_allclose(
         *(np.loadtxt(lines, delimiter=",") for lines in (streamed, whole[1:])), rtol=1e-3

@@ -7,7 +7,7 @@ from support import ROOT
 import mcident
 from mcident.io.files import replacing
 
-TEMPLATE = (ROOT / "mcident/io/template.toml").read_text("utf-8")
+TEMPLATE = (ROOT / "mcident/io/templates/general.toml").read_text("utf-8")
 
 
 def load(tmp_path, old="", new="", more=""):

@@ -19,7 +19,8 @@ def lagged(pulse: Pulse, lag: float, until: float) -> Pulse:
     if lag <= 0:
         return pulse
     knots, steps = pulse.knots, np.diff(pulse.knots) / lag
-    gained, ends = np.zeros_like(pulse.values), np.nextafter(knots[1:], -np.inf)
+    # Just inside each piece, whose break is the knot only to within rounding.
+    gained, ends = np.zeros_like(pulse.values), knots[1:] - 1e-9 * lag * steps
     for k in range(DEGREE + 1):
         weight = (-lag) ** k * special.gammainc(k + 1, steps)
         gained[1:] += weight[:, None] * pulse.spline(ends, k)

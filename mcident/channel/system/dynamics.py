@@ -52,7 +52,8 @@ class Dynamics:
 
     def coefficients(self, states: Array) -> Array:
         """The channel's, shape (..., species, *modes.shape)."""
-        return states[..., self.blocks[0]].reshape(*states.shape[:-1], -1, *self.modes.shape)
+        shape = (*states.shape[:-1], self.species, *self.modes.shape)
+        return states[..., self.blocks[0]].reshape(shape)
 
     def state(self, coefficients: Array, experiment: Experiment | None = None) -> Array:
         """With these coefficients of the channel shared among the species, and nothing else."""

@@ -26,9 +26,7 @@ def spikes_in(whole: Observations, objective: Objective, x: Array) -> Array:
             gain = experiments[trace.trial].receivers[trace.receiver].gain
             sd = np.sqrt(sd**2 + trace.noise.variance(np.abs(misses), misses, gain, None))
         elif (trace.trial, trace.receiver) not in objective.growing:  # a misfit inflates it
-            sd = np.minimum(
-                sd, max(white_noise(misses), experiments[trace.trial].noise.sigma or 0.0)
-            )
+            sd[:] = max(white_noise(misses), experiments[trace.trial].noise.sigma or 0.0)
         # Where the model changes fast, a slight fault in it is abrupt too.
         steep = ndimage.maximum_filter1d(np.abs(np.diff(mean, prepend=mean[0])), 3)
         blur = objective.model.tolerance * trace.features.outline.height
