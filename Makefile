@@ -29,6 +29,7 @@ floors:
 
 benchmark: .venv/.has-benchmarks
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/jobs.py
 
 .venv/.has-%: pyproject.toml
 	$(PYTHON) -m venv .venv

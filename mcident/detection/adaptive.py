@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
-from mcident.detection.clock import Timing, smoothed
+from mcident.detection.clock import Timing, explained, smoothed
 from mcident.detection.response import Prior
 from mcident.detection.rows import BEHIND, MAX_AHEAD, Cutter, Rows, windows
 from mcident.detection.trellis import forward_backward
@@ -20,7 +20,8 @@ _FOLD_ROWS = 12  # longer than a window of symbols, so that the folds share few 
 _SPAN = 2000  # rows that are learnt from and decoded together
 _MAX_WINDOW = 12  # the trellis has 2 to this power states
 _FEW, _CAUTIOUS = 150, 7  # fewer symbols cannot rule out an effect this far ahead
-_SWEEPS = 6
+_SWEEPS = 12  # at most; the first quarter of them only lets the decisions settle
+_NUDGE = 0.2  # symbols; over a shorter way, the noise makes most of a row's slope
 
 
 class Decoded(NamedTuple):
@@ -57,26 +58,17 @@ class Learner:
     def __init__(
         self, cutter: Cutter, pulse: Callable[[Array], Array], pilots: Array, count: int
     ) -> None:
-        self.cutter, self.prior, self.pilots, self.count = (
-            cutter,
-            _simulated_prior(pulse, cutter),
-            pilots,
-            count,
-        )
+        self.cutter, self.pilots, self.count = cutter, pilots, count
+        self.prior = _simulated_prior(pulse, cutter)
         self.total = count + _MAX_WINDOW  # zeros follow, which let the last symbols show
         self.known = np.concatenate(
             [pilots, np.full(count - len(pilots), -1), np.zeros(_MAX_WINDOW, int)]
         )
-        self.paths, self.ones = (
-            np.tile(np.maximum(self.known, 0), (_PATHS, 1)),
-            np.maximum(self.known, 0.0),
-        )
+        self.paths = np.tile(np.maximum(self.known, 0), (_PATHS, 1))
+        self.ones = np.maximum(self.known, 0.0)
         self.delays, self.misfit = np.zeros(self.total + MAX_AHEAD), np.ones(self.total + MAX_AHEAD)
-        self.ahead, self.timing, self.rng = (
-            1,
-            Timing(np.zeros(1), 0.0, 16),
-            np.random.default_rng(0),
-        )
+        self.ahead, self.timing = 1, Timing(np.zeros(1), 0.0, 16)
+        self.rng = np.random.default_rng(0)
 
     def _rows(self, first: int, stop: int, shift: float = 0.0) -> Rows:
         """They are numbered from -MAX_AHEAD."""
@@ -87,38 +79,35 @@ class Learner:
     def _symbols(self, first: int, stop: int) -> Array:
         return windows(self.paths, first, stop, self.ahead, BEHIND)
 
-    def _follow(self, low: int, decided: int) -> None:
-        """Choose the window and set the clock, from the symbols low to `decided`."""
+    def _choose_window(self, low: int, decided: int) -> None:
         first, stop = low - MAX_AHEAD, decided - MAX_AHEAD
         if decided - low >= 2 * MAX_AHEAD:
-            self.ahead = self.prior.furthest(
-                self._rows(first, stop), windows(self.paths, first, stop, MAX_AHEAD, BEHIND)
-            )
+            symbols = windows(self.paths, first, stop, MAX_AHEAD, BEHIND)
+            self.ahead = self.prior.furthest(self._rows(first, stop), symbols)
         least = min(_CAUTIOUS, len(self.pilots) // 5) if decided < _FEW else 1
         self.ahead = min(max(self.ahead, least), _MAX_WINDOW - 1 - BEHIND)
+
+    def _set_clock(self, low: int, decided: int) -> float:
+        """From the symbols `low` to `decided`, and onwards at its drift. Gives its largest move."""
         first, stop = low - self.ahead, decided - self.ahead
         rows, symbols = self._rows(first, stop), self._symbols(first, stop)
         response = self.prior.narrowed(self.ahead).learn(rows, symbols)
-        misses = response.misses(rows, symbols)
-        later, earlier = (
-            response.misses(self._rows(first, stop, shift), symbols) for shift in (0.1, -0.1)
-        )
-        slopes, trust, own = (
-            (later - earlier) / 0.2,
-            response.trust(misses),
-            slice(first + MAX_AHEAD, stop + MAX_AHEAD),
-        )
-        gradient, information = (
-            (trust * (slopes * x).sum(axis=2)).mean(axis=0) for x in (misses, slopes)
-        )
+        misses, own = response.misses(rows, symbols), slice(first + MAX_AHEAD, stop + MAX_AHEAD)
         self.misfit[own] = (misses**2).mean(axis=(0, 2))
-        if stop - first > 2:
-            self.timing = smoothed(self.delays[own], gradient, information)
-            further = np.arange(1, len(self.delays) - own.stop + 1)
-            self.delays[own], self.delays[own.stop :] = (
-                self.timing.delays,
-                self.timing.delays[-1] + self.timing.drift * further,
-            )
+        if stop - first < 2 * symbols.shape[2]:
+            return 0.0
+        later, earlier = (
+            response.misses(self._rows(first, stop, s), symbols) for s in (_NUDGE, -_NUDGE)
+        )
+        slopes = explained(symbols, (later - earlier) / (2 * _NUDGE))
+        weighted = response.trust(misses)[..., None] * slopes
+        gradient, information = ((weighted * x).sum(axis=2).mean(axis=0) for x in (misses, slopes))
+        self.timing = smoothed(self.delays[own], gradient, information)
+        moved = float(np.ptp(self.timing.delays - self.delays[own]))
+        self.delays[own] = self.timing.delays
+        further = np.arange(1, len(self.delays) - own.stop + 1)
+        self.delays[own.stop :] = self.timing.delays[-1] + self.timing.drift * further
+        return moved
 
     def _likelihoods(self, low: int, decided: int, begin: int, end: int) -> Array:
         """Of the rows with latest symbols `begin` to `end`, as learnt from `low` to `decided`."""
@@ -127,65 +116,67 @@ class Learner:
             self._rows(low - ahead, decided - ahead),
             self._symbols(low - ahead, decided - ahead),
         )
+        turn = self.rng.integers(_FOLD_ROWS)
         states = (np.arange(2**window)[:, None] >> np.arange(window) & 1) - 0.5
         rows, index = self._rows(begin - ahead, end - ahead), np.arange(begin, end)
-        folds = np.where(index < decided, index // _FOLD_ROWS % _FOLDS, -1)
+        folds = np.where(index < decided, (index + turn) // _FOLD_ROWS % _FOLDS, -1)
         found = np.empty((end - begin, len(states)), np.float32)
         for fold in np.unique(folds):
-            others = 1.0 * (np.arange(low, decided) // _FOLD_ROWS % _FOLDS != fold)
+            others = 1.0 * ((np.arange(low, decided) + turn) // _FOLD_ROWS % _FOLDS != fold)
             found[folds == fold] = prior.learn(taught, symbols, others).likelihoods(
                 rows[folds == fold], states
             )
         return found
 
-    def _decode(self, decided: int, begin: int, end: int) -> float:
-        """The symbols `begin` to `end`, and by how many wrong ones that changed them."""
+    def _decode(self, decided: int, begin: int, end: int) -> None:
+        """The symbols `begin` to `end`, as learnt from those before `decided`."""
         low = max(decided - _SPAN, 0)
-        self._follow(low, decided)
+        self._choose_window(low, decided)
+        # A response that is learnt from few rows takes up much of the clock's error.
+        for _ in range(12 if decided < _FEW else 1):
+            if self._set_clock(low, decided) < 0.01:
+                break
         lead = max(begin - _MAX_WINDOW, 0)
         known = np.concatenate([(self.ones[lead:begin] > 0.5) * 1, self.known[begin:end]])
         ones, drawn = forward_backward(
             self._likelihoods(low, decided, lead, end), known, _PATHS, self.rng
         )
-        change = float(np.abs(ones[begin - lead :] - self.ones[begin:end]).sum())
-        self.ones[begin:end], self.paths[:, begin:end] = (
-            ones[begin - lead :],
-            drawn[:, begin - lead :],
-        )
-        return change
+        self.ones[begin:end] = ones[begin - lead :]
+        self.paths[:, begin:end] = drawn[:, begin - lead :]
 
     def run(self) -> Decoded:
         decided = pilots = len(self.pilots)
         blind = None
         while decided < self.total:
-            step = min(decided // 2 + 8, max(self.timing.reach, 16), _SPAN // 2)
+            step = min(decided // 4 + 8, max(self.timing.reach, 16), _SPAN // 2)
             end = min(decided + step, self.total)
             self._decode(decided, max(decided - max(step, 100), pilots), end)
             decided = end
             if blind is None and (decided == self.total or decided > max(_SPAN // 2, 2 * pilots)):
                 blind = self._pilots_unknown(decided)
-        # Now that all is learnt, it is decoded again until nothing changes.
-        for end in range(self.total, pilots, -_SPAN // 2) if self.total > _SPAN else [self.total]:
-            begin = max(end - _SPAN // 2 - 100 if self.total > _SPAN else 0, pilots)
-            for _ in range(_SWEEPS if self.total <= _SPAN else 1):
-                if (
-                    self._decode(
-                        min(max(end, _SPAN), self.total), begin, min(end + 100, self.total)
-                    )
-                    < 1e-3 * self.count
-                ):
-                    break
+        # Each sweep learns from other draws, so their mean holds the doubt about the link too.
+        sweeps = [self._sweep()]
+        while len(sweeps) < _SWEEPS and np.minimum(sweeps[-1], 1 - sweeps[-1]).sum() > 0.1:
+            sweeps.append(self._sweep())
+        ones = np.mean(sweeps[len(sweeps) // 4 :], axis=0)
         misfit = self.misfit[MAX_AHEAD : MAX_AHEAD + self.count]
         assert blind is not None
-        return Decoded(
-            self.ones[: self.count], blind, misfit / np.median(misfit), self.timing.drift
-        )
+        return Decoded(ones, blind, misfit / np.median(misfit), self.timing.drift)
+
+    def _sweep(self) -> Array:
+        """All symbols again, now that the link is learnt; a long transmission in stretches."""
+        stride = _SPAN // 2 if self.total > _SPAN else self.total
+        for end in range(self.total, len(self.pilots), -stride):
+            begin = max(end - stride - 100, len(self.pilots))
+            self._decode(min(max(end, _SPAN), self.total), begin, min(end + 100, self.total))
+        return np.array(self.ones[: self.count])
 
     def _pilots_unknown(self, decided: int) -> Array:
         """The last of them, decoded like any other symbols: a test of all that was learnt."""
         count, low = len(self.pilots), max(decided - _SPAN, 0)
         begin, end = max(count - 200, 0), min(count + 2 * _MAX_WINDOW, decided)
         unknown = np.where(np.arange(begin, end) < count, -1, self.known[begin:end])
-        return forward_backward(self._likelihoods(low, decided, begin, end), unknown, 1, self.rng)[
-            0
-        ][: count - begin]
+        ones, _ = forward_backward(
+            self._likelihoods(low, decided, begin, end), unknown, 1, self.rng
+        )
+        return ones[: count - begin]

@@ -21,6 +21,18 @@ class Timing(NamedTuple):
     reach: int
 
 
+def explained(symbols: Array, slopes: Array) -> Array:
+    """The part of the rows' slopes that the symbols cause, each row's as the others predict it.
+
+    The noise has slopes too, which would lock the clock to the samples instead of the symbols.
+    """
+    terms = symbols - symbols.mean(axis=1, keepdims=True)
+    inverse = np.linalg.pinv(terms)
+    leverage = np.minimum(np.einsum("prw,pwr->pr", terms, inverse), 0.9)[..., None]
+    found = (terms @ (inverse @ slopes) - leverage * slopes) / (1 - leverage)
+    return np.asarray(found * np.clip(np.sum(found * slopes) / (np.sum(found**2) + 1e-300), 0, 1))
+
+
 def smoothed(delays: Array, gradient: Array, information: Array) -> Timing:
     """One Newton step from `delays`, given the slope and the curvature of each row's cost."""
     index, found = np.arange(float(len(delays))), []

@@ -55,12 +55,21 @@ def test_a_clock_that_runs_fast_is_followed():
     )
 
 
-def test_missing_pilots_and_short_recordings_are_errors(received):
-    noise = np.random.default_rng(0).normal(size=len(received.time))
-    with pytest.raises(mcident.ComputationError, match="pilots were not found"):
-        mcident.detect(link(5.0, detect=PILOTS), (received.time, noise))
+def test_a_short_recording_is_an_error(received):
     with pytest.raises(mcident.InputError, match="lower detect.count"):
         mcident.detect(link(5.0, detect={**PILOTS, "count": 500}), received)
+
+
+@pytest.mark.parametrize("fault", ["none", "noise", "pilots", "interval"])
+def test_a_lost_signal_is_called_unreliable(received, fault):
+    noise = np.random.default_rng(0).normal(size=len(received.time))
+    pilots = {**PILOTS, "pilots": PILOTS["pilots"][::-1]} if fault == "pilots" else PILOTS
+    found = mcident.detect(
+        link(4.0 if fault == "interval" else 5.0, detect=pilots),
+        (received.time, noise) if fault == "noise" else received,
+    )
+    assert ("unreliable" in [w.code for w in found.warnings]) == (fault != "none")
+    assert (found.error_rate > 0.01) == (fault != "none")
 
 
 @pytest.mark.parametrize("seed", range(5))
