@@ -49,10 +49,10 @@ def real_rigs():
 
 def one_real_run(label, free, rig, seed):
     """An uncertain radius is stated as 25 ± 1 um, and the true one is drawn from that."""
-    stated = blind(rig)
+    stated = rig.replace(dict.fromkeys(free))
     if label == "uncertain radius":
         rig = rig.replace({"radius": np.random.default_rng(seed).normal(25e-6, 1e-6)})
-        stated = stated.replace({"radius": "25 ± 1 um"})
+        stated = stated.replace(uncertainty={"radius": 1e-6})
     result = mcident.fit(stated, mcident.simulate(rig, noise=True, seed=seed))
     intervals = {name: result[name].interval for name in free}
     covered = [

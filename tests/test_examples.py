@@ -1,7 +1,10 @@
 """The examples, the data sets and the manual's code run, and give the numbers that they should."""
 
 import importlib.util
+import json
 import re
+import subprocess
+import sys
 
 import pytest
 from support import ROOT, assert_recovers
@@ -49,6 +52,12 @@ def test_add_a_peak_in_lmfit(tmp_path):
 def test_filter_in_filterpy(tmp_path):
     filtered, measured = script("examples/filter_in_filterpy.py").main(tmp_path)
     assert filtered < 0.7 * measured
+
+
+def test_what_a_rig_does(tmp_path):
+    curves = script("examples/what_a_rig_does.py").main(tmp_path)
+    assert curves["A sticky wall"].argmax() > curves["Two species"].argmax()
+    assert curves["A leaky wall"].sum() < 0.6 * curves["A dead volume"].sum()
 
 
 def test_redraw_the_paper(tmp_path):
@@ -100,6 +109,23 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(block, names)
     assert "mcident" in names
+
+
+@pytest.mark.parametrize("template", ["taylor", "residence", "link"])
+def test_three_commands_lead_from_a_template_to_a_report(template, tmp_path):
+    (tmp_path / "datasets").symlink_to(ROOT / "datasets")
+    blocks = re.findall(
+        r"```sh\n(.*?)```", (ROOT / "docs/getting-started.md").read_text("utf-8"), re.S
+    )
+    (commands,) = (block.splitlines() for block in blocks if f"--template {template}" in block)
+    assert len(commands) == 3
+    for line in commands:
+        words = [sys.executable, "-m", *line.split(), *["--out", "fit.json"] * (" fit " in line)]
+        done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True)
+        assert {*re.findall(r"warning \[(.*?)\]", done.stderr)} <= {"viscosity-assumed"}
+    D = json.loads((tmp_path / "fit.json").read_text("utf-8"))["parameters"]["D"]
+    assert abs(D["value"] - mcident.load(next(tmp_path.glob("*.toml")))["D"]) < 4 * D["stderr"]
+    assert "<h1" in next(tmp_path.glob("*.html")).read_text("utf-8")
 
 
 def test_the_manual_names_every_public_name():
