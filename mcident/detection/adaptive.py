@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
-from mcident.detection.clock import Timing, explained, smoothed
+from mcident.detection.clock import CLOCKS, Clock, Timing, explained, smoothed
 from mcident.detection.response import Prior
 from mcident.detection.rows import BEHIND, MAX_AHEAD, Cutter, Rows, windows
 from mcident.detection.trellis import forward_backward
 
-_PATHS, _FOLDS = 3, 4
+_PATHS, _FOLDS = 6, 8  # more of either lower the errors a little, and cost time in proportion
 _FOLD_ROWS = 12  # longer than a window of symbols, so that the folds share few of them
 _SPAN = 2000  # rows that are learnt from and decoded together
 _MAX_WINDOW = 12  # the trellis has 2 to this power states
@@ -35,6 +35,10 @@ class Decoded(NamedTuple):
     misfit: Array
     drift: float
 
+    @property
+    def expected_errors(self) -> float:
+        return float(np.minimum(self.ones, 1 - self.ones).sum())
+
 
 def _simulated_prior(pulse: Callable[[Array], Array], cutter: Cutter) -> Prior:
     """From random symbols with uneven heights, white noise and a wandering baseline."""
@@ -52,14 +56,12 @@ def _simulated_prior(pulse: Callable[[Array], Array], cutter: Cutter) -> Prior:
     return Prior.from_model(rows, windows(bits, 0, count, MAX_AHEAD, BEHIND))
 
 
-class Learner:
-    """Times are in symbols since the first release, and values in peaks of the model's `pulse`."""
-
+class _Learner:
     def __init__(
-        self, cutter: Cutter, pulse: Callable[[Array], Array], pilots: Array, count: int
+        self, cutter: Cutter, prior: Prior, clock: Clock, pilots: Array, count: int
     ) -> None:
         self.cutter, self.pilots, self.count = cutter, pilots, count
-        self.prior = _simulated_prior(pulse, cutter)
+        self.prior, self.clock = prior, clock
         self.total = count + _MAX_WINDOW  # zeros follow, which let the last symbols show
         self.known = np.concatenate(
             [pilots, np.full(count - len(pilots), -1), np.zeros(_MAX_WINDOW, int)]
@@ -102,7 +104,7 @@ class Learner:
         slopes = explained(symbols, (later - earlier) / (2 * _NUDGE))
         weighted = response.trust(misses)[..., None] * slopes
         gradient, information = ((weighted * x).sum(axis=2).mean(axis=0) for x in (misses, slopes))
-        self.timing = smoothed(self.delays[own], gradient, information)
+        self.timing = smoothed(self.clock, self.delays[own], gradient, information)
         moved = float(np.ptp(self.timing.delays - self.delays[own]))
         self.delays[own] = self.timing.delays
         further = np.arange(1, len(self.delays) - own.stop + 1)
@@ -180,3 +182,23 @@ class Learner:
             self._likelihoods(low, decided, begin, end), unknown, 1, self.rng
         )
         return ones[: count - begin]
+
+
+def learn_and_decode(
+    cutter: Cutter, pulse: Callable[[Array], Array], pilots: Array, count: int
+) -> Decoded:
+    """Times are in symbols since the first release, and values in peaks of the model's `pulse`.
+
+    A clock that is free to drift can talk itself into a slip. So the steady one is tried first, and
+    stands unless the free one leaves clearly less doubt. Where both read alike, they are averaged.
+    """
+    prior = _simulated_prior(pulse, cutter)
+    runs = (_Learner(cutter, prior, clock, pilots, count).run() for clock in CLOCKS)
+    steady = next(runs)
+    if steady.expected_errors < 1e-3 * count:
+        return steady
+    free = next(runs)
+    if free.expected_errors < 0.7 * steady.expected_errors:
+        return free
+    alike = np.sum((free.ones > 0.5) != (steady.ones > 0.5)) < 2 * steady.expected_errors
+    return steady._replace(ones=(steady.ones + free.ones) / 2) if alike else steady

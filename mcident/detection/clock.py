@@ -8,9 +8,18 @@ from scipy import linalg
 
 from mcident._types import Array
 
-_WALKS = (0.003, 0.01, 0.03)  # symbols per root of a symbol
-_DRIFT = 0.01  # what a transmitter's clock is expected to be off by
 _ANCHOR = 100.0  # the precision of the first delay, which the pilots have set
+
+
+class Clock(NamedTuple):
+    """What its rate is expected to be off by, and its possible walks, per root of a symbol."""
+
+    drift: float
+    walks: tuple[float, ...]
+
+
+# A transmitter that a crystal times, and one that a program's loop does.
+CLOCKS = (Clock(2e-4, (0.003,)), Clock(0.01, (0.003, 0.01, 0.03)))
 
 
 class Timing(NamedTuple):
@@ -33,11 +42,11 @@ def explained(symbols: Array, slopes: Array) -> Array:
     return np.asarray(found * np.clip(np.sum(found * slopes) / (np.sum(found**2) + 1e-300), 0, 1))
 
 
-def smoothed(delays: Array, gradient: Array, information: Array) -> Timing:
+def smoothed(clock: Clock, delays: Array, gradient: Array, information: Array) -> Timing:
     """One Newton step from `delays`, given the slope and the curvature of each row's cost."""
     index, found = np.arange(float(len(delays))), []
     pull = information * (delays - delays[0]) - gradient
-    for walk in _WALKS:
+    for walk in clock.walks:
         stiffness = walk**-2
         bands = np.array([np.full(len(delays), -stiffness), information + 2 * stiffness])
         bands[1, [0, -1]] += _ANCHOR - stiffness, -stiffness
@@ -45,7 +54,7 @@ def smoothed(delays: Array, gradient: Array, information: Array) -> Timing:
         own, along = linalg.cho_solve_banded(
             (factor, False), np.column_stack([pull, information * index])
         ).T
-        precision = (information * index) @ (index - along) + _DRIFT**-2
+        precision = (information * index) @ (index - along) + clock.drift**-2
         drift = pull @ (index - along) / precision
         path = own + drift * (index - along)
         evidence = pull @ path - 2 * np.log(factor[1]).sum() - math.log(precision)

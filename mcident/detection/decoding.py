@@ -10,7 +10,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.channel.numerics.pulse import Pulse
-from mcident.detection.adaptive import Decoded, Learner
+from mcident.detection.adaptive import Decoded, learn_and_decode
 from mcident.detection.equalisers import by_feedback, by_mmse
 from mcident.detection.pilots import TOLERANCE, Pilots, as_bits, fit_pilots, settings_of
 from mcident.detection.reliability import doubts, unreliable
@@ -130,7 +130,7 @@ class Decoder:
         cutter = Cutter(
             since / self.interval, values / (peak * abs(self.receiver.gain)), onset, usual, phases
         )
-        return Learner(cutter, pulse, pilots, count).run()
+        return learn_and_decode(cutter, pulse, pilots, count)
 
     def decode(
         self, detector: str, times: Array, readings: Array, pilots: Array, count: int
