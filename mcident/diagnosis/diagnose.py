@@ -64,7 +64,9 @@ class _Attempt:
 def _attempt(experiment: Experiment, data: Any, added: tuple[Addition, ...]) -> _Attempt:
     trials = gather(experiment, data)
     search = Search(*prepare_fit(trials))
-    return _Attempt(added, experiment, trials, search, refine(search, search.run(), not added))
+    return _Attempt(
+        added, experiment, trials, search, refine(search, search.run(), quick=bool(added))
+    )
 
 
 def _extended(

@@ -55,6 +55,18 @@ def test_a_clock_that_runs_fast_is_followed():
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_link_does_not_slip_and_knows_its_error_rate(seed):
+    bits = np.random.default_rng(seed).integers(0, 2, 500)
+    sent, sampling = "".join(map(str, bits)), {"interval": 0.3, "duration": 780.0}
+    data = noisy(link(1.5, sampling=sampling).replace({"release.symbols": sent}), 0.04, seed)
+    found = mcident.detect(link(1.5, detect={"pilots": sent[:64], "count": 500}), data)
+    wrong = np.array(list(found.symbols), int) != bits
+    assert 0.005 < wrong[64:].mean() < 0.1
+    assert found.error_rate / 3 < wrong[64:].mean() < 3 * found.error_rate
+    assert np.mean(found.confidence, where=wrong) < 0.9 < np.mean(found.confidence, where=~wrong)
+
+
 def test_a_short_recording_is_an_error(received):
     with pytest.raises(mcident.InputError, match="lower detect.count"):
         mcident.detect(link(5.0, detect={**PILOTS, "count": 500}), received)

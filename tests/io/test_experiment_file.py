@@ -79,3 +79,15 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         fail_halfway()
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_may_be_typed_as_people_do():
+    rig = mcident.load(
+        {
+            "channel": {"diameter": "50\u00a0um", "D": "1e-10", "v0": "4 +/- 0.1 mm/s"},
+            "release": {"shape": "UNIFORM", "z": "0", "z_width": "2 mm", "amount": "1"},
+            "receivers": [{"name": "uv", "shape": "Outlet", "z": "50 cm"}],
+        }
+    )
+    assert (rig["radius"], rig["D"], rig.uncertainty["v0"]) == pytest.approx((25e-6, 1e-10, 1e-4))
+    assert (rig.release.shape, rig.receivers[0].shape) == ("uniform", "outlet")

@@ -58,15 +58,23 @@ def harmless_error(objective: Objective, x: Array) -> float:
     return 3 / (float(np.linalg.norm(signal / objective.sd)) + 1e-300)
 
 
-def coarser(objective: Objective, x: Array, inflation: float = 1.0) -> Objective:
-    """With a quicker model for ranging widely, where the noise hides the difference."""
+def _coarse_tolerance(
+    objective: Objective, x: Array, finest: float, inflation: float = 1.0
+) -> float:
     wanted = harmless_error(objective, x) * inflation**0.5
     # Few distinct tolerances let the stages share their tables.
-    tolerance = ROUGH_TOLERANCE / 3 ** max(
+    tolerance = ROUGH_TOLERANCE / 3.0 ** max(
         math.ceil(math.log(ROUGH_TOLERANCE / wanted, 3) - 0.3), 0
     )
-    rough = tolerance > 3 * objective.model.tolerance
-    return objective.with_model(objective.model.at(tolerance)) if rough else objective
+    return tolerance if tolerance > 3 * finest else finest
+
+
+def coarser(objective: Objective, x: Array, inflation: float = 1.0) -> Objective:
+    """With a quicker model for ranging widely, where the noise hides the difference."""
+    model = objective.model.at(
+        _coarse_tolerance(objective, x, objective.model.tolerance, inflation)
+    )
+    return objective if model is objective.model else objective.with_model(model)
 
 
 def _sharpen(objective: Objective, x: Array) -> bool:
@@ -149,16 +157,24 @@ def _screened(whole: Observations, best: Optimum) -> Optimum:
     return best
 
 
-def refine(search: Search, starts: list[Array], widen: bool = True) -> Optimum:
-    """The search is widened if its first answer leaves structure in the residuals."""
+def refine(search: Search, starts: list[Array], quick: bool = False) -> Optimum:
+    """The search is widened if its first answer leaves structure in the residuals.
+
+    If `quick`, it is not, and the model is only as exact as the noise and the misfit ask for.
+    """
     whole, experiment = search.data, search.data.experiments[0]
     model = search.objective.model.at(experiment.solver.tolerance)
     dropped = whole.suspect & (experiment.fit.spikes == "remove")
     objective = Objective(whole.without(dropped), search.variables, model)
-
+    if quick:
+        rough = objective.with_model(search.objective.model)
+        rough.reweigh(starts[0])
+        objective = objective.with_model(
+            model.at(_coarse_tolerance(rough, starts[0], model.tolerance))
+        )
     best = refit(objective, starts, [])
     best = _screened(replace(whole, suspect=dropped), best)
-    if widen and best.mismatch and (more := search.widen(best.x)):
+    if not quick and best.mismatch and (more := search.widen(best.x)):
         best = refit(best.objective, more, best.points)
     _require_signal(best.objective, best.x, best.cost, best.spread)
     return best

@@ -52,11 +52,15 @@ def _is_round(span: float, count: int) -> bool:
 def _whole(file: File, span: float, count: int) -> bool:
     content = file.content
     if _version(file) in ("30", "130"):
-        # One more sample in place of the end mark is read only if everything before it was.
-        longer = content.endswith(b"\0\0") and _parsed(content[:-2] + b"\x10\x01\0\0\0\0")
-        return bool(longer and len(longer.data) == count + 1) or _is_round(span, count)
+        if not content.endswith(b"\0\0"):
+            return False
+        # The last sample again, in place of the end mark, is read only if all before it was.
+        longer = _parsed(content[:-2] + b"\x10\x01\0\0\0\0")
+        if longer and len(longer.data) == count + 1:
+            return bool(longer.data[-1] == longer.data[-2])
+        return content.endswith(bytes(6)) and _is_round(span, count)  # padded after the mark
     stated = int.from_bytes(content[0x116:0x11A])  # not every writer fills it in
-    cut = stated > count and _is_round(span, stated) and not _is_round(span, count)
+    cut = stated > count and _is_round(span, stated)
     return not cut and (_version(file) == "181" or (len(content) - _HEADER) % 8 == 0)
 
 
