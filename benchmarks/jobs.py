@@ -3,6 +3,7 @@
 The cases are those of the acceptance suite, if its folder lies beside the project.
 """
 
+import compileall
 import json
 import subprocess
 import sys
@@ -102,6 +103,7 @@ def main():
     for label, experiment, data in slow_fits():
         row(label, mcident.fit, experiment, data, "", 1)
     if SHARED.exists():
+        compileall.compile_dir(Path(mcident.__file__).parent, quiet=1)  # as an installation does
         files, lmfit = case("fit-taylorgram"), command("-c", "import lmfit")
         print_header("Whole command", "Time", f"Over `import lmfit` ({lmfit:.2f} s)", "Goal")
         for words, goal in ((("fit", *files), 1.5), (("inspect", files[1]), 0.5)):

@@ -1,5 +1,7 @@
 """The `mcident` command. Commands import what they need as they run, so help is instant."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -50,6 +52,9 @@ def main() -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
             signal.signal(signal.SIGHUP, signal.default_int_handler)
+    # The collector would spend a third of a short command on the objects that imports leave.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="mcident")
     except (InputError, ComputationError) as error:

@@ -20,7 +20,7 @@ _FOLD_ROWS = 12  # longer than a window of symbols, so that the folds share few 
 _SPAN = 2000  # rows that are learnt from and decoded together
 _MAX_WINDOW = 12  # the trellis has 2 to this power states
 _FEW, _CAUTIOUS = 150, 7  # fewer symbols cannot rule out an effect this far ahead
-_SWEEPS = 12  # at most; the first quarter of them only lets the decisions settle
+_SWEEPS = 8  # at most; the first quarter of them only lets the decisions settle
 _NUDGE = 0.2  # symbols; over a shorter way, the noise makes most of a row's slope
 
 

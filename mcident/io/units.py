@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from mcident.errors import InputError
+from mcident.io.common_units import converted
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _FACTOR = r"\(?(?:1|[^\W\d¹²³]+|°[CF]?|%)(?:(?:\^|\*\*)\(?-?\d(?:\.\d+)?\)?|⁻?[¹²³]|-?\d)?\)?"
@@ -33,6 +34,8 @@ def to_si(text: str, unit: str) -> float:
     number, symbol = float(match[1]), match[2]
     if symbol in ("", unit):
         return number
+    if (value := converted(number, symbol, unit)) is not None:
+        return float(f"{value:.15g}")
     registry, spelt = _registry(), re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", symbol)  # cm2 is cm^2
     try:
         given = registry.Quantity(number, "1" * symbol.startswith("/") + spelt)

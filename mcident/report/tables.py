@@ -1,18 +1,23 @@
 """Results as rows of text, for the terminal and the HTML page alike."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import Estimate, FitResult
 from mcident.experiment.display import shown_interval, shown_value
 from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.report.text_table import TextTable, number
-from mcident.studies.design import Design
-from mcident.studies.error_rates import ErrorRates
-from mcident.studies.residence import ResidenceTimes
 from mcident.studies.settings import setting_unit
+
+if TYPE_CHECKING:  # a fit's table need not wait for these to load
+    from mcident.estimation.posterior import Posterior
+    from mcident.studies.design import Design
+    from mcident.studies.error_rates import ErrorRates
+    from mcident.studies.residence import ResidenceTimes
 
 
 def estimate_tables(estimates: Mapping[str, Estimate], title: str) -> list[TextTable]:

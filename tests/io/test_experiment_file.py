@@ -1,10 +1,12 @@
 import math
 import re
 
+import pint
 import pytest
 from support import ROOT
 
 import mcident
+from mcident.io.common_units import UNITS, converted
 from mcident.io.files import replacing
 
 TEMPLATE = (ROOT / "mcident/io/templates/general.toml").read_text("utf-8")
@@ -91,3 +93,15 @@ def test_a_file_may_be_typed_as_people_do():
     )
     assert (rig["radius"], rig["D"], rig.uncertainty["v0"]) == pytest.approx((25e-6, 1e-10, 1e-4))
     assert (rig.release.shape, rig.receivers[0].shape) == ("uniform", "outlet")
+
+
+def test_the_common_units_are_pints():
+    registry = pint.UnitRegistry()
+    for symbol in [*UNITS.keys() - {"1"}, "uL/min", "cm^2/s", "mPa s", "g/cm^3", "1/h", "m/s*h"]:
+        root = registry.Quantity(2.5, symbol).to_base_units()
+        unit = " ".join(
+            f"{n}^{p:g}" if p > 0 else f"1/{n}^{-p:g}"
+            for n, p in ((registry.get_symbol(n), p) for n, p in root.unit_items())
+        )
+        assert converted(2.5, symbol, unit) == pytest.approx(root.magnitude, rel=1e-14), symbol
+    assert converted(2.5, "mm", "s") is None

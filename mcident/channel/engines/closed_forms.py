@@ -1,7 +1,8 @@
 """The engine of the closed forms that hold at the two extremes of alpha, in an open tube."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -95,25 +96,34 @@ def _dispersive(link: Link, times: Array) -> Array:
     return np.asarray(share @ weights * (mean / link.peclet if link.probe.kind == "flux" else 1))
 
 
+@lru_cache(maxsize=16)
+def _carried(link: Link, octaves: int) -> tuple[Array, Array]:
+    """The flow-dominant response at a Peclet number of 1; any other only scales its times."""
+    width = max(link.start.width, link.end.width, 1e-3 * link.extent)
+    times = _knots(max(link.gap, width * 1e-3), link.extent * 2.0**octaves, width / link.extent)
+    return times, _flow_dominant(link, times)
+
+
+def _knots(first: float, last: float, sharpness: float) -> Array:
+    last = max(last, 2 * first)
+    count = math.log(last / first) / min(sharpness / 25, 0.02)
+    return np.geomspace(first, last, int(np.clip(count, 16, _MAX_KNOTS)))
+
+
 def _impulse(form: Form, link: Link, horizon: float) -> tuple[Array, Array]:
     """Times and the response, in the units of the tables."""
-    width = max(link.start.width, link.end.width, 1e-3 * link.extent)
+    peclet, extent = link.peclet, link.extent
     if form == "flow-dominant":
-        first, step = max(link.gap, width * 1e-3) / link.peclet, width / link.extent / 25
-    else:
-        first = min(reach.support(link, 12)[0], link.gap**2 / (48 + link.peclet**2 / 4))
-        first = max(first / 4, 1e-4 * min(link.extent / link.peclet, link.extent**2))
-        step = (
-            max(
-                width / link.extent,
-                math.sqrt(0.02 * link.peclet / link.extent + 4 / link.peclet / link.extent),
-            )
-            / 25
-        )
-    last = max(horizon, 2 * first)
-    count = int(np.clip(math.log(last / first) / min(step, 0.02), 16, _MAX_KNOTS))
-    times = np.geomspace(first, last, count)
-    return times, (_flow_dominant if form == "flow-dominant" else _dispersive)(link, times)
+        octaves = math.ceil(math.log2(max(horizon * peclet / extent, 1.0)))
+        times, response = _carried(replace(link, peclet=1.0), octaves)
+        return times / peclet, response
+    first = min(reach.support(link, 12)[0], link.gap**2 / (48 + peclet**2 / 4))
+    first = max(first / 4, 1e-4 * min(extent / peclet, extent**2))
+    spread = math.sqrt(0.02 * peclet / extent + 4 / peclet / extent)
+    times = _knots(
+        first, horizon, max(link.start.width / extent, link.end.width / extent, 1e-3, spread)
+    )
+    return times, _dispersive(link, times)
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,8 @@ def _stationary(objective: Objective, residuals: Array) -> bool:
         smooth = ndimage.uniform_filter1d(own - own.mean(), length)
         power = np.abs(fft.rfft(smooth)) ** 2 + 1e-300
         values = 2 * power.sum() ** 2 / np.sum(power**2)  # the number of independent ones
-        slow.append(power[:4].sum() / power.sum())
+        # Under a dozen values show nothing of how they are spread.
+        slow.append(power[:4].sum() / power.sum() if values > 12 else 1.0)
         kurtosis = np.mean(smooth**4) / (np.mean(smooth**2) ** 2 + 1e-300)
         peaked.append((kurtosis - 3) / math.sqrt(24 / values))
     return bool(np.mean(slow) < 0.5 and max(peaked) < 4)
