@@ -42,7 +42,7 @@ def init(
         path,
         resources.files("mcident.io").joinpath(f"templates/{template}.toml").read_text("utf-8"),
     )
-    terminal.tell(f"wrote {path}; try: mcident simulate {path} --noise --out data.csv")
+    terminal.tell(f"wrote {path}; edit it to match your rig, then: mcident fit {path} DATA")
 
 
 def simulate(

@@ -95,12 +95,19 @@ def _is_no_foreign_peak(attempt: _Attempt, mixture: bool) -> bool:
 
 def _plausible(attempts: Sequence[_Attempt]) -> list[_Attempt]:
     explaining = [attempt for attempt in attempts if not attempt.optimum.mismatch]
+    # What fits better than an explanation is not ruled out, whatever structure it leaves.
+    bar = min((attempt.score for attempt in explaining), default=-math.inf)
+    better = [attempt for attempt in attempts if attempt.added and attempt.score < bar]
     mixture = any(addition.code == "species" for one in explaining for addition in one.added)
     explaining = [one for one in explaining if not _is_no_foreign_peak(one, mixture)] or explaining
     best = min(explaining, key=lambda attempt: attempt.score, default=None)
     # Correlated noise lets chance make larger differences.
     margin = _SUPPORTED * max(float(best.optimum.spread.inflation.min()), 1.0) if best else 0.0
-    return [one for one in explaining if best and one.score < best.score + margin]
+    return better + [one for one in explaining if best and one.score < best.score + margin]
+
+
+def _rounded(row: dict[str, Any]) -> dict[str, Any]:
+    return {k: float(f"{v:.6g}") if isinstance(v, float) else v for k, v in row.items()}
 
 
 def _lines(attempt: _Attempt) -> str:
@@ -109,7 +116,9 @@ def _lines(attempt: _Attempt) -> str:
     tables: dict[str, Any] = {}
     for key, rows in (pair for addition in attempt.added for pair in addition.tables.items()):
         tables[key] = [*tables.get(key, ()), *rows]
-    blocks = [f"[[{key}]]\n{tomli_w.dumps(row)}" for key, rows in tables.items() for row in rows]
+    blocks = [
+        f"[[{key}]]\n{tomli_w.dumps(_rounded(row))}" for key, rows in tables.items() for row in rows
+    ]
     fit = attempt.experiment.fit.model_dump(mode="json", exclude_defaults=True)
     settings = [
         f"{key} = {json.dumps(fit[key], ensure_ascii=False)}"

@@ -40,7 +40,8 @@ def _written(values: Sequence[float], error: float, unit: str, joint: str) -> st
     """To the place of the error's first digit, or of its second if the first is below 3."""
     size = max(*map(abs, values), error)
     factor, name = handy_unit(size, unit)
-    power = math.floor(math.log10(size / factor * 1.0001)) if size else 0
+    lead = max(abs(values[0]), size / 5)
+    power = math.floor(math.log10(lead / factor * 1.0001)) if size else 0
     power *= not -3 <= power <= 5
     scale = factor * 10.0**power
     places = min(-math.floor(math.log10(max(error / scale, 1e-300) / 3)), 12)

@@ -49,7 +49,8 @@ def fit_tables(result: FitResult) -> list[TextTable]:
         ]
         for s in result.recordings
     ]
-    if shares := [[name, _shares(e)] for name, e in estimates.items() if e.shares and e.stderr]:
+    mixed = {n: e for n, e in estimates.items() if e.stderr and e.shares.get("data", 1) < 0.995}
+    if shares := [[name, _shares(e)] for name, e in mixed.items()]:
         tables.append(TextTable("Where the variance comes from", ["parameter", "shares"], shares))
     rests = any(not e.identifiable for n, e in result.parameters.items() if n in transport)
     title = "Recordings" + " (alpha and Peclet rest on a value that is not identifiable)" * rests
@@ -66,7 +67,7 @@ def fit_tables(result: FitResult) -> list[TextTable]:
             value, full = shortcut.values.get(name), result[name].value
             cells.append(
                 ("-" if value is None else shown_value(value, result[name].unit))
-                + (f" ({value / full - 1:+.0%})" if value and full and name in transport else "")
+                + (f" ({value / full - 1:+z.1%})" if value and full and name in transport else "")
             )
         rows.append(
             ["Taylor-Aris" if form == "dispersive" else form, *cells, f"{shortcut.residual:.2%}"]

@@ -11,4 +11,4 @@ class TextTable:
 
 
 def number(value: float | None, digits: int = 3) -> str:
-    return "-" if value is None else f"{value:.{digits}g}"
+    return "-" if value is None else f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
