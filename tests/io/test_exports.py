@@ -46,6 +46,11 @@ def test_notes_are_events(read, name):
     assert (event.time, event[1].split()[-1]) == (pytest.approx(0.9), "pulse")
 
 
+def test_a_garbled_reading_is_no_note(read):
+    with pytest.raises(mcident.InputError, match="row 4"):
+        read(EXPORTS["procoda"].replace(b"pulse", b"0.99998\t(1.2)"))
+
+
 def test_a_volume_axis_needs_a_flow_rate(read):
     with pytest.raises(mcident.InputError, match="volume.*flow-rate"):
         read(unicorn("ml"))

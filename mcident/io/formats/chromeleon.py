@@ -28,7 +28,8 @@ def read(file: File) -> Export:
     top = _table(file)
     if top is None or top + 2 >= len(file.lines):
         raise file.damaged("it has no data")
-    header, names = header_fields(file.lines[:top]), file.lines[top + 1].rstrip("\t").split("\t")
+    header = header_fields(file.lines[:top])
+    names = [name.strip() for name in file.lines[top + 1].rstrip().split("\t")]
     cells = file.columns(top + 2, len(file.lines), "\t", len(names))
     if stated := header.get("data points"):
         file.require_count(stated[0], len(cells[0]), "it")

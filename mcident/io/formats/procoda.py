@@ -14,6 +14,11 @@ def recognises(file: File) -> bool:
     return file.head[0].casefold().lstrip('"').startswith("day fraction")
 
 
+def _is_note(cell: str) -> bool:
+    """Without a letter it is a garbled reading."""
+    return kind_of(cell) == "text" and any(map(str.isalpha, cell))
+
+
 def read(file: File) -> Export:
     rows = split(file.lines, "\t")
     names, notes, data = (
@@ -25,10 +30,10 @@ def read(file: File) -> Export:
         filled = [cell for cell in row if cell.strip()]
         if len(row) >= len(names) > 1 and kind_of(row[0]) == "number" and kind_of(row[1]) != "text":
             data.append(row)
-        elif filled and kind_of(filled[-1]) == "text" and len(filled) <= 2:
+        elif 0 < len(filled) <= 2 and _is_note(filled[-1]):
             notes.append((len(data), filled[-1].strip()))
         elif filled:
-            raise file.damaged(f"{len(filled)} cells where {len(names)} are expected", i)
+            raise file.damaged(f"neither a note nor {len(names)} numbers", i)
     if not data:
         raise file.damaged("it has no data")
     columns = {f"{name} ({i + 1})": [row[i] for row in data] for i, name in enumerate(names)}
