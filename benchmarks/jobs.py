@@ -30,22 +30,13 @@ BOXES = [
 def slow_fits():
     """Simulated recordings of the sharp pulses and point releases, with 1% noise."""
     sharp = {"shape": "uniform", "z": 0.0, "z_width": 4e-5}
+    narrow = {**POINT, "r": 5e-5, "r_width": 1e-5, "phi_width": 0.2, "z_width": 2e-5}
+    small, placed = [{**BOXES[0], "side": 1e-5}], ["D", "v0", "release.r", "release.z"]
     for label, alpha, release, receivers, free in (
         ("a release of 1/50 of the distance, alpha = 3e-5", 3e-5, sharp, [SECTION], ["D", "v0"]),
-        (
-            "a point release, alpha = 0.01",
-            0.01,
-            POINT,
-            BOXES,
-            ["D", "v0", "release.r", "release.z"],
-        ),
-        (
-            "a point release, alpha = 0.002",
-            0.002,
-            POINT,
-            BOXES,
-            ["D", "v0", "release.r", "release.z"],
-        ),
+        ("a point release, alpha = 0.01", 0.01, POINT, BOXES, placed),
+        ("a point release, alpha = 0.002", 0.002, POINT, BOXES, placed),
+        ("a release of 1/10 of the radius, alpha = 3e-4", 3e-4, narrow, small, ["D", "v0"]),
     ):
         distance = receivers[0]["z"]
         rig = mcident.load(

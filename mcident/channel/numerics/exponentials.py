@@ -7,6 +7,9 @@ import numpy as np
 
 from mcident._types import Array
 
+_TAYLOR = 1 / np.cumprod(np.arange(1.0, 10)).reshape(3, 3)
+_TABLE_REACH = 0.8  # only a table's fastest modes, which die at once, come near this norm
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -35,44 +38,63 @@ def _times(grid: Grid) -> Array:
     return np.asarray(np.ldexp(1 + step / grid.density, octave))
 
 
-def batch_expm(blocks: Array) -> Array:
-    """By scaling and squaring. Eigenvectors are unsafe here, and SciPy loops over the blocks."""
-    norm = np.abs(blocks).sum(axis=-1).max()
-    squarings = max(0, int(np.ceil(np.log2(max(norm, 1e-30) / 0.4))))
-    a = blocks / 2.0**squarings
-    a2 = a @ a
-    a3 = a2 @ a
-    eye = np.eye(blocks.shape[-1])
-    result: Array = eye / 720 + a / 5040 + a2 / 40320 + a3 / 362880
-    result = eye / 6 + a / 24 + a2 / 120 + a3 @ result
-    result = eye + a + a2 / 2 + a3 @ result
+def batch_expm(blocks: Array, reach: float = 0.4) -> Array:
+    """By scaling and squaring. Eigenvectors are unsafe here, and SciPy loops over the blocks.
+
+    Blocks are scaled to the norm `reach`, where the series errs by reach ** 10 / 10!.
+    """
+    norm, size = (np.abs(blocks) @ np.ones(blocks.shape[-1])).max(), blocks.shape[-1]
+    squarings = max(0, int(np.ceil(np.log2(max(norm, 1e-30) / reach))))
+    powers = np.empty((3, *blocks.shape), blocks.dtype)
+    a, square, cube = powers
+    np.multiply(blocks, 2.0**-squarings, out=a)
+    np.matmul(a, a, out=square)
+    np.matmul(square, a, out=cube)
+    sums = (_TAYLOR @ powers.view(float).reshape(3, -1)).view(blocks.dtype).reshape(powers.shape)
+    sums[1] += cube @ sums[2]
+    result: Array = sums[0] + cube @ sums[1]
+    result.reshape(-1, size * size)[:, :: size + 1] += 1
     for _ in range(squarings):
         result = result @ result
     return result
 
 
-def evolve(blocks: Array, rows: Array, grid: Grid) -> Array:
-    """rows @ exp(blocks t) on the grid, shape (blocks, times, M), by repeated doubling."""
+def _orbit(first: Array, powers: list[Array], count: int) -> Array:
+    """first @ P ** i for i below `count`, from P, P², P⁴ and so on; shape (blocks, count, M)."""
+    rows = np.empty((len(first), count, first.shape[2]), complex)
+    rows[:, :1] = first
+    for bit in range((count - 1).bit_length()):
+        done = 1 << bit
+        np.matmul(rows[:, : min(done, count - done)], powers[bit], out=rows[:, done : 2 * done])
+    return rows
+
+
+def evolve(blocks: Array, rows: Array, grid: Grid, columns: Array | None = None) -> Array:
+    """rows @ exp(blocks t) on the grid, shape (blocks, times, M), by repeated doubling.
+
+    With `columns`, it is rows @ exp(blocks t) @ columns, shape (blocks, times, 1). The rows then
+    take long strides and the columns short ones, so that few of either are needed.
+    """
     octave, offset = divmod(grid.first, grid.density)
-    levels = grid.density.bit_length()
-    powers = [batch_expm(blocks * (2.0**octave / grid.density))]
-    while len(powers) < levels:
-        powers.append(powers[-1] @ powers[-1])
-    state = rows[:, None, :] @ powers[-1]
-    for bit in range(levels):
-        if offset >> bit & 1:
-            state = state @ powers[bit]
-    total = grid.stop - grid.first
-    result = np.empty((len(blocks), total, rows.shape[1]), complex)
-    result[:, :1] = state
-    at = 0
-    while at < total - 1:
-        count, filled = min(grid.density - offset + 1, total - at), 1
-        for power in powers:
-            more = min(filled, count - filled)
-            if more > 0:
-                result[:, at + filled : at + filled + more] = result[:, at : at + more] @ power
-                filled += more
-        at, offset = at + count - 1, 0
-        powers = [*powers[1:], powers[-1] @ powers[-1]]
-    return result
+    levels, left = grid.density.bit_length(), grid.stop - grid.first
+    parts: list[Array] = []
+    powers = [batch_expm(blocks * (2.0**octave / grid.density), _TABLE_REACH)]
+    at_octave = rows[:, None, :]
+    while left > 0:
+        while len(powers) < levels:
+            powers.append(powers[-1] @ powers[-1])
+        if not parts:
+            at_octave = at_octave @ powers[-1]
+        state, count = at_octave, min(grid.density - offset, left)
+        for bit in range(levels):
+            if offset >> bit & 1:
+                state = state @ powers[bit]
+        if columns is None:
+            parts.append(_orbit(state, powers, count))
+        else:
+            split = count.bit_length() // 2
+            short = _orbit(columns[:, None, :], [p.swapaxes(1, 2) for p in powers], 1 << split)
+            long = _orbit(state, powers[split:], -(-count >> split))
+            parts.append((long @ short.swapaxes(1, 2)).reshape(len(blocks), -1, 1)[:, :count])
+        at_octave, powers, offset, left = at_octave @ powers[-1], powers[1:], 0, left - count
+    return np.concatenate(parts, axis=1)

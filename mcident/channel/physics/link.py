@@ -60,10 +60,15 @@ class Link:
         """Whether neither release nor receiver has an edge between axis and wall."""
         return self.source.axisymmetric and self.probe.axisymmetric and not self.plug
 
-    def angular_weights(self, orders: int) -> tuple[Array, Array]:
-        """The weight of each order, and its derivative by the release's angle."""
-        n = np.arange(orders + 1)
-        count = 2.0 - (n == 0)
+    def angular_weights(self, orders: int, fold: int = 1) -> tuple[Array, Array]:
+        """The weight of each order, and its derivative by the release's angle.
+
+        With a `fold`, the series repeats in every sector, and only the first is real.
+        """
+        n = fold * np.arange(orders + 1)
+        count = (
+            (2.0 - (n == 0)) * fold * (fold * abs(math.remainder(self.angle, math.tau)) <= np.pi)
+        )
         return count * np.cos(n * self.angle), count * n * np.sin(n * self.angle)
 
     def basis(self, orders: int, roots: int) -> RadialBasis:

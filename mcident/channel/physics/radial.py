@@ -5,6 +5,8 @@ The modes of order n are J_n(k r) with J_n'(k) = 0, scaled to unit mean square o
 
 They all have zero slope at the wall, so they converge slowly where particles cross it. Such a wall
 gets the same modes as Zernike polynomials approximate them, which can take any slope.
+
+A `Patch` has modes of its own, which are zero outside it.
 """
 
 from dataclasses import dataclass
@@ -12,10 +14,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import fft, special
+from scipy import fft, linalg, special
 
 from mcident._types import Array
 from mcident.channel.numerics.series import gauss
+from mcident.channel.physics.patch import WHOLE, Patch
 
 # Shear carries the solution to ever higher modes, and a truncation would reflect it back.
 # Damping the top modes at this multiple of the speed of that cascade absorbs it instead.
@@ -47,6 +50,21 @@ def parabola(order: int, roots: int) -> Array:
     return matrix
 
 
+def _terms(wave: float) -> int:
+    """The Chebyshev terms that hold a wave number on 0 <= r <= 1 to rounding."""
+    return int(wave / 2 + 6 * wave ** (1 / 3)) + 8
+
+
+def _nodes(terms: int) -> Array:
+    return np.asarray((1 + np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2)
+
+
+def _to_series(values: Array) -> Array:
+    series: Array = fft.dct(values, axis=1) / values.shape[1]
+    series[:, 0] /= 2
+    return series
+
+
 @lru_cache(maxsize=2048)
 def _series(order: int, roots: int) -> Array:
     """Chebyshev series of the modes on 0 <= r <= 1, shape (roots, terms).
@@ -54,33 +72,31 @@ def _series(order: int, roots: int) -> Array:
     Evaluating these is far cheaper than evaluating Bessel functions at every new position.
     """
     k = wave_numbers(order, roots)
-    terms = int(k[-1] / 2 + 6 * k[-1] ** (1 / 3)) + 8
-    r = (1 + np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2
+    r = _nodes(_terms(k[-1]))
     values = special.j0(np.outer(k, r)) if order == 0 else special.jv(order, np.outer(k, r))
-    values *= (_wall_values(order, k) / special.jv(order, k))[:, None]
-    series: Array = fft.dct(values, axis=1) / terms
-    series[:, 0] /= 2
-    return series
+    return _to_series(values * (_wall_values(order, k) / special.jv(order, k))[:, None])
 
 
 @dataclass(frozen=True, eq=False)
 class RadialBasis:
-    """Orders 0..N with M roots each."""
+    """Orders 0..N, times the patch's fold, with M roots each."""
 
     k2: Array  # (N + 1, M): minus the Laplacian's eigenvalues
     flow: Array  # (N + 1, M, M): the speed profile over its centre-line value
     sponge: Array  # (M,): damping per unit of axial wave number times speed
     series: Array  # (N + 1, M, terms)
-    waves: float  # the highest radial wave number
+    waves: float  # the highest wave number
+    patch: Patch
 
     @cached_property
     def edge(self) -> Array:
         """The modes at the wall, shape (N + 1, M)."""
-        return np.asarray(self.series.sum(axis=2))
+        return np.asarray(self.series.sum(axis=2) * (self.patch.high == 1))
 
     def _polynomials(self, r: Array) -> Array:
-        angle = np.arccos(np.clip(2 * r - 1, -1, 1))
-        return np.asarray(np.cos(np.outer(np.arange(self.series.shape[2]), angle)))
+        x = 2 * (np.minimum(r, 1.0) - self.patch.low) / self.patch.width - 1
+        angle = np.arccos(np.clip(x, -1, 1))
+        return np.asarray(np.cos(np.outer(np.arange(self.series.shape[2]), angle)) * (x * x <= 1))
 
     def values(self, r: Array) -> Array:
         """The modes at these radii, shape (N + 1, M, points)."""
@@ -88,7 +104,7 @@ class RadialBasis:
 
     def slopes(self, r: Array) -> Array:
         """The modes' radial derivatives, shape (N + 1, M, points)."""
-        derivative: Array = 2 * chebyshev.chebder(self.series, axis=2)
+        derivative: Array = 2 / self.patch.width * chebyshev.chebder(self.series, axis=2)
         return derivative @ self._polynomials(r)[:-1]
 
     def integrate(self, r: Array, weights: Array) -> Array:
@@ -97,43 +113,71 @@ class RadialBasis:
         return np.asarray((self.series @ moments[:, :, None])[:, :, 0])
 
 
+def _galerkin(values: Array, orders: Array, patch: Patch) -> tuple[Array, Array, Array]:
+    """The modes of each order among the functions with these values at Chebyshev nodes.
+
+    Gives their eigenvalues, their matrices of r² and their Chebyshev series.
+    """
+    series = _to_series(values)
+    x, weights = gauss(values.shape[1] + 8)
+    r, terms = patch.low + patch.width * x, chebyshev.chebvander(2 * x - 1, values.shape[1] - 1).T
+    area, at = 2 * r * weights * patch.width, series @ terms
+    series = linalg.solve_triangular(np.linalg.cholesky((at * area) @ at.T), series, lower=True)
+    at, slopes = series @ terms, 2 / patch.width * chebyshev.chebder(series, axis=1) @ terms[:-1]
+    k2, axes = np.linalg.eigh(
+        (slopes * area) @ slopes.T + orders[:, None, None] ** 2 * ((at * area / r**2) @ at.T)
+    )
+    axes *= np.where(series.sum(axis=1) @ axes < 0, -1, 1)[:, None]
+    rows = axes.transpose(0, 2, 1)
+    return k2 * (k2 > 1e-3), rows @ ((at * area * r**2) @ at.T) @ axes, rows @ series
+
+
 @lru_cache(maxsize=2048)
 def _zernike(order: int, roots: int) -> tuple[Array, Array, Array]:
-    """The eigenvalues, the matrix of r² and the Chebyshev series of the polynomial modes."""
-    terms, m = order + 2 * roots, np.arange(roots)[:, None]
-    r = (1 + np.cos(np.pi * (np.arange(terms) + 0.5) / terms)) / 2
-    values = np.sqrt(order + 2 * m + 1) * r**order * special.eval_jacobi(m, 0, order, 2 * r**2 - 1)
-    series = fft.dct(values, axis=1) / terms
-    series[:, 0] /= 2
-    r, weights = gauss(terms + 2)
-    at, slopes = (
-        chebyshev.chebval(2 * r - 1, c) for c in (series.T, 2 * chebyshev.chebder(series.T))
-    )
-    area = 2 * r * weights
-    k2, axes = np.linalg.eigh((slopes * area) @ slopes.T + order**2 * (at * area / r**2) @ at.T)
-    axes *= np.sign(series.sum(axis=1) @ axes)
-    return k2 * (k2 > 1e-3), axes.T @ (at * area * r**2) @ at.T @ axes, axes.T @ series
+    r, m = _nodes(order + 2 * roots), np.arange(roots)[:, None]
+    values = r**order * special.eval_jacobi(m, 0, order, 2 * r**2 - 1)
+    k2, squares, series = _galerkin(values, np.array([order]), WHOLE)
+    return k2[0], squares[0], series[0]
 
 
-@lru_cache(maxsize=256)
-def radial_basis(
-    orders: int, roots: int, plug: bool = False, polynomial: bool = False
-) -> RadialBasis:
-    """The basis with orders 0..`orders`. It depends on no parameter, so it is built once."""
+def _bessel(order: int, roots: int) -> tuple[Array, Array, Array]:
+    return wave_numbers(order, roots) ** 2, parabola(order, roots), _series(order, roots)
 
-    def bessel(n: int, roots: int) -> tuple[Array, Array, Array]:
-        return wave_numbers(n, roots) ** 2, parabola(n, roots), _series(n, roots)
 
-    each = ((_zernike if polynomial else bessel)(n, roots) for n in range(orders + 1))
+def _disc(orders: int, roots: int, polynomial: bool, patch: Patch) -> tuple[Array, Array, Array]:
+    each = ((_zernike if polynomial else _bessel)(n * patch.fold, roots) for n in range(orders + 1))
     k2, squares, parts = zip(*each, strict=True)
     series = np.zeros((orders + 1, roots, max(part.shape[1] for part in parts)))
     for n, part in enumerate(parts):
         series[n, :, : part.shape[1]] = part
+    return np.array(k2) / patch.area, np.array(squares) * patch.area, series / patch.high
+
+
+def _ring(orders: int, roots: int, polynomial: bool, patch: Patch) -> tuple[Array, Array, Array]:
+    x = _nodes(_terms(np.pi * roots))
+    angle = np.arccos(2 * x - 1) if polynomial else np.pi * x
+    values = np.cos(np.outer(np.arange(roots), angle))
+    return _galerkin(values, patch.fold * np.arange(orders + 1), patch)
+
+
+@lru_cache(maxsize=256)
+def radial_basis(
+    orders: int, roots: int, plug: bool = False, polynomial: bool = False, patch: Patch = WHOLE
+) -> RadialBasis:
+    """The basis with orders 0..`orders`. It depends on no parameter, so it is built once."""
+    polynomial = polynomial and patch.high == 1
+    if patch.low:
+        k2, squares, series = _ring(orders, roots, polynomial, patch)
+        waves = np.hypot(np.pi * roots / patch.width, orders * patch.fold / patch.low)
+    else:
+        k2, squares, series = _disc(orders, roots, polynomial, patch)
+        waves = wave_numbers(orders * patch.fold, roots)[-1] / patch.high
     shear = 0.0 if plug else 1.0
     return RadialBasis(
-        k2=np.array(k2),
-        flow=np.eye(roots) - shear * np.array(squares),
-        sponge=shear * _SPONGE / roots * np.linspace(0, 1, roots) ** 4,
+        k2=k2,
+        flow=np.eye(roots) - shear * squares,
+        sponge=shear * patch.area * _SPONGE / roots * np.linspace(0, 1, roots) ** 4,
         series=series,
-        waves=float(wave_numbers(orders, roots)[-1]),
+        waves=float(waves),
+        patch=patch,
     )

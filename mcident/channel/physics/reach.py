@@ -4,6 +4,7 @@ E[exp(g z)] grows at the rate g² + (top eigenvalue of -k² + g Pe V), for eithe
 bounds tell the solver which times, period and ends matter, before anything is solved.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -38,6 +39,36 @@ def _growth(peclet: float, plug: bool) -> tuple[Array, Array, Array]:
     return tilt, tilt**2 + down, tilt**2 + up
 
 
+def crossing(link: Link, until: float, depth: float) -> tuple[float, float, float]:
+    """The radii within which the paths stay until then, and half a sector that holds them.
+
+    A path strays by x with a chance of exp(-x²/4t), and must go from the release to the receiver.
+    """
+    (a, b), (c, d) = link.source.radii, link.probe.radii
+    stray = 2 * math.sqrt(depth * until)
+    detour = stray + max(a - d, c - b, 0.0)
+    low = max(max(a, c) - detour, (a + c - detour) / 2)
+    high = min(min(b, d) + detour, (b + d + detour) / 2)
+    # The release repeats in every sector, and its copies must lie too far away to be seen.
+    turn = 2 * math.asin(stray / (2 * math.sqrt(a * c))) if stray**2 < 4 * a * c else math.pi
+    seen = link.source.half_angle + link.probe.half_angle + turn
+    return low, high, (seen + min(abs(math.remainder(link.angle, math.tau)), seen)) / 2
+
+
+def _streamlines(link: Link, first: float, last: float, depth: float) -> tuple[float, float]:
+    """Narrow the times by the speeds near a release or a receiver that is off the axis."""
+    if link.plug or link.analytic or link.gap <= 0 or not 0 < first < last:
+        return first, last
+    (a, b), (c, d) = link.source.radii, link.probe.radii
+    times = np.geomspace(first, min(last, 1 / depth), 64)
+    stray = 2 * np.sqrt(depth * times)
+    fastest, slowest = 1 - np.maximum(max(a, c) - stray, 0) ** 2, 1 - (min(b, d) + stray) ** 2
+    early = times[link.peclet * fastest * times + stray < link.gap]
+    late = times[link.peclet * slowest * times - stray > link.span]
+    first, last = early.max(initial=first), late.min(initial=last)
+    return (first, last) if first < last else (last, first)
+
+
 def support(link: Link, depth: float) -> tuple[float, float]:
     """The times outside which the response is below exp(-depth) of its scale."""
     tilt, down, up = _growth(link.peclet, link.plug)
@@ -48,7 +79,7 @@ def support(link: Link, depth: float) -> tuple[float, float]:
         first = np.max((link.gap * tilt - depth) / down)
     leaving = up < 0
     last = np.min((depth + tilt[leaving] * link.span) / -up[leaving], initial=np.inf)
-    begin, end = max(float(first), 0.0), float(last)
+    begin, end = _streamlines(link, max(float(first), 0.0), float(last), depth)
     if wall := link.wall:
         return begin + wall.delay(begin, depth, -1), end + wall.delay(end, depth, 1)
     return begin, end

@@ -36,6 +36,22 @@ class CrossProfile:
     def axisymmetric(self) -> bool:
         return self.kind in ("disc", "flux") or (self.kind == "point" and self.r == 0)
 
+    @property
+    def radii(self) -> tuple[float, float]:
+        """The least and the greatest that it covers."""
+        if self.kind in ("disc", "flux"):
+            return 0.0, 1.0
+        half = self.size / 2
+        corner = np.hypot(self.r + half, half * (self.kind == "square"))
+        return max(self.r - half, 0.0), min(float(corner), 1.0)
+
+    @property
+    def half_angle(self) -> float:
+        """How far it reaches to either side of its own angle."""
+        if self.kind == "square":
+            return float(np.arctan2(self.size / 2, self.r - self.size / 2))
+        return np.pi if self.axisymmetric else self.arc / 2
+
 
 def _bump(across: CrossProfile, count: int, orders: Array, slope: bool) -> tuple[Array, Array]:
     nodes, weights = gauss(count)
@@ -67,7 +83,7 @@ def _square_nodes(across: CrossProfile, count: int) -> tuple[Array, Array, Array
 @lru_cache(maxsize=512)
 def project(across: CrossProfile, basis: RadialBasis, slope: bool = False) -> Array:
     """The mean of each mode over a profile, shape (orders + 1, roots), or its derivative by r."""
-    n, waves = np.arange(len(basis.k2)), basis.waves
+    n, waves = basis.patch.fold * np.arange(len(basis.k2)), basis.waves
     if across.kind == "point":
         return basis.values(np.array([across.r]))[:, :, 0]
     if across.kind == "bump":
@@ -78,11 +94,11 @@ def project(across: CrossProfile, basis: RadialBasis, slope: bool = False) -> Ar
         x, y, area = _square_nodes(across, 8 * int(waves * min(across.size, 2) / 20 + 3))
         turn = np.cos(np.outer(n, np.arctan2(y, x)))
         return basis.integrate(np.hypot(x, y), turn * area / area.sum())
-    result = np.zeros(basis.k2.shape)
+    result, even = np.zeros(basis.k2.shape), np.sqrt(basis.patch.area)  # the flat mode's mean
     if across.kind == "flux":
-        result[0] = basis.flow[0, 0]
+        result[0] = even * basis.flow[0, 0]
     elif across.size == 0:
-        result[0, 0] = 1.0
+        result[0, 0] = even
     else:
         u, weights = special.roots_jacobi(int(waves / 2) + 8, across.size, 0)
         result = basis.integrate(np.sqrt((u + 1) / 2), np.outer(n == 0, weights / weights.sum()))

@@ -38,7 +38,13 @@ def _judged(optimum: Optimum, roots: Sequence[OtherRoot], fine: bool) -> tuple[O
             profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals], roots
         )
         lowest, cost = profiler.lowest
-        if attempt == 3 or cost > profiler.cost - 0.5 * optimum.spread.inflation.min():
+        gain = (profiler.cost - cost) / optimum.spread.inflation.min()
+        # The profiles' model is coarser, and a small gain may be its error alone.
+        if (
+            attempt == 3
+            or gain < 0.5
+            or (gain < 2 and optimum.objective.cost(lowest) > optimum.cost)
+        ):
             break
         optimum = refit(optimum.objective, [lowest, *optimum.points], [])
     return optimum, evidence

@@ -10,6 +10,7 @@ from mcident._types import Array
 from mcident.errors import ComputationError
 from mcident.estimation.likelihood.covariance import Spread, spread_at
 from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.lmfit_run import Minimum, minimise
 from mcident.estimation.refine.screening import growing_traces, spikes_in
@@ -166,12 +167,17 @@ def refine(search: Search, starts: list[Array], quick: bool = False) -> Optimum:
     model = search.objective.model.at(experiment.solver.tolerance)
     dropped = whole.suspect & (experiment.fit.spikes == "remove")
     objective = Objective(whole.without(dropped), search.variables, model)
+    rough = objective.with_model(search.objective.model)
+    rough.reweigh(starts[0])
     if quick:
-        rough = objective.with_model(search.objective.model)
-        rough.reweigh(starts[0])
         objective = objective.with_model(
             model.at(_coarse_tolerance(rough, starts[0], model.tolerance))
         )
+    elif rough.error > ROUGH_TOLERANCE:
+        # The search's model was too sharp for it, and the exact one is dear to move far.
+        between = objective.with_model(model.at(max(ROUGH_TOLERANCE / 3, model.tolerance)))
+        between.reweigh(starts[0])
+        starts = [descend(between, x, 25, 0.1, relative=1e-4).x for x in starts]
     best = refit(objective, starts, [])
     best = _screened(replace(whole, suspect=dropped), best)
     if not quick and best.mismatch and (more := search.widen(best.x)):

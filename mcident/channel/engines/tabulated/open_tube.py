@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.engines.tabulated.tables import TableKey, table
+from mcident.channel.engines.tabulated.tables import TableKey, released
 from mcident.channel.numerics.series import taper
 from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
 
@@ -31,15 +31,12 @@ def _weights(link: Link, key: TableKey) -> tuple[Array, Array, Array]:
 
 
 def _combine(link: Link, key: TableKey, weights: Array, slope: bool = False) -> Array:
-    """Sum the table over orders and modes, for weights (sums, orders); gives (sums, q, t)."""
-    entries = table(key)
-    if key.source is not None:
-        if key.orders == 0:
-            return weights[:, :, None] * entries[0, :, :, 0]
-        return np.tensordot(weights, entries[..., 0], 1)
-    source = key.project(link.source, slope)
-    by_order = entries.reshape(key.orders + 1, -1, source.shape[1]) @ source[:, :, None]
-    return np.asarray(weights @ by_order[:, :, 0]).reshape(-1, *entries.shape[1:3])
+    """Sum the table over orders, for weights (sums, orders); gives (sums, q, t)."""
+    entries = released(key, link.source, slope)
+    if key.orders == 0:
+        return np.asarray(weights[:, :, None] * entries[0])
+    sums = weights @ entries.reshape(len(entries), -1).view(float)
+    return np.asarray(sums.view(complex).reshape(-1, *entries.shape[1:]))
 
 
 def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
@@ -51,7 +48,7 @@ def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
     p, weights, slope = _weights(link, key)
     roll = taper(key.waves)
     weights, slope = weights * roll, slope * roll
-    angular = np.array(link.angular_weights(key.orders))
+    angular = np.array(link.angular_weights(key.orders, key.patch.fold))
     spread = _spread(p, key)
     terms = _combine(link, key, angular[: 2 if derivatives and key.orders else 1])
     terms *= spread
@@ -74,7 +71,8 @@ def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
 def diagnose(link: Link, key: TableKey, fewer_orders: int) -> tuple[Array, Array, Array]:
     """The response, what its top waves add, and what its top orders add at the worst angle."""
     p, weights, _ = _weights(link, key)
-    sums = [link.angular_weights(key.orders)[0], 2.0 * (np.arange(key.orders + 1) > fewer_orders)]
+    top = 2.0 * key.patch.fold * (np.arange(key.orders + 1) > fewer_orders)
+    sums = [link.angular_weights(key.orders, key.patch.fold)[0], top]
     terms = _combine(link, key, np.array(sums[: 2 if key.orders else 1])) * _spread(p, key)
     curves = (weights * taper(key.waves) @ terms).real
     by_waves = curves[0] - (weights * taper(key.waves, 0.7) @ terms[0]).real

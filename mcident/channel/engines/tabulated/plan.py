@@ -22,12 +22,13 @@ from mcident.channel.numerics.series import next_size
 from mcident.channel.numerics.splines import Knots
 from mcident.channel.physics import reach
 from mcident.channel.physics.link import Link
+from mcident.channel.physics.patch import Patch
 from mcident.channel.physics.reach import depth_for, period_for
 
 MARGIN = 1.3  # a plan serves transit times within this factor of its own
 MAX_ROOTS, MAX_ORDERS = 128, 64
 _MAX_ENTRIES = 12e6
-_MAX_WORK = 6e8  # blocks times roots cubed, at a tolerance of 1e-3: a few seconds
+_MAX_WORK = 2e9  # blocks times roots cubed, at a tolerance of 1e-3: a few seconds
 _BAND_OCTAVES = 6
 # A receiver that the particles all but miss is solved to this share of a typical signal.
 _PEAK_FLOOR = 0.03
@@ -142,6 +143,18 @@ def _edges(link: Link, horizon: float, depth: float) -> list[float]:
     return [2.0**low, *shared, 2.0**high]
 
 
+def _crossing(link: Link, until: float, depth: float) -> tuple[float, float, float]:
+    if link.wall:  # particles do not stray while they are held
+        until = min(until, MARGIN * reach.support(replace(link, wall=None), depth)[1])
+    return reach.crossing(link, until, depth)
+
+
+def _patch(link: Link, until: float, depth: float, any_source: bool) -> Patch:
+    low, high, half_angle = _crossing(link, until, depth)
+    room = any_source * link.source.size / 4  # for a release that a fit will move
+    return Patch.around(low - room, high + room, half_angle)
+
+
 def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool) -> list[Band]:
     depth, bands = depth_for(tolerance), []
     absorbing = reach.ends_matter(link, tolerance)
@@ -167,6 +180,7 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
             grid=Grid.covering(
                 start, end, 2 ** min(max(math.ceil(math.log2(link.extent / sigma)), 3), 12)
             ),
+            patch=_patch(link, end, depth, any_source),
             wall=link.wall,
             peclet=link.peclet if link.wall else 0.0,
         )
@@ -185,11 +199,12 @@ def _informed(band: Band, link: Link, like: "Plan") -> Band:
     waves = next_size(
         known.waves * (known.spacing * like.link.transit) / (key.spacing * link.transit), steps
     )
-    orders = key.orders and max(key.orders, next_size(known.orders, steps))
+    orders = next_size(known.orders * known.patch.fold / key.patch.fold, steps)
+    roots = next_size(known.roots * key.patch.width / known.patch.width, steps)
     larger = replace(
         key,
-        orders=orders,
-        roots=max(key.roots, next_size(known.roots, steps)),
+        orders=key.orders and max(key.orders, orders),
+        roots=max(key.roots, roots),
         waves=max(key.waves, waves),
     )
     return replace(band, key=larger)
@@ -255,6 +270,12 @@ class Plan:
         if distance > 1:
             return False
         same = (link.start, link.end, link.length, link.wall) == (own.start, own.end, None, None)
+        if (link.source, link.probe, link.angle) != (own.source, own.probe, own.angle):
+            same = False
+            # The plan's own link has two e-folds to spare.
+            for key in (band.key for band in self.bands):
+                if not key.patch.holds(*_crossing(link, key.grid.times[-1], key.depth - 2)):
+                    return False
         if distance < 0.9 and same:
             # Only the Peclet number differs, and the margins were chosen for that.
             return horizon <= band.end or self._complete
@@ -285,7 +306,7 @@ def make_plan(
     """Refine until the estimated error meets the tolerance or the limits of size are reached."""
     bands = _first_bands(link, horizon, tolerance, any_source)
     # A rough answer is asked for in order to be quick, so it also gives up sooner.
-    work = _MAX_WORK * min(4.0, (1e-3 / tolerance) ** 1.5)
+    work = _MAX_WORK * min(2.0, (1e-3 / tolerance) ** 1.85)
     like = min(known, key=lambda plan: plan.distance(link), default=None)
     if like and like.distance(link) < 4 and like.error <= tolerance:
         informed = (_informed(band, link, like) for band in bands)

@@ -18,12 +18,13 @@ from cachetools import LRUCache, cached
 from mcident._types import Array
 from mcident.channel.numerics.exponentials import Grid, evolve
 from mcident.channel.physics.contour import Contour, contour, layers
+from mcident.channel.physics.patch import Patch
 from mcident.channel.physics.radial import RadialBasis, radial_basis
 from mcident.channel.physics.shapes import CrossProfile, project
 from mcident.channel.physics.wall import Exchange
 from mcident.threads import in_threads
 
-_CACHE_BYTES = 200 * 2**20  # the largest table that a plan may ask for fits
+_CACHE_BYTES = 256 * 2**20  # the largest table that a plan may ask for fits, with its sums
 _CHUNK_ENTRIES = 2**14
 
 
@@ -45,12 +46,13 @@ class TableKey:
     spacing: float
     depth: float
     grid: Grid
+    patch: Patch
     wall: Exchange | None = None
     peclet: float = 0.0
 
     @property
     def basis(self) -> RadialBasis:
-        return radial_basis(self.orders, self.roots, self.plug, self.wall is not None)
+        return radial_basis(self.orders, self.roots, self.plug, self.wall is not None, self.patch)
 
     @property
     def q(self) -> Array:
@@ -67,8 +69,8 @@ class TableKey:
         else:
             blocks = -q[:, None, None] * self.basis.flow[order]
             # The sponge only adds what diffusion does not already provide.
-            damping = self.basis.k2[order] ** 4 + np.outer(np.abs(q), self.basis.sponge) ** 4
-            blocks[:, fluid, fluid] -= damping**0.25
+            diffusion, sponge = self.basis.k2[order], np.outer(np.abs(q), self.basis.sponge)
+            blocks[:, fluid, fluid] -= np.sqrt(np.hypot(diffusion**2, sponge**2))
         if self.wall is None:
             return blocks
         blocks[:, fluid, fluid] += ((q / self.peclet) ** 2 - self.wall.decay)[:, None]
@@ -81,7 +83,7 @@ def _contour(key: TableKey) -> Contour:
     return contour(key.roots, *layers(abs(key.q[-1]) / 2, np.pi / key.spacing, key.grid.times))
 
 
-_cache: LRUCache[TableKey, Array] = LRUCache(_CACHE_BYTES, lambda entries: entries.nbytes)
+_cache: LRUCache[object, Array] = LRUCache(_CACHE_BYTES, lambda entries: entries.nbytes)
 _lock = Lock()
 
 
@@ -95,11 +97,23 @@ def table(key: TableKey) -> Array:
 
     def fill(start: int) -> None:
         order, wave = np.divmod(np.arange(start, min(start + chunk, count)), key.waves)
-        rows = evolve(key.blocks(order, key.q[wave]), probe[order], key.grid)
-        result[start : start + chunk] = rows if source is None else rows @ source[order, :, None]
+        blocks, columns = key.blocks(order, key.q[wave]), None if source is None else source[order]
+        result[start : start + chunk] = evolve(blocks, probe[order], key.grid, columns)
 
     in_threads(fill, range(0, count, chunk))
     return result.reshape(key.orders + 1, key.waves, *result.shape[1:])
+
+
+@cached(_cache, lock=_lock)
+def _for_source(key: TableKey, source: CrossProfile, slope: bool) -> Array:
+    entries = table(key)
+    modes = key.project(source, slope)[:, :, None]
+    return (entries.reshape(len(modes), -1, modes.shape[1]) @ modes).reshape(entries.shape[:3])
+
+
+def released(key: TableKey, source: CrossProfile, slope: bool = False) -> Array:
+    """The table for one source, or its derivative by r; shape (orders + 1, waves, times)."""
+    return table(key)[..., 0] if key.source else _for_source(key, source, slope)
 
 
 def forget_tables() -> None:

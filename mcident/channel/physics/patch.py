@@ -1,0 +1,41 @@
+"""The part of the cross-section through which particles can get from a release to a receiver.
+
+When flow dominates, they arrive before they have diffused far. Walls drawn round that patch change
+nothing, and its modes resolve a narrow release with a fraction of the whole disc's.
+"""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The radii from `low` to `high`, and one of `fold` equal sectors."""
+
+    low: float = 0.0
+    high: float = 1.0
+    fold: int = 1
+
+    @staticmethod
+    def around(low: float, high: float, half_angle: float) -> "Patch":
+        """Rounded outwards, so that neighbouring links share their modes."""
+        step = 2.0 ** math.floor(math.log2((high - low) / 8))
+        low, high = step * math.floor(low / step), min(step * math.ceil(high / step), 1.0)
+        # A small hole saves nothing, and its rim is hard to resolve.
+        return Patch(low * (low > high / 8), high, max(int(math.pi / half_angle), 1))
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
+    def area(self) -> float:
+        """Of the whole ring, as a share of the disc."""
+        return self.high**2 - self.low**2
+
+    def holds(self, low: float, high: float, half_angle: float) -> bool:
+        within = self.low <= max(low, 0.0) and min(high, 1.0) <= self.high
+        return within and (self.fold == 1 or half_angle * self.fold <= math.pi)
+
+
+WHOLE = Patch()
