@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import ndimage, signal
 from support import assert_recovers, capillary, codes, curve
 
 import mcident
@@ -72,6 +73,17 @@ def test_what_is_no_mismatch_is_modelled(peak, code):
     result = mcident.fit(TRUTH, (t[kept], np.maximum(y, 0.03 if code == "floor" else -9)[kept]))
     assert_recovers(result, TRUTH)
     assert set(codes(result)) == {code} - {"cropped"}
+
+
+@pytest.mark.parametrize(("wobble", "code"), [(0, "correlated-noise"), (0.1, "model-mismatch")])
+def test_growing_noise_does_not_swallow_pulses_that_vary_in_shape(wobble, code):
+    truth = capillary(FREE, release={"symbols": "11111111", "symbol_interval": 150.0})
+    times = np.arange(100, 1500, 0.5)
+    clean, white = curve(truth, times), np.random.default_rng(1).standard_normal((2, len(times)))
+    noise = np.hypot(0.5, 0.03 * clean) * signal.lfilter([1], [1, -0.5], white[0])
+    smooth = ndimage.gaussian_filter1d(white[1], 6)
+    result = mcident.fit(truth, (times, clean * (1 + wobble * smooth / smooth.std()) + noise))
+    assert code in codes(result)
 
 
 def test_a_stated_sigma_is_not_overruled_by_smoother_data(peak):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from mcident._types import Array
+from mcident.estimation.likelihood.gaussian import growing_variance
 from mcident.estimation.likelihood.objective import Objective
 
 # For each of up to four tests, so that about one good fit in 130 raises a false alarm.
@@ -130,6 +131,17 @@ def _rough(residuals: Array, signal: Array, excess: float, steps: int) -> bool:
     return bool(between or special.chdtrc(steps / 1.5, excess * steps / 1.5) < 0.02)
 
 
+def _evened(objective: Objective, residuals: Array, signal: Array) -> Array:
+    """In units of the scatter from sample to sample. A growing noise's size takes in any misfit."""
+    evened = residuals.copy()
+    for trace in objective.data.traces:
+        if (trace.trial, trace.receiver) in objective.growing:
+            misses = (residuals * objective.sd)[trace.span]
+            bends = np.pad(np.diff(misses, 2), 1, "edge") ** 2 / 6
+            evened[trace.span] = misses / np.sqrt(growing_variance(bends, signal[trace.span]))
+    return evened
+
+
 def _quiet_too(objective: Objective, residuals: Array, signal: Array) -> bool:
     """Whether the baseline wanders as much as the residuals under the signal do."""
     loud, quiet = [], []
@@ -216,11 +228,8 @@ def examine(
     excess = max(variance, *(total / max(left, 1) for total, left in tests))
     if within_solver:
         return Structure("solver", excess, variance, freedom)
-    if (
-        joint is None
-        and _quiet_too(objective, residuals, signal)
-        and _stationary(objective, residuals)
-    ):
+    evened = _evened(objective, residuals, signal)
+    if joint is None and _quiet_too(objective, evened, signal) and _stationary(objective, evened):
         return Structure("correlated-noise", excess, variance, max(len(residuals) / excess, 8.0))
     if joint is None:
         # What the model misses is the same in every pulse and replicate, so it does not average
