@@ -22,19 +22,21 @@ from mcident.cli.options import (
 from mcident.errors import InputError
 from mcident.io.files import write_text
 
+DataFiles = Annotated[
+    list[Path], typer.Argument(metavar="DATA...", help="Several are fitted jointly.")
+]
+Report = Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")]
 TextOut = Annotated[Path | None, typer.Option("--out", help="Write the result to this JSON file.")]
 
 
 @reads_data
 def fit(
     experiment: ExperimentFile,
-    data: Annotated[
-        list[Path], typer.Argument(metavar="DATA...", help="Several are fitted jointly.")
-    ],
+    data: DataFiles,
     json: Json = False,
     out: TextOut = None,
     plot: Plot = None,
-    report: Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")] = None,
+    report: Report = None,
     profile: Annotated[
         bool, typer.Option("--profile", help="Trace every profile likelihood finely.")
     ] = False,
@@ -99,13 +101,11 @@ def fit(
 @reads_data
 def diagnose(
     experiment: ExperimentFile,
-    data: Annotated[
-        list[Path], typer.Argument(metavar="DATA...", help="Several are fitted jointly.")
-    ],
+    data: DataFiles,
     json: Json = False,
     out: TextOut = None,
     plot: Plot = None,
-    report: Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")] = None,
+    report: Report = None,
     write: Annotated[
         Path | None, typer.Option(help="Write the experiment file with the best explanation.")
     ] = None,
