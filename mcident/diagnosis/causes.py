@@ -86,14 +86,17 @@ def _physical(experiment: Experiment) -> Iterator[Addition]:
 
 
 def _best_pattern(
-    patterns: Callable[[Array], Array], norms: Array, misses: Array, basis: Array
+    patterns: Callable[[Array, int], Array], misses: Array, sd: Array, basis: Array
 ) -> tuple[float, int, float]:
     """The gain in chi-square, the position and the height of the best of many shifted patterns.
 
-    `patterns` gives their products with each column. What the `basis` can do is not counted.
+    `patterns` gives the products of a power of them with each column. What the `basis` can do is
+    not counted.
     """
-    left = np.maximum(norms - np.sum(patterns(basis) ** 2, axis=1), 1e-3 * norms.max())
-    products = patterns(misses[:, None])[:, 0]
+    weights = 1 / sd[:, None]
+    norms = patterns(weights**2, 2)[:, 0]
+    left = np.maximum(norms - np.sum(patterns(basis * weights, 1) ** 2, axis=1), 1e-3 * norms.max())
+    products = patterns(misses[:, None] * weights**2, 1)[:, 0]
     best = int(np.argmax(products**2 / left))
     return products[best] ** 2 / left[best], best, products[best] / left[best]
 
@@ -125,13 +128,8 @@ def _artefacts(experiment: Experiment, optimum: Optimum) -> Iterator[Addition]:
     )
     if len(data.names) > 1:  # a step or a peak belongs to one recording
         return
-    basis = np.linalg.qr(jacobian[trace.span])[0]
-    _, at, height = _best_pattern(
-        lambda c: np.cumsum(c[::-1], axis=0)[::-1][1:],
-        np.arange(len(time) - 1.0, 0, -1),
-        own,
-        basis,
-    )
+    basis, sd = np.linalg.qr(jacobian[trace.span])[0], objective.sd[trace.span]
+    _, at, height = _best_pattern(lambda c, _: np.cumsum(c[::-1], axis=0)[-2::-1], own, sd, basis)
     step = {
         "name": name,
         "kind": "step",
@@ -144,12 +142,10 @@ def _artefacts(experiment: Experiment, optimum: Optimum) -> Iterator[Addition]:
     for width in np.geomspace(1.5, max(trace.features.outline.width / spacing, 2), 7).tolist():
         kernel = np.exp(-((np.arange(-int(4 * width), int(4 * width) + 1) / width) ** 2) / 2)
 
-        def patterns(columns: Array, kernel: Array = kernel) -> Array:
-            return np.asarray(ndimage.convolve1d(columns, kernel, axis=0, mode="constant"))
+        def patterns(columns: Array, power: int, kernel: Array = kernel) -> Array:
+            return np.asarray(ndimage.convolve1d(columns, kernel**power, axis=0, mode="constant"))
 
-        found.append(
-            (*_best_pattern(patterns, patterns(np.ones(len(time)), kernel**2), own, basis), width)
-        )
+        found.append((*_best_pattern(patterns, own, sd, basis), width))
     _, at, height, width = max(found)
     name = _unused(experiment, "foreign")
     peak = {

@@ -179,6 +179,8 @@ KINDS = {
         "m^3", Role.SHAPE, lambda s: s.hint or (_passed(s) / 4 if s.part else (s.radius / 10) ** 3),
         lambda s: Arcsinh(_passed(s) / 4) if s.part else Logarithm(),
         limits=lambda s: NOT_NEGATIVE if s.part else ANY, stride=0.6,
+        # A small mixer only widens the peak, as D does, so a descent stays at no volume.
+        basins=lambda s: [_passed(s) / 3] if s.part else [],
     ),
     "time": Kind(
         "s", Role.TIMING, lambda s: s.onset - s.age, lambda s: Linear(s.width, s.onset), useful=4.0,

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import ndimage, signal
-from support import assert_recovers, capillary, codes, curve
+from support import SECTION, UNIFORM, assert_recovers, capillary, codes, curve, rig
 
 import mcident
 
@@ -84,6 +84,43 @@ def test_growing_noise_does_not_swallow_pulses_that_vary_in_shape(wobble, code):
     smooth = ndimage.gaussian_filter1d(white[1], 6)
     result = mcident.fit(truth, (times, clean * (1 + wobble * smooth / smooth.std()) + noise))
     assert code in codes(result)
+
+
+def test_a_faint_mixture_is_not_taken_for_correlated_noise():
+    species = [{"name": "a", "D": 1e-10, "fraction": 0.6}, {"name": "b", "D": 2e-11}]
+    clean = curve(capillary(channel={"D": None}, species=species))
+    for noise in np.random.default_rng(0).standard_normal((12, len(T))):
+        assert "model-mismatch" in codes(mcident.fit(TRUTH, (T, clean + 0.6 * noise)))
+
+
+def test_the_error_of_D_allows_for_a_slight_dead_volume():
+    result = mcident.fit(TRUTH, (T, curve(capillary(receiver={"lag": 2.5})) + 0.05 * NOISE))
+    assert codes(result) == ["slight-skew"]
+    assert result["D"].value < 0.95e-10 < 1e-10 < result["D"].interval[1]
+
+
+def test_a_misfit_does_not_average_out_over_replicates(peak):
+    tailed = curve(capillary(wall={"retention": 0.05, "desorption": 0.03}))
+    runs = [mcident.read((T, tailed + 0.1 * np.roll(NOISE, 30 * k))) for k in range(16)]
+    few, many = (mcident.fit(TRUTH, data)["v0"].stderr for data in (runs[:4], runs))
+    assert many > 0.75 * few
+
+
+@pytest.mark.parametrize("lag", [32.0, 40.0])
+def test_diagnose_finds_a_dead_volume_as_large_as_the_peak_is_wide(lag):
+    truth = capillary(channel={"D": 1e-11}, release={"z_width": 0.01}, receiver={"lag": lag})
+    times = np.linspace(0, 650, len(T))
+    assert mcident.diagnose(UNTOLD, (times, curve(truth, times) + 0.1 * NOISE)).causes["mixer"]
+
+
+def test_diagnose_places_a_step_among_counts():
+    release, far = {**UNIFORM, "amount": 1e5}, {**SECTION, "z": 8e-3, "length": 1.6e-4}
+    tube, free = {"D": 4e-10, "v0": 2.5e-3}, ["D", "v0", "rx.gain", "rx.offset"]
+    counted = rig(1, release, far, tube, free, noise={"model": "poisson"})
+    times = np.linspace(0, 15, 450)
+    counts = np.random.default_rng(0).poisson(curve(counted, times) + 40 + 350 * (times > 2.85))
+    best = mcident.diagnose(counted, (times, counts)).explanations[0]
+    assert (best.causes, best.plausible) == (("baseline",), True)
 
 
 def test_a_stated_sigma_is_not_overruled_by_smoother_data(peak):

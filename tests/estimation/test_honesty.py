@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, stats
 from support import BOX, POINT, SECTION, UNIFORM, assert_recovers, blind, codes, curve, noisy, rig
 
 import mcident
@@ -35,6 +35,12 @@ def test_error_bars_allow_for_correlated_noise():
     size, warnings = scores(truth, [(times, curve(truth, times) + noise) for noise in wander])
     assert 0.6 < size < 1.3
     assert warnings.count("correlated-noise") >= 27
+
+
+def test_few_samples_get_students_interval():
+    truth, times = rig(free=["rx.gain"]), np.linspace(4, 10, 6)
+    gain = mcident.fit(truth, (times, curve(truth, times) + 5 * (-1.0) ** np.arange(6)))["rx.gain"]
+    assert np.ptp(gain.interval) / 2 / gain.stderr == pytest.approx(stats.t.ppf(0.975, 5), rel=0.03)
 
 
 def test_the_standard_error_is_the_cramer_rao_bound():

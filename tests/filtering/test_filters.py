@@ -20,12 +20,14 @@ def exact_kalman(experiment, data):
         gain = P @ C.T / (C @ P @ C.T + experiment.noise.sigma**2)
         x, P = x + gain @ (reading - C @ x), P - gain @ C @ P
         filtered.append((x, P))
-    smoothed, adjoint = [], np.zeros(len(A))
+    smoothed, adjoint, information = [], np.zeros(len(A)), 0 * A
     for (x, P), reading in zip(predicted[::-1], data["rx"][::-1], strict=True):
         variance = (C @ P @ C.T).item() + experiment.noise.sigma**2
         adjoint = adjoint + C[0] * (reading - C[0] @ x - C[0] @ P @ adjoint) / variance
-        smoothed.append(x + P @ adjoint)
-        adjoint = A.T @ adjoint
+        kept = np.eye(len(A)) - P @ C.T @ C / variance
+        information = kept.T @ information @ kept + C.T @ C / variance
+        smoothed.append((x + P @ adjoint, P - P @ information @ P))
+        adjoint, information = A.T @ adjoint, A.T @ information @ A
     return filtered, smoothed[::-1]
 
 
@@ -55,9 +57,11 @@ def test_with_known_parameters_both_filters_are_the_exact_linear_one(linear, met
 def test_the_reconstructed_field_is_the_exact_filters_and_smoothers(linear):
     experiment, data, filtered, smoothed = linear
     model, points = mcident.state_space(experiment), ([0, 5e-5], 0, [1.5e-4, 2.5e-4])
-    for smooth, states in ((False, [x for x, _ in filtered]), (True, smoothed)):
+    view = model.concentration(np.eye(len(filtered[0][0])), *points)
+    for smooth, states in ((False, filtered), (True, smoothed)):
         field = mcident.reconstruct(experiment, data, *points, smooth=smooth)
-        assert miss(field.values, model.concentration(states, *points)) < 1e-3
+        assert miss(field.values, [x @ view for x, _ in states]) < 1e-3
+        assert miss(field.stderr**2, [np.diag(view.T @ P @ view) for _, P in states]) < 0.01
 
 
 @pytest.mark.parametrize("method", ["ekf", "ukf"])
@@ -90,6 +94,16 @@ def test_constant_parameters_end_as_in_the_batch_fit(truth, start, method):
     for name, estimate in fitted.parameters.items():
         assert abs(tracked.values[name][-1] - estimate.value) < estimate.stderr, name
         assert tracked.stderr[name][-1] == pytest.approx(estimate.stderr, rel=0.35), name
+
+
+@pytest.mark.parametrize(
+    ("noise", "interval"), [({"sigma": 300.0}, 0.003), ({"model": "particles"}, 0.1)]
+)
+def test_dense_samples_and_correlated_counts_give_the_fits_error_bar(noise, interval):
+    truth = rig(free=["v0"], noise=noise, sampling={"interval": interval, "duration": 12.0})
+    data = mcident.simulate(truth, noise=True)
+    error = mcident.track(truth.replace({"v0": 0.8 * V0}), data).stderr["v0"][-1]
+    assert error == pytest.approx(mcident.fit(truth, data)["v0"].stderr, rel=0.25)
 
 
 def test_a_narrow_taylor_peak_is_caught_from_far_off():

@@ -7,10 +7,11 @@ which holds whatever correlation the noise has.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, linalg, special
+from scipy import special
 
 from mcident._types import Array
 from mcident.errors import Notice
+from mcident.estimation.likelihood.autoregression import correlated_score
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.structure import Structure, block_labels, examine
 from mcident.estimation.likelihood.textbook import textbook_skew
@@ -19,7 +20,6 @@ from mcident.experiment.parameters import Role
 
 # A direction that the data leave flat gets this many useful widths, so that the inverse exists.
 _FLAT = 10.0
-_MAX_ORDER = 12
 _FEW_HITS = 200
 _SLIGHT = 0.3  # a skew that could hide more of D than this is a mismatch, whatever its cause
 
@@ -44,33 +44,6 @@ class Spread:
     def quantile(self, normal: float) -> float:
         """Student's counterpart of a normal quantile."""
         return float(special.stdtrit(self.structure.freedom, special.ndtr(normal)))
-
-
-def _spectrum(residuals: Array, size: int) -> Array:
-    """The power spectrum of the autoregression that the Bayesian information criterion prefers."""
-    count = len(residuals)
-    lags = fft.irfft(np.abs(fft.rfft(residuals, size)) ** 2, size)[: _MAX_ORDER + 1] / count
-    best, filtered, power = np.inf, np.ones(1), lags[0]
-    for order in range(1, min(_MAX_ORDER, count // 8) + 1 if lags[0] > 0 else 0):
-        weights = linalg.solve_toeplitz(
-            lags[:order] + 1e-12 * lags[0] * (np.arange(order) == 0), lags[1 : order + 1]
-        )
-        left = max(lags[0] - weights @ lags[1 : order + 1], 1e-12 * lags[0])
-        if (score := count * np.log(left) + order * np.log(count)) < best:
-            best, filtered, power = score, np.append(1.0, -weights), left
-    return np.asarray(power / np.abs(fft.rfft(filtered, size)) ** 2)
-
-
-def _correlated_score(objective: Objective, residuals: Array, jacobian: Array) -> Array:
-    total = np.zeros((jacobian.shape[1],) * 2)
-    for trace in objective.data.traces:
-        own = np.flatnonzero(jacobian[trace.span].any(axis=0))
-        size = 2 * fft.next_fast_len(len(trace.rows), real=True)
-        weights = 2 * _spectrum(residuals[trace.span], size) / size
-        weights[[0, -1]] /= 2
-        waves = fft.rfft(jacobian[trace.span][:, own], size, axis=0)
-        total[np.ix_(own, own)] += (waves.conj().T @ (waves * weights[:, None])).real
-    return total
 
 
 def score_covariance(
@@ -142,7 +115,7 @@ def spread_at(objective: Objective, x: Array) -> Spread:
         skew := textbook_skew(objective, x, residuals, jacobian)
     ):
         rest = examine(objective, residuals - skew[0], signal, jacobian, inverse, labels, joint)
-        if rest.kind != "model-mismatch" and skew[1] < _SLIGHT:
+        if rest.kind in ("", "solver") and skew[1] < _SLIGHT:
             structure, residuals = rest, residuals - skew[0]
             doubt = skew[1] * having(objective.variables, Role.DIFFUSION)
             message = (
@@ -155,7 +128,7 @@ def spread_at(objective: Objective, x: Array) -> Spread:
     if structure.kind and joint is None:
         # The fit has removed from the residuals the very patterns that move the estimate.
         lost = structure.freedom / max(structure.freedom - min(count, 4), structure.freedom / 2)
-        score = lost * _correlated_score(objective, residuals, jacobian)
+        score = lost * correlated_score(objective, residuals, jacobian)
     covariance = inverse @ (score + prior * max(structure.excess, 1.0)) @ inverse
     mismatch = structure.kind == "model-mismatch"
     # Data that are smoother than a stated sigma do not make it smaller.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from mcident._types import Array
+from mcident.estimation.likelihood.autoregression import correlated_score
 from mcident.estimation.likelihood.gaussian import growing_variance
 from mcident.estimation.likelihood.objective import Objective
 
@@ -80,11 +81,10 @@ def _block_test(
     return float(np.sum((axes.T @ (sums / np.sqrt(own)))[left] ** 2 / power[left])), int(left.sum())
 
 
-def _shape_test(
-    objective: Objective, residuals: Array, signal: Array, jacobian: Array
-) -> tuple[float, int]:
-    """The chi-square of a skew and of wings. Lags, walls and mixtures begin with these, which go
-    as the signal's third and fourth derivatives.
+def _shapes(objective: Objective, signal: Array, jacobian: Array) -> Array:
+    """A skew and wings as orthonormal columns, without what the fit can absorb of them.
+
+    Lags, walls and mixtures begin with these: the signal's third and fourth derivatives.
     """
     patterns = np.zeros((len(signal), 2))
     for trace in objective.data.traces:
@@ -98,10 +98,16 @@ def _shape_test(
                 )
                 patterns[trace.span, k] = np.interp(time, even, smooth) / objective.sd[trace.span]
     patterns /= np.linalg.norm(patterns, axis=0) + 1e-300
-    patterns -= jacobian @ np.linalg.lstsq(jacobian, patterns)[0]
-    power, axes = np.linalg.eigh(patterns.T @ patterns)
-    left = power > 1e-3
-    return float(np.sum((residuals @ patterns @ axes)[left] ** 2 / power[left])), int(left.sum())
+    shapes, sizes = np.linalg.qr(patterns - jacobian @ np.linalg.lstsq(jacobian, patterns)[0])
+    return np.asarray(shapes * (np.diag(sizes) ** 2 > 1e-3))
+
+
+def _stands_out(objective: Objective, residuals: Array, shapes: Array, freedom: float) -> bool:
+    """Whether the residuals hold more of these shapes than their own correlation would give."""
+    scores = residuals @ shapes
+    covariance = correlated_score(objective, residuals - shapes @ scores, shapes)
+    ratio = scores @ np.linalg.pinv(covariance) @ scores / len(scores)
+    return bool(special.fdtrc(len(scores), freedom, ratio) < _LEVEL)
 
 
 def _stationary(objective: Objective, residuals: Array) -> bool:
@@ -213,7 +219,8 @@ def examine(
                 objective, residuals, jacobian, inverse, block_labels(objective, signal, 40), None
             )
         )
-    shape = _shape_test(objective, residuals, signal, jacobian) if plain.all() else (0.0, 0)
+    shapes = _shapes(objective, signal, jacobian) * plain.all()
+    shape = float(np.sum((residuals @ shapes) ** 2)), int(shapes.any(axis=0).sum())
     chances += [special.chdtrc(left, total / variance) for total, left in (*tests, shape) if left]
 
     peaks = np.concatenate([np.full(len(t.rows), t.features.outline.height) for t in data.traces])
@@ -228,14 +235,19 @@ def examine(
     excess = max(variance, *(total / max(left, 1) for total, left in tests))
     if within_solver:
         return Structure("solver", excess, variance, freedom)
-    evened = _evened(objective, residuals, signal)
-    if joint is None and _quiet_too(objective, evened, signal) and _stationary(objective, evened):
-        return Structure("correlated-noise", excess, variance, max(len(residuals) / excess, 8.0))
+    evened, values = _evened(objective, residuals, signal), max(len(residuals) / excess, 8.0)
+    if (
+        joint is None
+        and _quiet_too(objective, evened, signal)
+        and _stationary(objective, evened)
+        and not _stands_out(objective, residuals, shapes, values)
+    ):
+        return Structure("correlated-noise", excess, variance, values)
     if joint is None:
         # What the model misses is the same in every pulse and replicate, so it does not average
         # out.
         excess = max(excess, _misfit(objective, residuals, signal) / _PATTERNS)
     misses = residuals * objective.sd
-    smooth = max(misses[1:] @ misses[:-1] - (joint is not None) * np.sum(objective.sd**2), 0.0)
-    size = math.sqrt(smooth / (signal @ signal + 1e-300))
+    smooth = float(misses[1:] @ misses[:-1] - (joint is not None) * np.sum(objective.sd**2))
+    size = math.sqrt(max(smooth, 0.0)) / math.sqrt(signal @ signal + 1e-300)
     return Structure("model-mismatch", excess, variance, max(tests[0][1], 8.0), size)

@@ -170,9 +170,12 @@ def refine(search: Search, starts: list[Array], quick: bool = False) -> Optimum:
     rough = objective.with_model(search.objective.model)
     rough.reweigh(starts[0])
     if quick:
-        objective = objective.with_model(
-            model.at(_coarse_tolerance(rough, starts[0], model.tolerance))
-        )
+        starts = [descend(rough, x, 25, 0.1, relative=1e-3).x for x in starts]
+        rough.reweigh(starts[0])
+        # Counts and a stated sigma keep their noise, however large the misfit.
+        misfit = max(rough.cost(starts[0]) / len(rough.target), 1.0)
+        tolerance = _coarse_tolerance(rough, starts[0], model.tolerance, misfit)
+        objective = objective.with_model(model.at(tolerance))
     elif rough.error > ROUGH_TOLERANCE:
         # The search's model was too sharp for it, and the exact one is dear to move far.
         between = objective.with_model(model.at(max(ROUGH_TOLERANCE / 3, model.tolerance)))
