@@ -8,6 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
+from mcident.estimation.prepare.blemishes import find_step
+from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.optimum import Optimum
 from mcident.experiment.additions import MAX_PARTS
 from mcident.experiment.artefacts import CURVE_KEYS
@@ -101,7 +103,7 @@ def _best_pattern(
     return products[best] ** 2 / left[best], best, products[best] / left[best]
 
 
-def _artefacts(experiment: Experiment, optimum: Optimum) -> Iterator[Addition]:
+def _artefacts(experiment: Experiment, optimum: Optimum, whole: Observations) -> Iterator[Addition]:
     """Placed where the residuals of the worst trace ask for them."""
     objective, data = optimum.objective, optimum.objective.data
     prediction, jacobian = objective.slopes(optimum.x)
@@ -130,11 +132,15 @@ def _artefacts(experiment: Experiment, optimum: Optimum) -> Iterator[Addition]:
         return
     basis, sd = np.linalg.qr(jacobian[trace.span])[0], objective.sd[trace.span]
     _, at, height = _best_pattern(lambda c, _: np.cumsum(c[::-1], axis=0)[-2::-1], own, sd, basis)
+    edge, raw = time[at : at + 2], whole.traces[data.traces.index(trace)]
+    # A plain jump is taken as it is: just before the pulse it may have been left out as a spike.
+    if not experiment.artefacts and (jump := find_step(whole.values[raw.span], raw.features.noise)):
+        edge, height = whole.time_of(raw)[jump[0] :][:2], jump[1]
     step = {
         "name": name,
         "kind": "step",
         **place,
-        "at": float(time[at] + time[at + 1]) / 2,
+        "at": float(edge.mean()),
         "height": float(height),
     }
     yield Addition("baseline", {"artefacts": [step]}, (f"{name}.height",))
@@ -161,6 +167,6 @@ def _artefacts(experiment: Experiment, optimum: Optimum) -> Iterator[Addition]:
     )
 
 
-def additions(experiment: Experiment, optimum: Optimum) -> list[Addition]:
-    """Those that this experiment does not have already."""
-    return [*_physical(experiment), *_artefacts(experiment, optimum)]
+def additions(experiment: Experiment, optimum: Optimum, whole: Observations) -> list[Addition]:
+    """Those that this experiment does not have already. `whole` still holds the spikes."""
+    return [*_physical(experiment), *_artefacts(experiment, optimum, whole)]

@@ -206,7 +206,7 @@ def diagnose(experiment: Experiment, data: Any, *, progress: Progress | None = N
                 break
             more = [
                 a
-                for a in additions(base.experiment, base.optimum)
+                for a in additions(base.experiment, base.optimum, base.search.data)
                 if a.tables not in [b.tables for b in base.added]
             ]
             total, tried = len(attempts) - 1 + len(more), tried | {a.code for a in more}

@@ -48,19 +48,19 @@ def find_spikes(values: Array, sd: Array) -> Array:
     return np.asarray(found[1:-1] & (found.mean() < _MOST_SPIKES))
 
 
-def without_step(values: Array, noise: float) -> Array:
-    """Less the one jump, if there is one, that explains why they end on another level."""
+def find_step(values: Array, noise: float) -> tuple[int, float] | None:
+    """The sample before the one jump that explains why they end on another level; its height."""
     if len(values) < 40:
-        return values
+        return None
     few = len(values) // 20
     change = np.median(values[-few:]) - np.median(values[:few])
     if abs(change) < 10 * noise:
-        return values
+        return None
     jumps, least = _jumps(values, noise)
     at = int(np.argmax(jumps * np.sign(change)))
     if abs(jumps[at]) < least[at] or abs(jumps[at] - change) > 0.3 * abs(change):
-        return values
-    return np.asarray(values - change * (np.arange(len(values)) > at))
+        return None
+    return at, float(change)
 
 
 def _ceiling(values: Array, counts: bool) -> Array:

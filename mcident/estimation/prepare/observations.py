@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from mcident._types import Array
 from mcident.errors import ComputationError, InputError, Notice
-from mcident.estimation.prepare.blemishes import find_clipped, find_spikes, without_step
+from mcident.estimation.prepare.blemishes import find_clipped, find_spikes, find_step
 from mcident.estimation.prepare.features import Features, describe, white_noise
 from mcident.estimation.prepare.scales import scales_for
 from mcident.experiment.experiment import Experiment
@@ -153,7 +153,9 @@ def _screened(
         suspect, cleaned = suspect & False, values
     cleaned = np.where(suspect, cleaned, values)
     single = not (experiment.release.rate or experiment.artefacts or law.counts)
-    return suspect, without_step(cleaned, noise) if single else cleaned
+    if single and (step := find_step(cleaned, noise)):
+        cleaned[step[0] + 1 :] -= step[1]
+    return suspect, cleaned
 
 
 def _features(trial: Trial, index: int, rows: Array, values: Array) -> Features:
