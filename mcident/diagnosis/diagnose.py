@@ -58,7 +58,8 @@ class _Attempt:
         return float(self.optimum.cost + 2 * scales + 2 * len(self.optimum.x) + _PER_SPIKE * spikes)
 
     def assessed(self) -> FitResult:
-        return assess(self.experiment, self.trials, self.search, self.optimum, False, False)[0]
+        only = Role.DIFFUSION if self.added else None  # an explanation reports nothing else
+        return assess(self.experiment, self.trials, self.search, self.optimum, only=only)[0]
 
 
 def _attempt(experiment: Experiment, data: Any, added: tuple[Addition, ...]) -> _Attempt:

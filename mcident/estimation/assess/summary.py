@@ -30,12 +30,14 @@ def _profiler(optimum: Optimum, fine: bool) -> Profiler:
     return Profiler(objective, x, objective.cost(x), spread, fine)
 
 
-def _judged(optimum: Optimum, roots: Sequence[OtherRoot], fine: bool) -> tuple[Optimum, Evidence]:
+def _judged(
+    optimum: Optimum, roots: Sequence[OtherRoot], fine: bool, only: Role | None
+) -> tuple[Optimum, Evidence]:
     """A profile may stumble on a better fit, which then takes the place of the best."""
     for attempt in range(4):
         profiler = _profiler(optimum, fine)
         evidence = Evidence(
-            profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals], roots
+            profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals], roots, only
         )
         lowest, cost = profiler.lowest
         gain = (profiler.cost - cost) / optimum.spread.inflation.min()
@@ -81,10 +83,11 @@ def assess(
     trials: Sequence[Trial],
     search: Search,
     optimum: Optimum,
-    fine: bool,
-    classical: bool,
+    fine: bool = False,
+    classical: bool = False,
+    only: Role | None = None,
 ) -> tuple[FitResult, Optimum]:
-    optimum, evidence = _judged(optimum, search.other_roots, fine)
+    optimum, evidence = _judged(optimum, search.other_roots, fine, only)
     objective, x, data = optimum.objective, optimum.x, optimum.objective.data
     prediction, fitted, error = objective.predict(x), objective.experiments(x), objective.error
     if experiment.solver.modes:

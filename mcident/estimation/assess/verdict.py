@@ -61,17 +61,26 @@ def _from_profile(profiler: Profiler, k: int) -> _Range:
 
 
 class Evidence:
-    """Gathers the evidence round a best fit. `rivals` are other minima with their extra costs."""
+    """Gathers the evidence round a best fit. `rivals` are other minima with their extra costs.
+
+    With `only`, the parameters of other roles are judged by the covariance, which is quicker.
+    """
 
     def __init__(
-        self, profiler: Profiler, rivals: Sequence[tuple[Array, float]], roots: Sequence[OtherRoot]
+        self,
+        profiler: Profiler,
+        rivals: Sequence[tuple[Array, float]],
+        roots: Sequence[OtherRoot],
+        only: Role | None,
     ) -> None:
         self.profiler, self.x, self.variables = profiler, profiler.x, profiler.objective.variables
         spread = profiler.spread
         self.deviations = np.sqrt(np.diag(spread.covariance))
         self.correlation = spread.covariance / np.outer(self.deviations, self.deviations)
         self.ranges = {
-            k: _from_profile(profiler, k) for k in _profiled(self.variables, profiler.fine)
+            k: _from_profile(profiler, k)
+            for k in _profiled(self.variables, profiler.fine)
+            if only in (None, self.variables[k].role)
         }
         margin = profiler.outer**2 * float(spread.inflation.max())
         if spread.structure.kind == "model-mismatch":
