@@ -97,13 +97,16 @@ def test_constant_parameters_end_as_in_the_batch_fit(truth, start, method):
 
 
 @pytest.mark.parametrize(
-    ("noise", "interval"), [({"sigma": 300.0}, 0.003), ({"model": "particles"}, 0.1)]
+    ("noise", "interval", "duration", "within"),
+    [({"sigma": 300.0}, 0.003, 4.1, 0.1), ({"model": "particles"}, 0.1, 12.0, 0.25)],
 )
-def test_dense_samples_and_correlated_counts_give_the_fits_error_bar(noise, interval):
-    truth = rig(free=["v0"], noise=noise, sampling={"interval": interval, "duration": 12.0})
+def test_dense_samples_and_correlated_counts_give_the_fits_error_bar(
+    noise, interval, duration, within
+):
+    truth = rig(free=["v0"], noise=noise, sampling={"interval": interval, "duration": duration})
     data = mcident.simulate(truth, noise=True)
     error = mcident.track(truth.replace({"v0": 0.8 * V0}), data).stderr["v0"][-1]
-    assert error == pytest.approx(mcident.fit(truth, data)["v0"].stderr, rel=0.25)
+    assert error == pytest.approx(mcident.fit(truth, data)["v0"].stderr, rel=within)
 
 
 def test_a_narrow_taylor_peak_is_caught_from_far_off():
