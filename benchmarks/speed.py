@@ -86,9 +86,7 @@ def whole_fit(paper):
 
 
 def shortened_tube():
-    """A harder baseline than the paper's own: its tube is cut to the length that this
-    case needs.
-    """
+    """Harder than the paper's own baseline: its tube is cut to the length that is needed."""
     fixed = baselines.cheapest_truncation(OPEN, TIMES, [4e-4, 5e-4, 7e-4])
     label = f"`simulate` at a new D, against {list(fixed.solver.modes)} in a shortened tube"
     compare(

@@ -10,9 +10,7 @@ _PAST_ROWS = 10
 
 
 def _window_matrix(taps: Taps, before: int, after: int) -> tuple[Array, int]:
-    """Each symbol's share of the rows from `before` to `after` a symbol's own, and that one's
-    column.
-    """
+    """Each symbol's share of the rows from `before` to `after` one's own, and its column."""
     memory = len(taps.pulse)
     lags = np.arange(-before, after + 1)[:, None] - np.arange(-before - memory + 1, after + 1)
     inside = (lags >= 0) & (lags < memory)

@@ -26,9 +26,7 @@ _MAX_R_HAT = 1.1
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Samples in SI units, with diagnostics for each parameter, and the fit that they
-    started from.
-    """
+    """Samples in SI units, each parameter's diagnostics, and the fit that they began at."""
 
     samples: Mapping[str, Array] = field(repr=False)
     effective_samples: Mapping[str, float]

@@ -16,9 +16,7 @@ _MEMORY = 500
 
 
 def single_pulse(experiment: Experiment, until: float) -> tuple[Experiment, Array, Array]:
-    """The experiment with one release at time 0 in steady flow, times that span its pulse, and the
-    signals.
-    """
+    """The experiment with one release at 0 in steady flow, times round its pulse, its signals."""
     experiment = experiment.single_pulse()
     model, first, last = Model(0.03), np.inf, 0.0
     for i in range(len(experiment.receivers)):

@@ -28,9 +28,7 @@ _MAX_ANCHORS = 16
 
 @dataclass
 class Startup:
-    """Each row holds the number of samples, their summed time, and each receiver's
-    count and sum.
-    """
+    """A row holds a number of samples, their summed time, and each receiver's count and sum."""
 
     deviations: list[float]  # of the parameters at the last anchor
     rows: list[list[float]] = field(default_factory=list)
@@ -79,9 +77,7 @@ def most_probable(
     current: Array,
     scatter: Scatter,
 ) -> Array:
-    """The constant parameters that best explain the kept samples; `prior` holds their
-    deviations.
-    """
+    """The constant parameters that best explain the kept samples; `prior` holds deviations."""
     times, readings, _ = startup.samples()
     experiment = simplified(unknowns.experiment).with_tables(uncertainty={})
     try:

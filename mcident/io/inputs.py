@@ -109,13 +109,20 @@ def _options(experiment: Experiment, run: Run) -> DataOptions:
     return options.model_copy(update={"flow_rate": channel.v0 * channel.mean_area})
 
 
+def _is_source(item: Any) -> bool:
+    """Whether it is a recording by itself, unlike a row or a column of one."""
+    if isinstance(item, tuple):
+        return (
+            len(item) == 2
+            and all(hasattr(part, "__len__") for part in item)
+            and not isinstance(item[0], str)
+        )
+    return isinstance(item, str | os.PathLike | Recording | dict) or hasattr(item, "columns")
+
+
 def _sources(data: Any) -> list[Any]:
-    several = isinstance(data, list | tuple) and len(data) > 0
-    if several and all(
-        isinstance(d, str | os.PathLike | Recording | dict) or hasattr(d, "columns") for d in data
-    ):
-        return list(data)
-    return [data]
+    several = isinstance(data, list | tuple) and len(data) > 0 and all(map(_is_source, data))
+    return list(data) if several else [data]
 
 
 def gather(experiment: Experiment, data: Any) -> list[Trial]:

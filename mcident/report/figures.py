@@ -44,9 +44,7 @@ def panels(
 
 
 def thinned(values: Array) -> Array:
-    """The indices to draw of a long curve: the lowest and highest of each stretch, so
-    spikes show.
-    """
+    """The indices to draw of a long curve: each stretch's lowest and highest, so spikes show."""
     size = len(values) // (_MAX_POINTS // 2)
     if size < 2:
         return np.arange(len(values))

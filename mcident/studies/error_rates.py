@@ -43,9 +43,7 @@ class ErrorRates(ResultTable):
 
 
 def _times(experiment: Experiment, decoder: Decoder, count: int) -> Array:
-    """A whole number of samples for each symbol, from before the first until the last
-    has passed.
-    """
+    """A whole number of samples a symbol, from before the first until the last has passed."""
     interval = decoder.interval
     step = interval / max(round(interval / (sample_times(experiment)[1])), 1)
     end = experiment.release.time + (count + 7) * interval + extent(decoder.pulse, interval, 0.9)[1]

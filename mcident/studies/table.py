@@ -10,9 +10,7 @@ from mcident.io.files import PathLike, write_csv
 
 @dataclass(frozen=True, eq=False)
 class ResultTable:
-    """Rows as dictionaries, in SI units; `pandas.DataFrame(table.rows)` makes a data
-    frame of them.
-    """
+    """Rows as dictionaries in SI units; `pandas.DataFrame(table.rows)` makes a data frame."""
 
     rows: Sequence[Mapping[str, Any]]
 

@@ -101,7 +101,7 @@ def test_the_error_of_D_allows_for_a_slight_dead_volume():
 
 def test_a_misfit_does_not_average_out_over_replicates(peak):
     tailed = curve(capillary(wall={"retention": 0.05, "desorption": 0.03}))
-    runs = [mcident.read((T, tailed + 0.1 * np.roll(NOISE, 30 * k))) for k in range(16)]
+    runs = [(T, tailed + 0.1 * np.roll(NOISE, 30 * k)) for k in range(16)]
     few, many = (mcident.fit(TRUTH, data)["v0"].stderr for data in (runs[:4], runs))
     assert many > 0.75 * few
 

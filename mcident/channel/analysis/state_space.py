@@ -160,9 +160,7 @@ class StateSpace:
                 yield n, (carried + np.diag(diagonal[n].ravel()))[None]
 
     def eigenvalues(self, closed: bool = True) -> Array:
-        """Those of the field in 1/s, slowest first; of the open loop, without flow, if not
-        `closed`.
-        """
+        """Those of the field in 1/s, slowest first; without flow if not `closed`."""
         parts, coupled = [], closed or self._basis.walled
         for n, blocks in self._blocks(self._experiment["v0"] * closed):
             values = np.linalg.eigvals(blocks) if coupled else np.einsum("kii->ki", blocks)

@@ -24,9 +24,7 @@ Rate = float | Array
 
 
 class Spectrum(NamedTuple):
-    """Bounds on the eigenvalues' real and imaginary parts, and on the latter's square over the
-    former.
-    """
+    """Bounds on the eigenvalues' real part, imaginary part, and imaginary² / real."""
 
     decay: float
     frequency: float = 0.0

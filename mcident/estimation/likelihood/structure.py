@@ -175,9 +175,7 @@ def _quiet_too(objective: Objective, residuals: Array, signal: Array) -> bool:
 
 
 def _misfit(objective: Objective, residuals: Array, signal: Array) -> float:
-    """The part of the cost that is smooth, lies under the signal, and is not in the
-    baseline too.
-    """
+    """The part of the cost that is smooth, under the signal, and not in the baseline too."""
     total, count = 0.0, 0
     for trace in objective.data.traces:
         own, active = residuals[trace.span], _active(signal[trace.span])

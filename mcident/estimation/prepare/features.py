@@ -86,9 +86,7 @@ def white_noise(values: Array) -> float:
 
 
 def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
-    """Averaged just enough for the pulse to stand well clear of the noise, and by how
-    much it does.
-    """
+    """Averaged just enough for the pulse to stand clear of the noise, and by how much it does."""
     best, best_clarity, length = values, 0.0, 1
     while length <= max(len(values) // 4, 1):
         mean = ndimage.uniform_filter1d(values, length, mode="reflect")
