@@ -131,11 +131,16 @@ def _artefacts(experiment: Experiment, optimum: Optimum, whole: Observations) ->
     if len(data.names) > 1:  # a step or a peak belongs to one recording
         return
     basis, sd = np.linalg.qr(jacobian[trace.span])[0], objective.sd[trace.span]
-    _, at, height = _best_pattern(lambda c, _: np.cumsum(c[::-1], axis=0)[-2::-1], own, sd, basis)
-    edge, raw = time[at : at + 2], whole.traces[data.traces.index(trace)]
+    raw = whole.traces[data.traces.index(trace)]
     # A plain jump is taken as it is: just before the pulse it may have been left out as a spike.
     if not experiment.artefacts and (jump := find_step(whole.values[raw.span], raw.features.noise)):
-        edge, height = whole.time_of(raw)[jump[0] :][:2], jump[1]
+        at, height = jump
+        edge = whole.time_of(raw)[at : at + 2]
+    else:
+        _, at, height = _best_pattern(
+            lambda c, _: np.cumsum(c[::-1], axis=0)[-2::-1], own, sd, basis
+        )
+        edge = time[at : at + 2]
     step = {
         "name": name,
         "kind": "step",

@@ -58,7 +58,7 @@ class _Attempt:
         return float(self.optimum.cost + 2 * scales + 2 * len(self.optimum.x) + _PER_SPIKE * spikes)
 
     def assessed(self) -> FitResult:
-        only = Role.DIFFUSION if self.added else None  # an explanation reports nothing else
+        only = Role.DIFFUSION if self.added else None  # an explanation gives no other interval
         return assess(self.experiment, self.trials, self.search, self.optimum, only=only)[0]
 
 

@@ -96,6 +96,11 @@ def _sheet(variables: list[tuple[str, Array]], options: DataOptions, source: str
     return Sheet(source, columns, rows, any(name for name, _ in vectors), notes=notes)
 
 
+def is_pair(data: Any) -> bool:
+    """Whether it is (times, values), unlike a row of two numbers."""
+    return isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]) == 1
+
+
 def from_object(data: Any, options: DataOptions) -> Sheet:
     """A data frame or series, a dictionary of arrays, a pair (time, signals), or an array."""
     if hasattr(data, "to_frame"):
@@ -105,7 +110,7 @@ def from_object(data: Any, options: DataOptions) -> Sheet:
         if index is not None and (index.name or index.dtype.kind in "fMm"):
             data = data.reset_index(names=index.name or "time")
         data = {name: data[name].to_numpy() for name in data.columns}
-    elif isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]) == 1:
+    elif is_pair(data):
         data = {"time": data[0], "signal": data[1]}
     try:
         variables = list(_variables("", data))

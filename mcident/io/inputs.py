@@ -13,6 +13,7 @@ from mcident.experiment.recording import Recording, match_columns
 from mcident.experiment.rig import Inlet
 from mcident.experiment.settings import DataOptions, Run
 from mcident.experiment.table import suggest
+from mcident.io.arrays import is_pair
 from mcident.io.reader import read_with
 from mcident.io.time_units import folded
 
@@ -111,13 +112,11 @@ def _options(experiment: Experiment, run: Run) -> DataOptions:
 
 def _is_source(item: Any) -> bool:
     """Whether it is a recording by itself, unlike a row or a column of one."""
-    if isinstance(item, tuple):
-        return (
-            len(item) == 2
-            and all(hasattr(part, "__len__") for part in item)
-            and not isinstance(item[0], str)
-        )
-    return isinstance(item, str | os.PathLike | Recording | dict) or hasattr(item, "columns")
+    return (
+        isinstance(item, str | os.PathLike | Recording | dict)
+        or hasattr(item, "columns")
+        or is_pair(item)
+    )
 
 
 def _sources(data: Any) -> list[Any]:

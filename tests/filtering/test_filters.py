@@ -98,7 +98,11 @@ def test_constant_parameters_end_as_in_the_batch_fit(truth, start, method):
 
 @pytest.mark.parametrize(
     ("noise", "interval", "duration", "within"),
-    [({"sigma": 300.0}, 0.003, 4.1, 0.1), ({"model": "particles"}, 0.1, 12.0, 0.25)],
+    [
+        ({"sigma": 300.0}, 0.003, 4.1, 0.1),
+        ({"sigma": 300.0}, 0.003, 12.0, 0.25),
+        ({"model": "particles"}, 0.1, 12.0, 0.25),
+    ],
 )
 def test_dense_samples_and_correlated_counts_give_the_fits_error_bar(
     noise, interval, duration, within
