@@ -7,15 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcident._types import Array, Progress
+from mcident.channel.compose.binding import drawn
 from mcident.channel.engines.closed_forms import Form
 from mcident.channel.model import Model, tolerance_notices, truncation_error
 from mcident.channel.physics.regime import coil_notices
-from mcident.errors import InputError, Notice
+from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.noise import NOISE_MODELS
+from mcident.experiment.noise import NOISE_MODELS, NoiseModel
 from mcident.experiment.recording import Recording, checked_times
 from mcident.experiment.settings import MAX_SAMPLES
 from mcident.experiment.table import choice, whole_number
+from mcident.threads import single_threaded
 
 NoiseName = Literal["gaussian", "poisson", "particles"]
 
@@ -54,31 +56,43 @@ def simulate(
     law = NOISE_MODELS[str(model)] if model else None
     choice("form", form or "dispersive", ("flow-dominant", "dispersive"))
     whole_number("seed", seed, 0)
-    error, warnings = None, tuple[Notice, ...]()
+    error = None
+    warnings = coil_notices(experiment)
     if law and law.correlated:
-        from mcident.particles.walker import Walker
+        from mcident.particles.counts import walked_signals
 
         if particle_count is not None:
             whole_number("particle_count", particle_count, 1)
-        signals = Walker(experiment, at, threads).signals(particle_count, seed, progress)
+        signals = walked_signals(experiment, at, particle_count, seed, threads, progress)
+        readings = experiment.readings(signals, at)
     else:
-        solved = Model(experiment.solver.tolerance, form=form).solve(experiment, at)
-        signals = solved.signals
+        with single_threaded():
+            solved = Model(experiment.solver.tolerance, form=form).solve(experiment, at)
         if not form:
             error = truncation_error(experiment, at, solved)
-            warnings = tolerance_notices(error, experiment)
-    readings = experiment.readings(signals, at)
-    if law and not law.correlated:
-        readings = law.draw(readings, experiment.noise.sigma, np.random.default_rng(seed))
-    inlet_notices = experiment.release.inlet.warnings if experiment.release.inlet else ()
+            warnings = tolerance_notices(error, experiment) + warnings
+        readings = _noisy(experiment, at, solved.signals, law, seed) if law else solved.readings
+    for release in experiment.releases:
+        warnings += release.inlet.warnings if release.inlet else ()
     columns = {r.name: r.clipped(y) for r, y in zip(experiment.receivers, readings.T, strict=True)}
-    return Recording(
-        at,
-        columns,
-        source="simulation",
-        error=error,
-        warnings=warnings + coil_notices(experiment) + inlet_notices,
-    )
+    return Recording(at, columns, source="simulation", error=error, warnings=warnings)
+
+
+def _noisy(
+    experiment: Experiment, times: Array, signals: Array, law: NoiseModel, seed: int
+) -> Array:
+    """The readings with noise. Receptors bind at random, which is all the noise of their count."""
+    rng = np.random.default_rng(seed)
+    signals = signals.copy()
+    binding = np.array([receiver.binding is not None for receiver in experiment.receivers])
+    for i, receiver in enumerate(experiment.receivers):
+        if receiver.binding:
+            signals[:, i] = drawn(receiver.binding, times, signals[:, i], rng)
+    readings = experiment.readings(signals, times)
+    if binding.all() and not experiment.noise.sigma:
+        return readings
+    noisy = law.draw(readings, experiment.noise.sigma, rng)
+    return np.where(binding, readings, noisy) if law.counts else noisy
 
 
 def sensitivities(

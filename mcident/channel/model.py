@@ -1,45 +1,46 @@
-"""The forward model as estimators see it: readings, and their derivatives by named parameters."""
+"""The forward model as estimators see it: readings, and their derivatives by named parameters.
+
+A signal is a sum over paths, from each release, for each species, to its receiver. An engine gives
+a path's pulse, the units in series reshape it, and the release's time course repeats it.
+"""
 
 import math
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from cachetools import LRUCache
 
 from mcident._types import Array
-from mcident.channel.compose.lag import lagged
-from mcident.channel.compose.series import convolved, mixed
+from mcident.channel.compose.binding import bound
+from mcident.channel.compose.series import mixed
 from mcident.channel.compose.sources import by_timing, course
+from mcident.channel.compose.units import part_units, sensor_units
 from mcident.channel.engines.closed_forms import ClosedForm, Form
 from mcident.channel.engines.engine import Engine
 from mcident.channel.engines.laplace.engine import Laplace
+from mcident.channel.engines.plume.engine import Plume, everywhere
 from mcident.channel.engines.stepped import Stepped
 from mcident.channel.engines.tabulated.engine import Tabulated
 from mcident.channel.numerics.pulse import Pulse
-from mcident.channel.physics.tubes import branches, part_tube, residence
-from mcident.errors import Notice
-from mcident.experiment.additions import shares_of
+from mcident.channel.physics.path import Path, path_of
+from mcident.channel.physics.tubes import branches
+from mcident.errors import InputError, Notice
+from mcident.experiment.additions import Component
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import HEIGHTS, Role, kind_for, with_role
-from mcident.experiment.settings import SolverSettings
+from mcident.experiment.parameters import Role, is_heights, kind_for, split_name, with_role
+from mcident.experiment.release import Release
+from mcident.experiment.settings import MAX_SAMPLES, SolverSettings
 
 # Relative steps of forward differences. The engines are smooth to 1e-7 of the peak at worst, so
 # what acts weakly needs the long one, and what shifts a narrow peak the short one.
-_STEP, _LONG_STEP = 2e-5, 1e-3
-# The keys of release and receiver that act on a pulse once it is made.
-_LATER = {
-    "time",
-    "event",
-    "symbols",
-    "symbol_interval",
-    "heights",
-    "inlet",
-    "gain",
-    "offset",
-    "drift",
-}
+_STEP = 2e-5
+_LONG_STEP = 1e-3
+_WEAK = (Role.DIFFUSION, Role.WALL, Role.SPREAD)
+# A receiver whose signal is below this share of the largest is solved to a share of that instead.
+_FAINT_RECEIVER = 1 / 30
+_KEPT_PULSES = 128
 
 
 class Solved(NamedTuple):
@@ -51,6 +52,55 @@ class Solved(NamedTuple):
     error: float
 
 
+@dataclass
+class _Sum:
+    """Signals (times, receivers) as they are added up, path by path.
+
+    `slopes` holds those derivatives that come exactly, each with shape (times, receivers, columns).
+    `peaks` are the highest pulses at each receiver, and `misses` their errors.
+    """
+
+    signals: Array
+    peaks: Array
+    misses: Array
+    slopes: dict[str, Array] = field(default_factory=dict)
+    time_scale: float = math.inf  # of the sharpest pulse
+
+    @staticmethod
+    def empty(times: int, receivers: int) -> "_Sum":
+        return _Sum(np.zeros((times, receivers)), np.zeros(receivers), np.zeros(receivers))
+
+    def add_slope(self, name: str, receiver: int, columns: Array) -> None:
+        if name not in self.slopes:
+            self.slopes[name] = np.zeros((*self.signals.shape, columns.shape[1]))
+        self.slopes[name][:, receiver] += columns
+
+    def error(self, gains: Array) -> float:
+        """The largest share of its peak by which a reading may be off."""
+        peaks = self.peaks * gains
+        scales = np.maximum(peaks, _FAINT_RECEIVER * peaks.max()) + 1e-300
+        return float((self.misses * gains / scales).max())
+
+
+def _exact_slopes(
+    experiment: Experiment, release: Release, component: Component, names: Collection[str]
+) -> dict[str, dict[str, float]]:
+    """For each column of a pulse, the wanted parameters that act through it, with their factors."""
+    if experiment.parts or experiment.solver.modes:
+        return {}
+    chain = {
+        "D": component.slopes,
+        "decay": {"decay": 1.0},
+        **{key: {release.parameter(key): 1.0} for key in ("z", "r", "phi")},
+    }
+    if not any(one.injection for one in experiment.releases):  # whose length goes with v0
+        chain["v0"] = {"v0": 1.0}
+        if "viscosity" in names:
+            chain["v0"]["viscosity"] = -experiment["v0"] / experiment["viscosity"]
+    wanted = {key: {n: f for n, f in own.items() if n in names} for key, own in chain.items()}
+    return {key: factors for key, factors in wanted.items() if factors}
+
+
 class Model:
     """Solves experiments that differ in their parameter values, reusing what it can.
 
@@ -58,11 +108,16 @@ class Model:
     """
 
     def __init__(self, tolerance: float, free: Sequence[str] = (), form: Form | None = None):
-        self.tolerance, self._form, self._fitting = tolerance, form, bool(free)
-        self._stepped, self._tabulated = Stepped(tolerance), Tabulated(tolerance, free)
-        self._free, self._siblings = free, {tolerance: self}
-        self._laplace = Laplace(tolerance, self._tabulated)
-        self._recent: LRUCache[Hashable, Pulse] = LRUCache(32)
+        self.tolerance = tolerance
+        self._free = free
+        self._form = form
+        moved = with_role(free, Role.RADIAL, Role.ACROSS)
+        tables = Tabulated(tolerance, fitting=bool(free), any_source=bool(moved))
+        self._inert = Plume(tolerance, tables)
+        self._walled = Plume(tolerance, Laplace(tolerance, tables))
+        self._stepped: dict[Hashable, Stepped] = {}
+        self._siblings = {tolerance: self}
+        self._recent: LRUCache[object, Pulse] = LRUCache(_KEPT_PULSES)
 
     def at(self, tolerance: float) -> "Model":
         """The model for this tolerance, which keeps what it has made for whoever asks next."""
@@ -71,124 +126,232 @@ class Model:
             self._siblings[tolerance]._siblings = self._siblings
         return self._siblings[tolerance]
 
-    def _engine(self, tube: Experiment) -> Engine:
+    def _engine(self, path: Path) -> Engine:
         if self._form:
             return ClosedForm(self._form)
-        if tube.solver.modes:
-            return self._stepped
-        return self._tabulated if tube.wall.inert else self._laplace
+        return self._walled if path.link.wall else self._inert
 
-    def _through(self, tube: Experiment, index: int, until: float, names: Collection[str]) -> Pulse:
-        """Replicates, and differences by what comes after the pulse, ask for the same one."""
-        if tube.ideal:  # quicker to compute than to look up
-            return self._computed(tube, index, until, names)
-        until = 2 ** (math.ceil(4 * math.log2(until)) / 4)
-        ends = (*vars(tube.release).items(), *vars(tube.receivers[index]).items())
-        places = tuple(value for name, value in ends if name not in _LATER)
-        key = tube.channel, tube.wall, tube.parts, tube.solver, places, until, tuple(names)
-        if key not in self._recent:
-            self._recent[key] = self._computed(tube, index, until, names)
-        return self._recent[key]
+    def _stepper(self, *owner: Hashable) -> Stepped:
+        return self._stepped.setdefault(owner, Stepped(self.tolerance))
 
-    def _computed(
-        self, tube: Experiment, index: int, until: float, names: Collection[str]
+    def _pulse(
+        self,
+        experiment: Experiment,
+        release: Release,
+        index: int,
+        D: float,
+        until: float,
+        columns: tuple[str, ...] = (),
     ) -> Pulse:
-        """One species' pulse, through the channel, the parts and the receiver's lag.
+        """One path's pulse after all its units, with those of these `columns` that its engine has.
 
-        It carries those derivatives by `names` that its engine has and that the parts leave alone.
+        Replicates, and differences by what comes after the pulse, ask for the same one.
         """
-        receiver, names = tube.receivers[index], () if tube.parts else names
-        pulse = self._engine(tube).pulse(tube, receiver, until, bool(names)).only(names)
-        for part in (part for part in tube.parts if part.kind == "tube"):
-            further = part_tube(tube, part, self.tolerance)
-            passage = self._engine(further).pulse(further, further.receivers[0], until, False)
-            pulse = convolved(pulse, passage, until, self.tolerance)
-        mixers = (residence(tube, part) for part in tube.parts if part.kind == "mixer")
-        for lag in (*mixers, receiver.lag):
-            pulse = lagged(pulse, lag, until)
-        return replace(pulse, duration=tube.release.duration) if tube.release.duration else pulse
+        receiver = experiment.receivers[index]
+        path = path_of(experiment, release, receiver, D)
+        units = part_units(experiment, path, self.tolerance) if experiment.parts else ()
+        units += sensor_units(receiver)
+        until = 2 ** (math.ceil(4 * math.log2(until + receiver.smoothing)) / 4)
+        key = path, units, experiment.solver.modes, until, columns
+        if (pulse := self._recent.get(key)) is None:
+            if experiment.solver.modes and not self._form:
+                tube = experiment.with_tables(release=release, species=())
+                tube = tube.with_values({"D": D, "spread": 0.0})
+                pulse = self._stepper(release.name).pulse(tube, index, until)
+            else:
+                pulse = self._engine(path).pulse(path, until, bool(columns)).only(columns)
+            for unit in units:
+                pulse = unit.passed(
+                    pulse, until, ClosedForm(self._form) if self._form else self._inert
+                )
+            self._recent[key] = pulse
+        return replace(pulse, duration=release.duration) if release.duration else pulse
 
-    def pulse(self, experiment: Experiment, index: int, until: float) -> Pulse:
-        """One receiver's response to one release up to the age `until`, in steady flow."""
-        shares, tubes, _ = zip(*branches(experiment), strict=True)
-        return mixed([self._through(tube, index, until, ()) for tube in tubes], shares)
+    def pulse(
+        self, experiment: Experiment, index: int, until: float, release: Release | None = None
+    ) -> Pulse:
+        """A receiver's response to one pulse of a release up to the age `until`, in steady flow."""
+        release = release or experiment.release
+        components = experiment.components()
+        pulses = [self._pulse(experiment, release, index, one.D, until) for one in components]
+        return mixed(pulses, [one.share for one in components])
 
-    def _of_species(
-        self, tube: Experiment, times: Array, names: Collection[str]
-    ) -> tuple[Array, dict[str, Array], float]:
-        release, receivers = tube.release, tube.receivers
+    def pulses_from(
+        self, experiment: Experiment, release: Release, radii: Array, angles: Array, until: float
+    ) -> list[Pulse]:
+        """Each receiver's response if this point release were at each of these radii and angles.
+
+        Column i × len(angles) + j is that of radius i and angle j. It is a rough guide for a
+        search: it leaves out walls, ends and tube parts, and takes a mixture by its typical D.
+        """
+        D = math.exp(sum(one.share * math.log(one.D) for one in experiment.components()))
+        mixers = experiment.with_tables(parts=[p for p in experiment.parts if p.kind == "mixer"])
+        found = []
+        for receiver in experiment.receivers:
+            path = path_of(experiment, release, receiver, D)
+            turns = receiver.phi - angles
+            pulse = everywhere(path, radii / path.radius, turns, until, self.tolerance)
+            for unit in part_units(mixers, path, self.tolerance) + sensor_units(receiver):
+                pulse = unit.passed(pulse, until, self._inert)
+            found.append(replace(pulse, duration=release.duration))
+        return found
+
+    def _add_path(
+        self,
+        total: _Sum,
+        experiment: Experiment,
+        release: Release,
+        component: Component,
+        times: Array,
+        names: Collection[str],
+    ) -> Array:
+        """Add one species of one release. Returns its signals for a share of 1."""
+        chain = _exact_slopes(experiment, release, component, names)
+        own = [key for owner, key in map(split_name, names) if owner == release.name]
         until = release.age_at(times[-1])
-        pulses = [self._through(tube, i, until, names) for i in range(len(receivers))]
-        carried = np.stack([course(pulse, times, release) for pulse in pulses], 1)
-        exact = {name: carried[:, :, [i]] for i, name in enumerate(pulses[0].by, 1)}
-        for name in with_role(names, Role.TIMING, Role.HEIGHT):
-            exact[name] = np.stack([by_timing(p.only(), times, release, name) for p in pulses], 1)
-        errors = np.array([pulse.error for pulse in pulses])
-        if self._fitting and len(pulses) > 1:
-            # A receiver that sees next to nothing has as little say in a fit.
-            peaks = np.abs([r.gain for r in receivers]) * [p.values[:, 0].max() for p in pulses]
-            errors *= np.minimum(30 * (peaks + 1e-300) / (peaks.max() + 1e-300), 1)
-        return carried[:, :, 0], exact, float(errors.max())
+        signals = np.empty_like(total.signals)
+        for i in range(len(experiment.receivers)):
+            pulse = self._pulse(experiment, release, i, component.D, until, tuple(chain))
+            columns = course(pulse, times, release)
+            signals[:, i] = columns[:, 0]
+            columns = component.share * columns
+            for k, key in enumerate(pulse.by, 1):
+                for name, factor in chain[key].items():
+                    total.add_slope(name, i, factor * columns[:, [k]])
+            for key in own:
+                name = release.parameter(key)
+                if kind_for(key).role is Role.STRENGTH:
+                    total.add_slope(name, i, columns[:, :1] / release.strength)
+                elif kind_for(key).role in (Role.TIMING, Role.HEIGHT):
+                    slope = by_timing(pulse.only(), times, release, key)
+                    total.add_slope(name, i, component.share * slope)
+            peak = component.share * float(pulse.values[:, 0].max())
+            total.peaks[i] = max(total.peaks[i], peak)
+            total.misses[i] = max(total.misses[i], peak * pulse.error)
+            if experiment.receivers[i].binding:
+                total.time_scale = min(total.time_scale, pulse.time_scale)
+        total.signals += component.share * signals
+        return signals
 
-    def _signals(
-        self, experiment: Experiment, times: Array, names: Sequence[str] = ()
-    ) -> tuple[Array, dict[str, Array], float]:
-        """With the derivatives that come exactly, and the error."""
-        if not experiment.channel.steady and not self._form:
-            signals, error = self._stepped.signals(experiment, times)
-            return signals, {}, error
-        if not experiment.species:
-            return self._of_species(experiment, times, names)
-        each, exact, error = [], dict[str, Array](), 0.0
-        for share, tube, D in branches(experiment):
-            own, slopes, miss = self._of_species(tube, times, [*names, *["D"] * (D in names)])
-            for name, slope in slopes.items():
-                label = D if name == "D" else name
-                exact[label] = exact.get(label, 0.0) + share * slope
-            each.append(own)
-            error = max(error, miss)
-        shares = np.array(shares_of(experiment.species))
+    def _steady(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
+        total = _Sum.empty(len(times), len(experiment.receivers))
+        components = experiment.components()
+        each = np.zeros((len(components), *total.signals.shape))
+        for release in experiment.releases:
+            for k, component in enumerate(components):
+                each[k] += self._add_path(total, experiment, release, component, times, names)
+        shares = np.array([one.share for one in components])
         for name in with_role(names, Role.FRACTION):
             moved = experiment.with_values({name: (experiment.get(name) or 0.0) - _STEP})
-            change = (shares - shares_of(moved.species)) / _STEP
-            exact[name] = np.tensordot(change, each, 1)[:, :, None]
-        return np.tensordot(shares, each, 1), exact, error
+            change = (shares - [one.share for one in moved.components()]) / _STEP
+            total.slopes[name] = np.tensordot(change, each, 1)[:, :, None]
+        if not experiment.wall.inert:  # only some paths then have exact slopes
+            roles = (Role.STRENGTH, Role.TIMING, Role.HEIGHT, Role.FRACTION)
+            total.slopes = {name: total.slopes[name] for name in with_role(total.slopes, *roles)}
+        return total
+
+    def _unsteady(self, experiment: Experiment, times: Array) -> _Sum:
+        """Without an impulse response, the state is stepped through each release's whole course."""
+        total = _Sum.empty(len(times), len(experiment.receivers))
+        error = 0.0
+        for release in experiment.releases:
+            alone = experiment.with_tables(release=release)
+            for k, (share, tube, _) in enumerate(branches(alone)):
+                signals, miss = self._stepper(release.name, k).signals(tube, times)
+                total.signals += share * signals
+                error = max(error, miss)
+        total.peaks = np.abs(total.signals).max(axis=0)
+        total.misses = error * total.peaks
+        return total
+
+    def _linear(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
+        """The signals before any binding."""
+        if experiment.channel.steady or self._form:
+            return self._steady(experiment, times, names)
+        return self._unsteady(experiment, times)
+
+    def _binding_times(self, experiment: Experiment, times: Array, time_scale: float) -> Array:
+        """These times, and enough others from the first release on to follow the signal."""
+        begin = min(times[-1] - experiment.age_at(times[-1]), times[0])
+        span = times[-1] - begin
+        # The integration errs with the square of its step. Whole octaves keep a fit smooth.
+        wanted = min(time_scale, span / 50) * math.sqrt(self.tolerance)
+        step = 2.0 ** math.floor(math.log2(wanted))
+        if span / step > MAX_SAMPLES:
+            raise InputError("binding: the recording is too long for pulses this sharp; shorten it")
+        return np.union1d(begin + step * np.arange(int(span / step)), times)
+
+    def _signals(self, experiment: Experiment, times: Array, names: Collection[str] = ()) -> _Sum:
+        total = self._linear(experiment, times, names)
+        if not any(receiver.binding for receiver in experiment.receivers):
+            return total
+        fine = self._binding_times(experiment, times, total.time_scale)
+        total = self._linear(experiment, fine, names)
+        for i, receiver in enumerate(experiment.receivers):
+            if not receiver.binding:
+                continue
+            signal = total.signals[:, i].copy()
+            total.signals[:, i] = bound(receiver.binding, fine, signal, np.zeros(0))[0]
+            for slopes in total.slopes.values():
+                slopes[:, i] = bound(receiver.binding, fine, signal, slopes[:, i])[1]
+        rows = np.searchsorted(fine, times)
+        slopes_there = {name: slopes[rows] for name, slopes in total.slopes.items()}
+        return replace(total, signals=total.signals[rows], slopes=slopes_there)
 
     def solve(self, experiment: Experiment, times: Array, names: Sequence[str] = ()) -> Solved:
         """At sorted times. Derivatives that no engine has exactly are forward differences."""
-        signals, exact, error = self._signals(experiment, times, names)
-        readings, columns = experiment.readings(signals, times), [np.zeros((*signals.shape, 0))]
+        total = self._signals(experiment, times, names)
+        signals = total.signals
+        receivers = experiment.receivers
+        by_signal = np.empty((*signals.shape, 1))
+        for i, receiver in enumerate(receivers):
+            by_signal[:, i, 0] = receiver.shown_slope(signals[:, i])
+        columns = [np.zeros((*signals.shape, 0))]
         for name in names:
-            role, gains = kind_for(name).role, [[r.gain] for r in experiment.receivers]
-            if name in exact:
-                columns.append(exact[name] * gains)
-            elif role is Role.STRENGTH:
-                columns.append(signals[:, :, None] * gains / experiment[name])
-            elif role in (Role.GAIN, Role.BASELINE):
+            if name in total.slopes:
+                columns.append(total.slopes[name] * by_signal)
+            elif kind_for(name).role in (Role.GAIN, Role.BEND, Role.BASELINE):
                 columns.append(experiment.reading_slopes(signals, times, name)[:, :, None])
             else:
-                columns.append(self._difference(experiment, times, name, signals) * gains)
-        return Solved(signals, readings, np.concatenate(columns, 2), error)
+                columns.append(self._difference(experiment, times, name, signals) * by_signal)
+        # In a fit, a receiver has as much say as its readings are large.
+        gains = np.abs([r.gain for r in receivers]) if self._free else np.ones(len(receivers))
+        readings = experiment.readings(signals, times)
+        return Solved(signals, readings, np.concatenate(columns, 2), total.error(gains))
 
     def _difference(self, experiment: Experiment, times: Array, name: str, base: Array) -> Array:
         def moved(value: object) -> Array:
-            return self._signals(experiment.with_values({name: value}), times)[0]
+            return self._signals(experiment.with_values({name: value}), times).signals
 
-        if name == HEIGHTS:
-            each = np.eye(len(experiment.release.slots()))
-            return np.stack([moved(tuple(row)) for row in each], 2)
-        value, kind, radius = experiment[name], kind_for(name), experiment.channel.radius
-        spacing = (times[-1] - times[0]) / max(len(times), 100) or 1.0
-        natural = {"m": radius, "s": spacing, "1/s": 0.01 / spacing, "m/s": radius / spacing / 100}
-        natural["m^3"] = spacing * experiment["v0"] * experiment.channel.mean_area
-        relative = kind.role not in (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.TIMING)
-        scale = natural.get(kind.unit, float(not value))
-        step = _STEP * (max(abs(value), scale / 100) if relative else scale or 1.0)
-        if kind.role in (Role.DIFFUSION, Role.WALL):
-            step *= _LONG_STEP / _STEP
-        if kind.role is Role.RADIAL and value > radius / 2:  # away from the wall
-            step = -step
-        return np.asarray((moved(value + step) - base) / step)[:, :, None]
+        if is_heights(name):
+            (release,) = (r for r in experiment.releases if r.parameter("heights") == name)
+            heights = np.ones(len(release.slots())) if release.heights is None else release.heights
+            each = heights + _LONG_STEP * np.eye(len(heights))
+            return np.stack([(moved(tuple(row)) - base) / _LONG_STEP for row in each], 2)
+        step = _step_for(experiment, times, name)
+        return np.asarray((moved(experiment[name] + step) - base) / step)[:, :, None]
+
+
+def _step_for(experiment: Experiment, times: Array, name: str) -> float:
+    """The step of a forward difference, in SI units. It leads away from the wall."""
+    value = experiment[name]
+    kind = kind_for(name)
+    radius = experiment.channel.radius
+    spacing = (times[-1] - times[0]) / max(len(times), 100) or 1.0
+    natural_sizes = {
+        "m": radius,
+        "s": spacing,
+        "1/s": 0.01 / spacing,
+        "m/s": radius / spacing / 100,
+        "m^3": spacing * experiment["v0"] * experiment.channel.mean_area,
+    }
+    natural = natural_sizes.get(kind.unit, 0.0 if value else 1.0)
+    if kind.role in (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.TIMING):
+        size = natural or 1.0
+    else:
+        size = max(abs(value), natural / 100)
+    step = size * (_LONG_STEP if kind.role in _WEAK else _STEP)
+    return float(-step if kind.role is Role.RADIAL and value > radius / 2 else step)
 
 
 def truncation_error(experiment: Experiment, times: Array, solved: Solved) -> float:

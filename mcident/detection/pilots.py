@@ -14,7 +14,7 @@ from mcident.estimation.prepare.observations import observe, require_variation
 from mcident.estimation.prepare.variables import variables_for
 from mcident.estimation.search.basins import Search, simplified
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import HEIGHTS, Role, with_role
+from mcident.experiment.parameters import Role, with_role
 from mcident.experiment.recording import Recording
 from mcident.experiment.settings import DetectSettings
 from mcident.io.inputs import Trial
@@ -37,7 +37,11 @@ def settings_of(experiment: Experiment) -> DetectSettings:
 def _unknowns(experiment: Experiment) -> tuple[str, ...]:
     """What the user left free, else D and v0; the start; and the instrument's scale."""
     name = experiment.receivers[0].name
-    free = [n for n in experiment.fit.free if n != HEIGHTS and n in experiment.parameter_names()]
+    free = [
+        n
+        for n in experiment.fit.free
+        if n != "release.heights" and n in experiment.parameter_names()
+    ]
     transport = with_role(experiment.parameter_names(), Role.DIFFUSION, Role.SPEED)
     free += [n for n in transport if not experiment.fit.free or experiment.get(n) is None]
     free += ["release.time", f"{name}.gain"] + [f"{name}.offset"] * (
@@ -70,7 +74,9 @@ def fit_pilots(trial: Trial) -> Pilots:
     """For a trial with one receiver."""
     experiment, settings = simplified(trial.experiment), settings_of(trial.experiment)
     fit = experiment.fit.model_copy(update={"free": _unknowns(experiment)})
-    experiment = experiment.with_values({"release.symbols": settings.pilots, HEIGHTS: None})
+    experiment = experiment.with_values(
+        {"release.symbols": settings.pilots, "release.heights": None}
+    )
     experiment = experiment.with_tables(fit=fit)
     # Whatever the pilots are, the whole recording is a train.
     whole = observe(

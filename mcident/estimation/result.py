@@ -14,7 +14,7 @@ from mcident.errors import InputError, Notice
 from mcident.estimation.refine.lmfit_run import in_si_units
 from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import HEIGHTS, bare
+from mcident.experiment.parameters import bare, is_heights
 from mcident.experiment.table import suggest
 from mcident.io.experiment_file import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
@@ -133,7 +133,7 @@ class FitResult:
             if label.partition("@")[2] in ("", first):
                 name = bare(label)
                 values[name] = (
-                    (*values.get(name, ()), estimate.best) if name == HEIGHTS else estimate.best
+                    (*values.get(name, ()), estimate.best) if is_heights(name) else estimate.best
                 )
         return self.experiment.with_tables(recordings=()).with_values(values)
 

@@ -1,8 +1,11 @@
 """What a real rig adds to the ideal tube: a wall, a mixture, and parts in series."""
 
+import math
 from collections.abc import Collection, Sequence
-from typing import Annotated, Literal, Self
+from functools import lru_cache
+from typing import Annotated, Literal, NamedTuple, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from mcident.experiment.table import NonNegative, Positive, Size, Speed, Table, Unit
@@ -59,6 +62,37 @@ def shares_of(species: Sequence[Species]) -> list[float]:
     rest = max(1 - sum(one.fraction or 0.0 for one in species), 0.0)
     shares = [rest if one.fraction is None else one.fraction for one in species]
     return [share / (sum(shares) or 1.0) for share in shares]
+
+
+class Component(NamedTuple):
+    """The particles that share one diffusion coefficient `D`, in m²/s.
+
+    `slopes` holds the derivative of that D by each parameter that sets it.
+    """
+
+    share: float
+    D: float
+    slopes: dict[str, float]
+
+
+@lru_cache(maxsize=8)
+def _normal_quadrature(count: int) -> list[tuple[float, float]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
+
+
+def log_normal(median: float, spread: float, name: str) -> list[Component]:
+    """A log-normal distribution of the D of this name, by Gauss-Hermite quadrature.
+
+    Each count of nodes follows a Taylor peak to 1e-4 up to its spread.
+    """
+    count = 5 if spread < 0.3 else 7 if spread < 0.6 else 13
+    components = []
+    for node, weight in _normal_quadrature(count):
+        factor = math.exp(spread * node)
+        D = median * factor
+        components.append(Component(weight, D, {name: factor, "spread": node * D}))
+    return components
 
 
 def balancing(species: Sequence[Species], varied: Collection[str]) -> str | None:

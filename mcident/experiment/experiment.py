@@ -4,23 +4,29 @@ from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from mcident._types import Array
 from mcident.errors import InputError
+from mcident.experiment import checks
 from mcident.experiment.additions import (
     MAX_PARTS,
     MAX_SPECIES,
+    Component,
     Part,
     Species,
     Wall,
     balancing,
-    check_fractions,
+    log_normal,
+    shares_of,
 )
 from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
-from mcident.experiment.parameters import HEIGHTS, Role, split_name, unit_of, with_role
+from mcident.experiment.channel import SPEED_POWERS, Channel
+from mcident.experiment.fluids import FLUIDS
+from mcident.experiment.parameters import split_name, unit_of
+from mcident.experiment.receiver import Receiver
 from mcident.experiment.recording import in_unit
-from mcident.experiment.rig import SPEED_POWERS, Channel, Receiver, Release
+from mcident.experiment.release import LONE_RELEASE, MAX_RELEASES, Release
 from mcident.experiment.settings import (
     DataOptions,
     DetectSettings,
@@ -33,21 +39,20 @@ from mcident.experiment.settings import (
 )
 from mcident.experiment.table import NonNegative, Table, suggest
 
-_NAMED = ("receivers", "species", "parts", "artefacts")
-# Of what may be uncertain, these are no parameters: they act on the hydrodynamic radius.
-FLUID_UNITS = {"temperature": "K", "viscosity": "Pa*s"}
+# The lists of tables that own parameters under their own names.
+NAMED_LISTS = ("releases", "receivers", "species", "parts", "artefacts")
 
 
 class Experiment(Table):
     """Everything that an experiment file holds, in SI units.
 
     `experiment["release.z"]` reads a parameter, and `experiment.replace({"D": 1e-10})` gives a
-    copy with other values.
+    copy with other values. A `[release]` table is the one entry of `releases`, named "release".
     """
 
     format: Literal[1] = 1
     channel: Channel
-    release: Release
+    releases: tuple[Release, ...] = Field(min_length=1, max_length=MAX_RELEASES)
     receivers: tuple[Receiver, ...] = Field(min_length=1, max_length=1000)
     wall: Wall = Wall()
     species: tuple[Species, ...] = Field(default=(), max_length=MAX_SPECIES)
@@ -63,33 +68,57 @@ class Experiment(Table):
     data: DataOptions = DataOptions()
     recordings: tuple[Run, ...] = ()
 
+    @property
+    def release(self) -> Release:
+        """The only release. Whatever cannot handle several is refused by asking for this."""
+        if len(self.releases) > 1:
+            raise InputError(
+                f"this takes one release, not {len(self.releases)}; keep one of [[releases]]. "
+                "Their signals add up"
+            )
+        return self.releases[0]
+
     def owners(self) -> list[tuple[str, Table]]:
-        """The tables that hold parameters, with the first part of their names."""
-        named = (table for key in _NAMED for table in getattr(self, key))
-        fixed = [("", self.channel), ("release", self.release), ("wall", self.wall)]
-        return [*fixed, *((table.name, table) for table in named)]
+        """The tables that hold parameters, each with the first part of their names."""
+        found: list[tuple[str, Table]] = [("", self.channel)]
+        found += [(release.name, release) for release in self.releases]
+        found.append(("wall", self.wall))
+        found += [(table.name, table) for key in NAMED_LISTS[1:] for table in getattr(self, key)]
+        found += [(r.parameter("binding"), r.binding) for r in self.receivers if r.binding]
+        return found
 
     def parameter_names(self) -> list[str]:
         """Every number that has an effect on the model, and can be set or estimated."""
         return list(self._values())
 
+    def _idle(self) -> set[str | None]:
+        """The parameters that other tables leave without effect."""
+        free = self.fit.free
+        idle: set[str | None] = {f"{balancing(self.species, free)}.fraction"}
+        if self.species:
+            idle.add("D")
+        if "viscosity" not in free:  # a stated one has gone into v0 already
+            idle.add("viscosity")
+        if self.wall.retention == 0 and "wall.retention" not in free:
+            idle |= {"wall.retention", "wall.desorption"}
+        if self.wall.loss == 0 and "wall.loss" not in free:
+            idle.add("wall.loss")
+        for release in self.releases:
+            if len(release.train) < 2 and not (self.detect or release.message_length):
+                idle.add(release.parameter("symbol_interval"))
+        return idle
+
     def _values(self) -> dict[str, float | None]:
-        free, wall = self.fit.free, self.wall
-        sticky = wall.retention != 0 or "wall.retention" in free
-        idle = {
-            "D": bool(self.species),
-            "release.symbol_interval": len(self.release.symbols or "") < 2 and not self.detect,
-            "wall.retention": not sticky,
-            "wall.desorption": not sticky,
-            "wall.loss": wall.loss == 0 and "wall.loss" not in free,
-            f"{balancing(self.species, free)}.fraction": True,
-        }
+        idle = self._idle()
         values = {}
         for owner, table in self.owners():
-            unused, prefix = table.unused_keys, owner and f"{owner}."
+            unused = table.unused_keys
+            dormant = table.dormant_keys
             for key in table.parameter_keys():
-                if key not in unused and not idle.get(prefix + key):
-                    values[prefix + key] = getattr(table, key)
+                name = f"{owner}.{key}" if owner else key
+                asleep = key in dormant and name not in self.fit.free
+                if not (asleep or key in unused or name in idle):
+                    values[name] = getattr(table, key)
         return values
 
     def get(self, name: str) -> float | None:
@@ -101,32 +130,60 @@ class Experiment(Table):
                 return value
         raise InputError(f"no parameter '{name}'; {suggest(name, self.parameter_names())}")
 
-    @property
-    def diffusion(self) -> list[float]:
-        """The D of each species."""
-        return [self[f"{one.name}.D"] for one in self.species] or [self["D"]]
-
-    @property
-    def ideal(self) -> bool:
-        """Whether it is one species in one inert tube."""
-        return self.wall.inert and not self.species and not self.parts
-
     def __getitem__(self, name: str) -> float:
         value = self.get(name)
         if value is None:
             raise InputError(f"'{name}' has no value; give it one in the experiment")
         return value
 
+    @property
+    def diffusion(self) -> list[float]:
+        """The D of each species."""
+        return [self[f"{one.name}.D"] for one in self.species] or [self["D"]]
+
+    def components(self) -> list[Component]:
+        """The species that the model sums over. A `spread` turns each into several."""
+        names = [f"{one.name}.D" for one in self.species] or ["D"]
+        found = []
+        for name, share in zip(names, shares_of(self.species) or [1.0], strict=True):
+            if self.channel.spread:
+                each = log_normal(self[name], self.channel.spread, name)
+                found += [one._replace(share=share * one.share) for one in each]
+            else:
+                found.append(Component(share, self[name], {name: 1.0}))
+        return found
+
+    @property
+    def ideal(self) -> bool:
+        """Whether it is one species in one inert tube."""
+        return self.wall.inert and not (self.species or self.parts or self.channel.spread)
+
+    def width_of(self, release: Release) -> float:
+        """A release's extent along the tube. That of an injection goes with the flow."""
+        if release.injection is None:
+            return release.z_width or 0.0
+        mean_speed = (self.channel.v0 or 0.0) * self.channel.mean_ratio
+        slower = release.injection.drop / (self.channel.pressure_drop or np.inf)
+        return mean_speed * slower * release.injection.time
+
+    def age_at(self, time: float) -> float:
+        """The longest that any particle can have been in the tube at this time."""
+        return max(release.age_at(time) for release in self.releases)
+
     def replace(self, values: Mapping[str, Any] | None = None, **tables: Any) -> "Experiment":
         """A validated copy with some parameters, or whole tables, replaced."""
-        for name in values or {}:
-            if name not in (HEIGHTS, "release.symbols"):
+        trains = {r.parameter(key) for r in self.releases for key in ("heights", "symbols")}
+        plain = {}
+        for name, value in (values or {}).items():
+            if name not in trains:
                 self.get(name)
-        plain = {
-            name: in_unit(value, unit_of(name)).tolist() if hasattr(value, "m_as") else value
-            for name, value in (values or {}).items()
-        }
-        return Experiment(**{**self.with_values(plain).model_dump(), **tables})
+            has_unit = hasattr(value, "m_as")
+            plain[name] = in_unit(value, unit_of(name)).tolist() if has_unit else value
+        document = self.with_values(plain).model_dump()
+        if tables.keys() & {"release", "releases"}:
+            document.pop("release", None)
+            document.pop("releases", None)
+        return Experiment(**{**document, **tables})
 
     def with_values(self, values: Mapping[str, Any]) -> "Experiment":
         """Like `replace`, without validation: for the inner loops of estimators."""
@@ -138,48 +195,66 @@ class Experiment(Table):
         def changed(owner: str, table: Table) -> Table:
             # A receiver may be named "wall" too, so each table takes only its own keys.
             own = {k: v for k, v in changes.get(owner, {}).items() if k in vars(table)}
+            if isinstance(table, Receiver) and table.binding:
+                own["binding"] = changed(table.parameter("binding"), table.binding)
             return table.model_copy(update=own) if own else table
 
-        tables: dict[str, Any] = {
-            key: changed(owner, getattr(self, key))
-            for key, owner in (("channel", ""), ("release", "release"), ("wall", "wall"))
-            if owner in changes
-        }
-        if changes.keys() - {"", "release"}:
-            tables |= {key: tuple(changed(t.name, t) for t in getattr(self, key)) for key in _NAMED}
+        tables: dict[str, Any] = {"channel": changed("", self.channel)}
+        if changes.keys() - {""}:
+            tables["wall"] = changed("wall", self.wall)
+            for key in NAMED_LISTS:
+                tables[key] = tuple(changed(table.name, table) for table in getattr(self, key))
         return self.model_copy(update=tables)
 
     def _following(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """What changes with these values: the last fraction, and a flow given by its cause."""
-        channel, follow = self.channel, dict[str, Any]()
+        channel = self.channel
+        following: dict[str, Any] = {}
         if self.species and any(name.endswith(".fraction") for name in values):
-            follow[f"{balancing(self.species, {*values, *self.fit.free})}.fraction"] = None
-        if values.get("radius") and channel.v0 and "v0" not in (*self.fit.free, *self.uncertainty):
-            factor = (values["radius"] / channel.radius) ** SPEED_POWERS[channel.flow_given_as]
-            follow["v0"] = channel.v0 * factor
-        return follow
+            following[f"{balancing(self.species, {*values, *self.fit.free})}.fraction"] = None
+        if not channel.v0 or "v0" in (*self.fit.free, *self.uncertainty):
+            return following
+        factor = 1.0
+        if values.get("radius"):
+            factor *= (values["radius"] / channel.radius) ** SPEED_POWERS[channel.flow_given_as]
+        if values.get("viscosity") and channel.flow_given_as == "pressure":
+            factor *= (channel.known_viscosity or values["viscosity"]) / values["viscosity"]
+        if factor != 1:
+            following["v0"] = channel.v0 * factor
+        return following
 
     def with_tables(self, **tables: Any) -> "Experiment":
         """With these tables in place of its own, which are not validated."""
+        if "release" in tables:
+            tables["releases"] = (tables.pop("release"),)
         return self.model_copy(update=tables)
+
+    def with_releases(self, **keys: Any) -> "Experiment":
+        """With these keys set in every release, which are not validated."""
+        return self.with_tables(releases=tuple(r.model_copy(update=keys) for r in self.releases))
+
+    def with_free(self, names: tuple[str, ...]) -> "Experiment":
+        """With these names in `fit.free`, which are not validated."""
+        return self.with_tables(fit=self.fit.model_copy(update={"free": names}))
 
     def steady(self) -> "Experiment":
         """At the first speed throughout."""
-        return self.with_values({"steps": (), "pulsation": None})
+        return self.with_values({"steps": (), "pulsation": None, "ramp": 0.0})
 
     def single_pulse(self) -> "Experiment":
-        """With one release at time 0, in steady flow."""
-        once = {"release.symbols": None, HEIGHTS: None, "release.time": 0.0}
-        return self.steady().with_values(once)
+        """With one pulse of each release at time 0, in steady flow."""
+        return self.steady().with_releases(symbols=None, pilots=None, heights=None, time=0.0)
 
     def impulse(self) -> "Experiment":
-        """With one instantaneous release at time 0, in steady flow."""
-        instant = {"release.inlet": None, "release.duration": 0.0, "release.rate": None}
-        return self.single_pulse().with_values({**instant, "release.amount": self.release.strength})
+        """With one instantaneous pulse of each release at time 0, in steady flow."""
+        amounts = {release.parameter("amount"): release.strength for release in self.releases}
+        instant = self.single_pulse().with_releases(inlet=None, duration=0.0, rate=None)
+        return instant.with_values(amounts)
 
     def artefact_readings(self, times: Array) -> Array:
         """Shape (times, receivers)."""
-        names, total = [r.name for r in self.receivers], np.zeros((len(times), len(self.receivers)))
+        names = [receiver.name for receiver in self.receivers]
+        total = np.zeros((len(times), len(names)))
         for artefact in self.artefacts:
             total[:, names.index(artefact.receiver or names[0])] += artefact.values(times)
         return total
@@ -191,125 +266,104 @@ class Experiment(Table):
         return line + self.artefact_readings(times) if self.artefacts else line
 
     def readings(self, signals: Array, times: Array) -> Array:
-        """Apply each receiver's gain and baseline to signals (times, receivers)."""
-        return np.asarray(signals * [r.gain for r in self.receivers] + self.baseline(times))
+        """What the sensors show of signals (times, receivers), before any clipping."""
+        shown = [r.shown(signal) for r, signal in zip(self.receivers, signals.T, strict=True)]
+        return np.asarray(np.column_stack(shown) + self.baseline(times))
 
     def reading_slopes(self, signals: Array, times: Array, name: str) -> Array:
-        """The derivative of `readings` by a gain or by a parameter of the baseline."""
+        """The derivative of `readings` by a parameter of a sensor's scale or of the baseline."""
         owner, key = split_name(name)
-        terms = {"gain": signals, "offset": np.ones_like(signals), "drift": times[:, None]}
-        if key in terms:
-            return np.asarray(terms[key] * [receiver.name == owner for receiver in self.receivers])
-        timed = unit_of(name) == "s"
-        step = 1e-4 * self[f"{owner}.width"] if timed else 1 + abs(self[name])
-        moved = (self.with_values({name: self[name] + change}) for change in (step, -step))
-        return np.asarray(
-            np.subtract(*(one.artefact_readings(times) for one in moved)) / (2 * step)
-        )
+        slopes = np.zeros_like(signals)
+        for i, receiver in enumerate(self.receivers):
+            if receiver.name != owner:
+                continue
+            if key in ("offset", "drift"):
+                slopes[:, i] = times if key == "drift" else 1.0
+            else:
+                slopes[:, i] = receiver.shown_slope(signals[:, i], key)
+            return slopes
+        # An artefact is linear in all but its times.
+        step = 1e-4 * self[f"{owner}.width"] if unit_of(name) == "s" else 1 + abs(self[name])
+        above = self.with_values({name: self[name] + step}).artefact_readings(times)
+        below = self.with_values({name: self[name] - step}).artefact_readings(times)
+        return np.asarray((above - below) / (2 * step))
 
     def require_values(self) -> None:
         """Raise unless the model can be evaluated as it stands."""
         for name, value in self._values().items():
             if value is None:
                 self[name]
-        if self.release.inlet and not self.release.inlet.times:
-            raise InputError("release.inlet lies in a data file; name one with release.inlet.file")
+        for release in self.releases:
+            if release.inlet and not release.inlet.times:
+                place = release.parameter("inlet")
+                raise InputError(f"{place} lies in a data file; name one with {place}.file")
 
     @model_validator(mode="before")
     @classmethod
-    def _rough_values(cls, tables: Any) -> Any:
-        """A free radius or rate may be left out, but all else is measured by them."""
-        fit = tables.get("fit") if isinstance(tables, dict) else None
-        free = fit.get("free") if isinstance(fit, dict) else getattr(fit, "free", None)
-        for name, table, rough in (("radius", "channel", 1e-4), ("release.rate", "release", 1.0)):
-            if isinstance(free, list | tuple) and name in free and type(tables.get(table)) is dict:
-                key = split_name(name)[1]
-                if tables[table].get(key) is None:
-                    tables = {**tables, table: {**tables[table], key: rough}}
+    def _known_keys(cls, values: Any) -> Any:
+        """Beside its fields, an experiment takes one `release` in place of the list."""
+        if not isinstance(values, dict):
+            return values
+        tables = _with_rough_values(_with_release_listed(values))
+        for key in tables:
+            if key not in cls.model_fields:
+                known = [*cls.model_fields, "release"]
+                raise ValueError(f"unknown key '{key}'; {suggest(str(key), known)}")
         return tables
 
     @model_validator(mode="after")
-    def _additions_are_possible(self) -> Self:
-        if self.species and (self.channel.D is not None or "D" in self.fit.free):
-            raise ValueError("channel.D: each of the species has its own D; remove it")
-        check_fractions(self.species, self.fit.free)
-        if self.parts and self.channel.v0 == 0 and "v0" not in self.fit.free:
-            raise ValueError("parts: nothing passes through them without flow; give v0")
-        if "wall.desorption" in self.fit.free and "wall.desorption" not in self.parameter_names():
-            raise ValueError("wall.retention: desorption needs it; give it, or add it to fit.free")
-        if self.release.rate and self.detect:
-            raise ValueError("detect: a step carries no symbols; replace release.rate by amount")
-        for artefact in self.artefacts:
-            if artefact.receiver not in (None, *(known := [r.name for r in self.receivers])):
-                raise ValueError(
-                    f"artefacts: no receiver '{artefact.receiver}'; "
-                    f"{suggest(artefact.receiver or '', known)}"
-                )
-        taken = {"time", "release", *(receiver.name.casefold() for receiver in self.receivers)}
-        for key in _NAMED[1:]:
-            for table in getattr(self, key):
-                if table.name.casefold() in {*taken, "wall"}:
-                    raise ValueError(f"{key}: the name '{table.name}' is taken; choose another")
-                taken.add(table.name.casefold())
+    def _consistent(self) -> Self:
+        checks.check(self)
         return self
 
-    @model_validator(mode="after")
-    def _names_are_known(self) -> Self:
-        for kind, items in (("receivers", self.receivers), ("recordings", self.recordings)):
-            names = [item.name.casefold() for item in items]
-            if len(set(names)) < len(names) or {"time", "release"} & set(names):
-                raise ValueError(f"{kind}: names must differ, and not be 'time' or 'release'")
-        known, free = self.parameter_names(), self.fit.free
-        if len(set(free)) < len(free):
-            raise ValueError("fit.free: a name is listed twice; remove one")
-        uses = [
-            ("fit.free", free, [*known, HEIGHTS]),
-            ("uncertainty", self.uncertainty, [*known, *FLUID_UNITS]),
-            *(
-                (f"recordings '{r.name}'.uncertainty", r.uncertainty, [*r.set])
-                for r in self.recordings
-            ),
-            *((f"recordings '{run.name}'.set", run.set, known) for run in self.recordings),
+    @model_serializer(mode="wrap")
+    def _with_lone_release(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """One release without a name of its own is written as the table `release`."""
+        document = dump(self)
+        if [release.name for release in self.releases] != [LONE_RELEASE]:
+            return document
+        written = {}
+        for key, table in document.items():
+            if key == "releases":
+                written["release"] = {k: v for k, v in table[0].items() if k != "name"}
+            else:
+                written[key] = table
+        return written
+
+
+def _with_release_listed(tables: dict[str, Any]) -> dict[str, Any]:
+    if "release" in tables and "releases" in tables:
+        raise ValueError("give either [release] or [[releases]], not both")
+    if "releases" in tables:
+        return tables
+    if "release" not in tables:
+        raise ValueError("release: is missing; add it")
+    others = {key: table for key, table in tables.items() if key != "release"}
+    return {**others, "releases": [tables["release"]]}
+
+
+def _with_rough_values(tables: dict[str, Any]) -> dict[str, Any]:
+    """A free radius, viscosity or rate may be left out, but all else is measured by them."""
+    fit = tables.get("fit")
+    free = fit.get("free") if isinstance(fit, dict) else getattr(fit, "free", None)
+    if not isinstance(free, list | tuple):
+        return tables
+
+    def filled(table: Any, owner: str, rough: dict[str, float]) -> Any:
+        if not isinstance(table, dict):
+            return table
+        lacking = [key for key in rough if owner + key in free and table.get(key) is None]
+        return {**table, **{key: rough[key] for key in lacking}}
+
+    tables = dict(tables)
+    if "channel" in tables:
+        rough = {"radius": 1e-4, "viscosity": FLUIDS["liquid"].viscosity}
+        tables["channel"] = filled(tables["channel"], "", rough)
+    if isinstance(tables["releases"], list | tuple):
+        tables["releases"] = [
+            filled(one, f"{one.get('name', LONE_RELEASE)}.", {"rate": 1.0})
+            if isinstance(one, dict)
+            else one
+            for one in tables["releases"]
         ]
-        for place, used, allowed in uses:
-            for name in used:
-                if name not in allowed:
-                    raise ValueError(f"{place}: no parameter '{name}'; {suggest(name, allowed)}")
-        for place, used in (
-            ("fit.bounds", self.fit.bounds),
-            ("fit.per_recording", self.fit.per_recording),
-            ("track.drift", self.track.drift),
-            ("track.prior", self.track.prior),
-        ):
-            for name in used:
-                if name not in free:
-                    raise ValueError(f"{place}: '{name}' is not free; add it to fit.free")
-        for name, (low, high) in self.fit.bounds.items():
-            if not low < high:
-                raise ValueError(f"fit.bounds.{name}: write [low, high] with low below high")
-        # Decoding estimates D and v0 from the pilots, so they may be left out there.
-        supplied = {*free, *(with_role(known, Role.DIFFUSION, Role.SPEED) if self.detect else ())}
-        for name in known:
-            in_every_run = self.recordings and all(name in run.set for run in self.recordings)
-            if (
-                self.get(name) is None
-                and name not in supplied - {*self.uncertainty}
-                and not in_every_run
-            ):
-                raise ValueError(f"{name} is missing; give its value or add it to fit.free")
-        return self
-
-    @model_validator(mode="after")
-    def _inside_the_tube(self) -> Self:
-        radius, length = self.channel.radius, self.channel.length
-        parts = [("release", self.release.r, self.release.z, self.release.z_width or 0.0)]
-        parts += [(r.name, r.r, r.z, r.window) for r in self.receivers]
-        for name, r, z, extent in parts:
-            if r is not None and r > radius * (1 + 1e-9):
-                raise ValueError(f"{name}.r lies outside the tube; keep it within {radius:g} m")
-            if length and z is not None and abs(z - length / 2) + extent / 2 > length * 0.500001:
-                raise ValueError(
-                    f"{name}.z: with its width it reaches outside the tube (0 to {length:g} m); "
-                    "move it, or remove channel.length for an open tube"
-                )
-        return self
+    return tables

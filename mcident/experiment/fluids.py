@@ -22,6 +22,8 @@ FLUIDS = {
     "liquid": Fluid(1.0e-3, 998.0, (1e-18, 1e-7), (1e-13, 5e-9), (1e-15, 2e-8)),
     "gas": Fluid(1.8e-5, 1.2, (1e-7, 1e-2), (1e-6, 1e-4), (3e-7, 1e-3)),
 }
+# A ± on these acts on the hydrodynamic radius, whether or not the model depends on them.
+FLUID_UNITS = {"temperature": "K", "viscosity": "Pa*s"}
 LIQUID_WATER = (273.0, 373.2)  # K
 
 

@@ -12,7 +12,6 @@ from functools import lru_cache
 
 from mcident.experiment.coordinates import Arcsinh, Linear, Logarithm, Transform
 
-HEIGHTS = "release.heights"
 ANY = (-math.inf, math.inf)
 NOT_NEGATIVE = (0.0, math.inf)
 RADII = (0.2, 0.5, 0.8)  # a descent converges from a sixth of the radius
@@ -28,11 +27,15 @@ class Role(Enum):
     ANGLE = auto()
     ACROSS = auto()  # the release's spread over the cross-section
     FRACTION = auto()
+    SPREAD = auto()  # of a distribution of D
+    VISCOSITY = auto()  # sets the speed, where a pressure drives the flow
+    BINDING = auto()
     WALL = auto()
     SHAPE = auto()  # any other change to the pulse
     TIMING = auto()
     STRENGTH = auto()
     GAIN = auto()
+    BEND = auto()  # a sensor's departure from a straight line
     BASELINE = auto()
     HEIGHT = auto()  # one value for each pulse
 
@@ -46,7 +49,7 @@ class Scales:
     order: float  # of the owner among the species, counted from their middle
     species: int
     radius: float
-    outermost: float  # the largest r of release and receivers
+    outermost: float  # the largest r within the owner: only the channel has any
     flow: float
     narrow: float  # the length below which a change of distance hardly matters
     place: float  # of the parameter's owner, along the tube
@@ -140,8 +143,7 @@ KINDS = {
     ),
     "radius": Kind(
         "m", Role.SHAPE, _hint(lambda s: s.radius),
-        limits=lambda s: (s.outermost if s.outermost and not s.part else -math.inf, math.inf),
-        stride=0.4,
+        limits=lambda s: (s.outermost or -math.inf, math.inf), stride=0.4,
     ),
     "decay": Kind(
         "1/s", Role.SHAPE, _hint(lambda s: 0.0), lambda s: Linear(1 / max(s.age, s.width)),
@@ -158,9 +160,10 @@ KINDS = {
         useful=1.5, limits=lambda s: s.room, prior=lambda s: 0.35 * max(s.distance, 2 * s.narrow),
     ),
     "r_width": Kind(
-        "m", Role.ACROSS, _hint(lambda s: s.radius / 2), limits=lambda s: (-math.inf, 4 * s.radius),
+        "m", Role.ACROSS, lambda s: s.hint or s.radius / 2,
+        limits=lambda s: (-math.inf, 4 * s.radius),
     ),
-    "z_width": Kind("m", Role.SHAPE, _hint(lambda s: s.narrow), stride=1.0),
+    "z_width": Kind("m", Role.SHAPE, lambda s: s.hint or s.narrow, stride=1.0),
     "side": Kind(
         "m", Role.SHAPE, _hint(lambda s: s.radius / 4), limits=lambda s: (-math.inf, 2 * s.radius),
     ),
@@ -172,7 +175,7 @@ KINDS = {
         useful=math.pi, prior=lambda s: 0.7,
     ),
     "phi_width": Kind(
-        "rad", Role.ACROSS, _hint(lambda s: 1.0), limits=lambda s: (-math.inf, 2 * math.pi),
+        "rad", Role.ACROSS, lambda s: s.hint or 1.0, limits=lambda s: (-math.inf, 2 * math.pi),
     ),
     # A mixer's may be zero, and then acts like a lag.
     "volume": Kind(
@@ -184,6 +187,7 @@ KINDS = {
     ),
     "time": Kind(
         "s", Role.TIMING, lambda s: s.onset - s.age, lambda s: Linear(s.width, s.onset), useful=4.0,
+        prior=lambda s: 0.15 * s.span,
     ),
     "duration": _DELAY,
     "symbol_interval": Kind(
@@ -234,6 +238,23 @@ KINDS = {
         useful=2.4, limits=lambda s: (0.0, 1.0), prior=lambda s: 0.2,
         basins=lambda s: [0.4 / s.species, 1 - 0.4 / s.species],
     ),
+    # A descent cannot leave a spread of 0, where the signal has no slope.
+    "spread": Kind(
+        "", Role.SPREAD, lambda s: s.hint or 0.3, lambda s: Linear(0.3),
+        useful=2.0, limits=lambda s: (0.0, 1.5), stride=0.7,
+    ),
+    "ramp": _DELAY,
+    "viscosity": Kind("Pa*s", Role.VISCOSITY, _hint(lambda s: 1e-3)),
+    "delay": _DELAY,
+    "smoothing": _DELAY,
+    "full_scale": Kind(
+        "", Role.BEND, _hint(lambda s: 4 * s.height), stride=1.0,
+        limits=lambda s: (s.height / 2, math.inf), prior=lambda s: 0.7 * (s.hint or s.height),
+    ),
+    # Receptors show their rates only if they fill and empty about as fast as a pulse passes.
+    "on": Kind("1/s", Role.BINDING, _hint(lambda s: 1 / (s.width * s.height)), stride=1.5),
+    "off": Kind("1/s", Role.BINDING, _hint(lambda s: 2 / s.width), stride=1.0),
+    "receptors": Kind("", Role.BINDING, _hint(lambda s: 2 * s.height), stride=1.0),
 }
 # fmt: on
 
@@ -264,6 +285,11 @@ def kind_for(name: str) -> Kind:
 def unit_of(name: str) -> str:
     """The SI unit; empty for a pure number, an instrument's own unit, or an unknown name."""
     return kind.unit if (kind := _lookup(name)) else ""
+
+
+def is_heights(name: str) -> bool:
+    """Whether it names a release's `heights`, the one parameter that is a list."""
+    return split_name(name)[1] == "heights"
 
 
 def with_role(names: Iterable[str], *roles: Role) -> list[str]:

@@ -33,6 +33,7 @@ Bound = Annotated[float, Field(allow_inf_nan=True)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Bits = Annotated[str, Field(pattern=r"^[01]+$", max_length=10_000_000)]
+Digits = Annotated[str, Field(pattern=r"^[0-9]+$", max_length=10_000_000)]
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -65,10 +66,13 @@ def explain(error: ValidationError, place: str = "") -> InputError:
             continue
         if fault["type"] == "missing":
             text = "is missing; add it"
+        elif fault["type"] == "too_long":
+            text = f"the limit is {fault['ctx']['max_length']} entries; remove some"
         elif fault["type"] == "value_error":
             text = fault["msg"].removeprefix("Value error, ")
         elif fault["type"] == "string_pattern_mismatch":
-            text = 'must be a string of 0 and 1, such as "1011"'
+            allowed = "digits" if "9" in fault["ctx"]["pattern"] else "0 and 1"
+            text = f'must be a string of {allowed}, such as "1011"'
         else:
             wording = fault["msg"].replace("tuple", "list").replace("Input should", "must")
             text = f"{wording}, not {str(fault['input'])[:60]}"
@@ -103,6 +107,7 @@ class Table(BaseModel, metaclass=_Explaining):
         defer_build=True,
     )
     fixed_keys: ClassVar[tuple[str, ...]] = ()  # named like parameters, but none
+    optional_keys: ClassVar[tuple[str, ...]] = ()  # without effect while they are 0 or left out
 
     @classmethod
     @cache
@@ -114,6 +119,11 @@ class Table(BaseModel, metaclass=_Explaining):
     def unused_keys(self) -> set[str]:
         """Its keys that have no effect, given the others."""
         return set()
+
+    @property
+    def dormant_keys(self) -> set[str]:
+        """Its keys that become parameters only if they are listed in `fit.free`."""
+        return {key for key in self.optional_keys if not getattr(self, key)}
 
     @model_validator(mode="before")
     @classmethod

@@ -14,7 +14,8 @@ from mcident.channel.physics.axial import Sines, Waves
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.tubes import branches, speeds_of
 from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for
-from mcident.experiment.experiment import FLUID_UNITS, Experiment
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import Role, with_role
 from mcident.filtering.noise import particle_memories, single_pulse
 

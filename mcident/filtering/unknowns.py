@@ -10,7 +10,7 @@ from mcident.estimation.prepare.variables import bounded, coordinates_of, having
 from mcident.experiment.coordinates import Logarithm
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, Scales, kind_for, split_name
-from mcident.experiment.rig import Receiver
+from mcident.experiment.receiver import Receiver
 
 # A filter that has run this many e-folds from its start in D or v0 has lost the signal, and is
 # held there: its basis and its steps are made for nothing else.

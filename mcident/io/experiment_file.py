@@ -10,8 +10,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from mcident.errors import InputError
-from mcident.experiment.experiment import Experiment
-from mcident.experiment.rig import Channel
+from mcident.experiment.channel import Channel
+from mcident.experiment.experiment import NAMED_LISTS, Experiment
+from mcident.experiment.release import Release
 from mcident.experiment.settings import DataOptions
 from mcident.experiment.table import explain
 from mcident.io.files import PathLike, decode, read_bytes
@@ -40,9 +41,12 @@ def _speeds_to_v0(document: dict[str, Any]) -> None:
                 values["v0"].sigma = v0 * given.sigma / (given or 1.0)
 
 
-def _read_inlet(document: dict[str, Any], folder: Path) -> None:
+def _releases(document: dict[str, Any]) -> list[Any]:
+    listed = document.get("releases")
+    return listed if isinstance(listed, list) else [document.get("release")]
 
-    release = document.get("release")
+
+def _read_inlet(release: Any, folder: Path) -> None:
     inlet = release.get("inlet") if isinstance(release, dict) else None
     if isinstance(inlet, dict) and "file" in inlet:
         path, options = folder / str(inlet.pop("file")), inlet.pop("data", {})
@@ -55,13 +59,16 @@ def from_document(document: dict[str, Any]) -> Experiment:
     """An experiment from nested dictionaries in SI units."""
     if isinstance(document.get("format"), int) and document["format"] > 1:
         raise InputError(f"format {document['format']} is newer than this mcident; upgrade it")
-    for key in ("receivers", "species", "parts", "artefacts"):
+    for key in NAMED_LISTS:
         if isinstance(document.get(key), dict):
             raise InputError(f"{key}: is a list; write [[{key}]] with double brackets")
     try:
         return Experiment.model_validate(document)
     except ValidationError as error:
-        raise explain(error) from None
+        message = str(explain(error))
+        if "release" in document:
+            message = message.replace("releases[1]", "release")
+        raise InputError(message) from None
 
 
 def to_document(experiment: Experiment) -> dict[str, Any]:
@@ -72,9 +79,12 @@ def to_document(experiment: Experiment) -> dict[str, Any]:
 
 def _from_written(document: dict[str, Any], folder: Path) -> Experiment:
     document = in_si(document, Experiment)
+    if "release" in document:
+        document["release"] = in_si(document["release"], Release, "release")
     _speeds_to_v0(document)
     gather_uncertainties(document)
-    _read_inlet(document, folder)
+    for release in _releases(document):
+        _read_inlet(release, folder)
     return from_document(document)
 
 

@@ -10,7 +10,7 @@ from mcident._types import Array
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording, match_columns
-from mcident.experiment.rig import Inlet
+from mcident.experiment.release import Inlet, Release
 from mcident.experiment.settings import DataOptions, Run
 from mcident.experiment.table import suggest
 from mcident.io.arrays import is_pair
@@ -73,33 +73,33 @@ def measured_inlet(source: Any, options: DataOptions, baseline: float | None) ->
     }
 
 
-def _with_inlet(experiment: Experiment, source: Any, options: DataOptions) -> Experiment:
-    inlet = experiment.release.inlet
+def _with_inlet(release: Release, source: Any, options: DataOptions) -> Release:
+    """With its inlet read, if that is a column of the recording."""
+    inlet = release.inlet
     if inlet is None or inlet.times or inlet.data is None:
-        return experiment
+        return release
     options = options.model_copy(update={"window": None, "columns": None}).merged(inlet.data)
-    return experiment.with_values(
-        {"release.inlet": Inlet(**measured_inlet(source, options, inlet.baseline))}
-    )
+    measured = Inlet(**measured_inlet(source, options, inlet.baseline))
+    return release.model_copy(update={"inlet": measured})
 
 
-def _from_event(experiment: Experiment, recording: Recording) -> Experiment:
-    release = experiment.release
+def _from_event(release: Release, recording: Recording) -> Release:
+    """With its time counted from the recording's start, not from its `event`."""
     if release.event is None:
-        return experiment
+        return release
     found = [e.time for e in recording.events if folded(e.text) == folded(release.event)]
-    if len(found) != 1:
-        known = (
-            suggest(release.event, [e.text for e in recording.events])
-            if recording.events
-            else "it has none"
-        )
-        remedy = "choose one with --window or data.window" if found else known
-        raise InputError(
-            f"{recording.source}: release.event '{release.event}' occurs {len(found)} "
-            f"times; {remedy}"
-        )
-    return experiment.with_values({"release.time": found[0] + release.time, "release.event": None})
+    if len(found) == 1:
+        return release.model_copy(update={"time": found[0] + release.time, "event": None})
+    if found:
+        remedy = "choose one with --window or data.window"
+    elif recording.events:
+        remedy = suggest(release.event, [event.text for event in recording.events])
+    else:
+        remedy = "it has none"
+    raise InputError(
+        f"{recording.source}: {release.parameter('event')} '{release.event}' occurs {len(found)} "
+        f"times; {remedy}"
+    )
 
 
 def _options(experiment: Experiment, run: Run) -> DataOptions:
@@ -147,13 +147,13 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
         )
         own = own.replace(run.set) if run.set else own
         options = _options(own, run)
-        own, recording = _with_inlet(own, source, options), _recording(source, options)
-        inlet, columns = own.release.inlet, list(recording.signals)
-        extra = tuple(w for w in (inlet.warnings if inlet else ()) if w not in recording.warnings)
-        own, recording = (
-            _from_event(own, recording),
-            replace(recording, warnings=recording.warnings + extra),
-        )
+        recording = _recording(source, options)
+        releases = [_from_event(_with_inlet(r, source, options), recording) for r in own.releases]
+        own = own.with_tables(releases=tuple(releases))
+        of_inlets = [w for release in releases if release.inlet for w in release.inlet.warnings]
+        warnings = dict.fromkeys([*recording.warnings, *of_inlets])
+        recording = replace(recording, warnings=tuple(warnings))
+        columns = list(recording.signals)
         chosen = len(options.columns or ()) == len(columns)
         if chosen and len(names) == 1 and len(columns) > 1:
             prefix = f"{run.name} " * (len(runs) > 1)

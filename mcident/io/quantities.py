@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal, get_args, get_origin
 
 from mcident.errors import InputError
-from mcident.experiment.experiment import FLUID_UNITS
+from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import unit_of
 from mcident.experiment.recording import in_unit
 from mcident.experiment.table import Table, Unit

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from mcident.errors import InputError
-from mcident.experiment.experiment import FLUID_UNITS
+from mcident.experiment.channel import Channel
+from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import KINDS
-from mcident.experiment.rig import Channel
 from mcident.io.units import Measured
 
 _OWNERS = {"channel": "", "release": "release.", "wall": "wall."}
@@ -29,9 +29,11 @@ def _name(document: dict[str, Any], path: tuple[Any, ...]) -> str | None:
     if path[-1] not in KINDS or path == ("channel", "length"):
         return None
     if path[0] in _OWNERS and len(path) == 2:
-        return str(_OWNERS[path[0]] + path[1])
-    if path[0] in ("receivers", "species", "parts") and len(path) == 3:
-        return f"{document[path[0]][path[1]].get('name')}.{path[2]}"
+        owner = document[path[0]].get("name")
+        return f"{owner}.{path[1]}" if owner else str(_OWNERS[path[0]] + path[1])
+    if path[0] in ("releases", "receivers", "species", "parts"):
+        owner = document[path[0]][path[1]].get("name")
+        return ".".join([str(owner), *map(str, path[2:])])
     return None
 
 

@@ -9,8 +9,9 @@ from mcident._types import Array
 from mcident.compiled import compiled
 from mcident.particles.random import normal, uniform
 
-# The columns of a receiver's row. SIDE is 0 for the whole cross-section; FLUX is 1 for an outlet.
-Z, LENGTH, R, COS, SIN, SIDE, FLUX, LAG = range(8)
+# The columns of a receiver's row. SIDE is 0 for the whole cross-section. FLUX is 1 for an outlet,
+# and ROUND for the sphere that fits into the cube.
+Z, LENGTH, R, COS, SIN, SIDE, FLUX, ROUND, LAG = range(9)
 
 Place = tuple[float, float, float]
 
@@ -142,6 +143,9 @@ def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
     radial = x * receivers[j, COS] + y * receivers[j, SIN] - receivers[j, R]
     tangential = y * receivers[j, COS] - x * receivers[j, SIN]
     side = receivers[j, SIDE]
+    if receivers[j, ROUND]:
+        away = radial**2 + tangential**2 + (z - receivers[j, Z]) ** 2
+        return 1.0 if away <= side**2 / 4 else 0.0
     return 1.0 if side == 0 or max(abs(radial), abs(tangential)) <= side / 2 else 0.0
 
 

@@ -8,7 +8,7 @@ from mcident._types import Array
 from mcident.errors import InputError
 from mcident.experiment.additions import shares_of
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.rig import Release
+from mcident.experiment.release import Release
 from mcident.particles import kernel
 
 _RADIAL_STEP = 0.002  # D h / R²
@@ -64,23 +64,38 @@ def _in_parts(rng: np.random.Generator, experiment: Experiment, D: Array, longes
     return total
 
 
+def _radii(rng: np.random.Generator, release: Release, radius: float, count: int) -> Array:
+    """Of the particles of a point release, in units of the tube's radius."""
+    centre = (release.r or 0.0) / radius
+    width = (release.r_width or 0.0) / radius
+    if not width:
+        return np.full(count, centre)
+    grid = np.linspace(max(centre - width / 2, 0), min(centre + width / 2, 1), 1001)
+    return _inverse(rng, grid, grid * np.cos(np.pi * (grid - centre) / width) ** 2, count)
+
+
 def starting_points(
     rng: np.random.Generator, experiment: Experiment, births: Array, end: float
 ) -> Array:
     """Rows of x, y, z, birth, death and D, for particles of pulses that start at `births`."""
-    release, radius, count = experiment.release, experiment.channel.radius, len(births)
+    release = experiment.release
+    radius = experiment.channel.radius
+    count = len(births)
     if release.shape == "point":
-        centre, width = experiment["release.r"] / radius, experiment["release.r_width"] / radius
-        grid = np.linspace(max(centre - width / 2, 0), min(centre + width / 2, 1), 1001)
-        r = _inverse(rng, grid, grid * np.cos(np.pi * (grid - centre) / width) ** 2, count)
-        phi = release.phi + experiment["release.phi_width"] * _raised_cosine(rng, count)
+        r = _radii(rng, release, radius, count)
+        phi = release.phi + (release.phi_width or 0.0) * _raised_cosine(rng, count)
     else:
         r = np.sqrt(1 - rng.random(count) ** (1 / (1 + release.beta)))
         phi = 2 * np.pi * rng.random(count)
-    z = experiment["release.z"] + experiment["release.z_width"] * _raised_cosine(rng, count)
-    births, D = births + _delays(rng, release, count, end), np.full(count, experiment.diffusion[0])
+    flat = release.z_profile == "flat" or release.injection
+    along = rng.random(count) - 0.5 if flat else _raised_cosine(rng, count)
+    z = (release.z or 0.0) + experiment.width_of(release) * along
+    births = births + _delays(rng, release, count, end)
+    D = np.full(count, experiment.diffusion[0])
     if experiment.species:
         D = rng.choice(experiment.diffusion, count, p=shares_of(experiment.species))
+    if experiment.channel.spread:
+        D = D * rng.lognormal(0.0, experiment.channel.spread, count)
     births = births + _in_parts(rng, experiment, D, release.age_at(end))
     decay = experiment.channel.decay * experiment.wall.inert  # with a wall, the walk sees to it
     deaths = births + rng.standard_exponential(count) / max(decay, 1e-200)
@@ -90,7 +105,8 @@ def starting_points(
 
 
 def _distance(experiment: Experiment, z: float | None) -> float:
-    gap = abs((z or 0.0) - experiment["release.z"]) + experiment["release.z_width"]
+    release = experiment.release
+    gap = abs((z or 0.0) - (release.z or 0.0)) + experiment.width_of(release)
     return max(gap / experiment.channel.radius, 0.01)
 
 
@@ -99,12 +115,13 @@ def counting_volumes(experiment: Experiment, times: Array) -> Array:
     radius, rows = experiment.channel.radius, []
     per_sample = experiment["v0"] / radius * (times[-1] - times[0]) / max(len(times) - 1, 1)
     for receiver in experiment.receivers:
-        side = (receiver.side or (receiver.volume or 0.0) ** (1 / 3)) / radius
+        edge = receiver.side or 2 * (receiver.radius or 0.0) or (receiver.volume or 0.0) ** (1 / 3)
+        side = edge / radius
         slab = min(per_sample / 2 or math.inf, _distance(experiment, receiver.z) / 50)
         length = side or receiver.window / radius or slab
         place = (receiver.r or 0.0) / radius, math.cos(receiver.phi), math.sin(receiver.phi)
-        flux = receiver.shape == "outlet"
-        rows.append([(receiver.z or 0.0) / radius, length, *place, side, flux, receiver.lag])
+        kind = receiver.is_flux, receiver.shape == "sphere"
+        rows.append([(receiver.z or 0.0) / radius, length, *place, side, *kind, receiver.lag])
     return np.array(rows, dtype=float)
 
 
@@ -115,7 +132,10 @@ def _travel(experiment: Experiment, start: float, end: float) -> tuple[Array, Ar
     count = 3 + int(128 * (end - start) / channel.pulsation.period if channel.pulsation else 0)
     if count > 2e7:
         raise InputError("channel.pulsation: the limit is 150,000 periods; shorten the duration")
-    marks = np.unique([*np.linspace(start, end + 1e-9, count), *(s.time for s in channel.steps)])
+    changes = [step.time for step in channel.steps]
+    if channel.ramp:
+        changes += np.linspace(0, channel.ramp, 65).tolist()
+    marks = np.unique([*np.linspace(start, end + 1e-9, count), *changes])
     covered = channel.speed((marks[1:] + marks[:-1]) / 2) * np.diff(marks) / channel.radius
     return marks, np.concatenate([[0.0], np.cumsum(covered)])
 
@@ -128,7 +148,8 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
             "another noise model"
         )
     wall = experiment.wall
-    D, length = max(experiment.diffusion) / radius**2, (channel.length or 0.0) / radius
+    D = max(experiment.diffusion) * math.exp(2 * channel.spread) / radius**2
+    length = (channel.length or 0.0) / radius
     levels = [v / radius + 1e-200 for v in (experiment["v0"], *(s.v0 for s in channel.steps))]
     nearest = min(_distance(experiment, receiver.z) for receiver in experiment.receivers)
     limits = [_RADIAL_STEP / D, nearest / max(levels) / _STEPS_PER_TRANSIT]

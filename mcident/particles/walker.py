@@ -32,7 +32,7 @@ class Block:
 
 
 class Walker:
-    """The particles of one experiment, observed at sorted times."""
+    """The particles of an experiment with one release, observed at sorted times."""
 
     def __init__(self, experiment: Experiment, times: Array, threads: int | None = None) -> None:
         self.experiment, self.times = experiment, np.array(times, dtype=float)
@@ -44,7 +44,9 @@ class Walker:
             raise InputError("release.heights: particles cannot make a negative pulse")
         life = experiment.release.age_at(times[-1])
         self.amount = experiment.release.strength * (life if experiment.release.rate else 1.0)
-        distance = max(self.tube.gone - experiment["release.z"] / experiment.channel.radius, 0.0)
+        distance = max(
+            self.tube.gone - (experiment.release.z or 0.0) / experiment.channel.radius, 0.0
+        )
         stay = min(
             life,
             6
@@ -104,7 +106,9 @@ class Walker:
                 values[:, j] = linalg.solve_banded(*self._fading(lag, backwards), values[:, j])
         return values
 
-    def signals(self, particles: int | None, seed: int, progress: Progress | None = None) -> Array:
+    def signals(
+        self, particles: int | None, seed: tuple[int, int], progress: Progress | None = None
+    ) -> Array:
         """The signals, shape (times, receivers), from `particles` in each release.
 
         They are scaled to the release's amount; by default that many are walked.
@@ -118,7 +122,7 @@ class Walker:
             )
         numbers = np.round(each * self.heights).astype(np.int64)
         counts, done = np.zeros((len(self.times), len(self.volumes))), 0
-        for block in self.blocks(numbers, (seed, 0)):
+        for block in self.blocks(numbers, seed):
             counts += block.counts
             done += len(block.pulses)
             if progress:

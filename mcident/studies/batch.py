@@ -13,7 +13,7 @@ from mcident._version import __version__
 from mcident.errors import ComputationError, InputError
 from mcident.estimation.fitting import fit
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import HEIGHTS
+from mcident.experiment.parameters import is_heights
 from mcident.io.files import Carried, PathLike, check_output, read_bytes, to_json
 from mcident.studies.parallel import Workers
 from mcident.studies.table import ResultTable
@@ -119,7 +119,9 @@ def batch(
             if progress:
                 progress(len(rows), len(paths))
     shared = [
-        name for name in experiment.fit.free if name not in (HEIGHTS, *experiment.fit.per_recording)
+        name
+        for name in experiment.fit.free
+        if not is_heights(name) and name not in experiment.fit.per_recording
     ]
     blank = dict.fromkeys(
         ["status", "message", *(name + end for name in shared for end in ("", "_stderr"))]

@@ -15,7 +15,8 @@ from mcident.estimation.likelihood.covariance import inverse_curvature, score_co
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.observations import of_readings
 from mcident.estimation.prepare.variables import coordinates_of, variables_for
-from mcident.experiment.experiment import FLUID_UNITS, Experiment
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import Role, bare, kind_for, with_role
 from mcident.experiment.table import choice, whole_number
 from mcident.simulation import sample_times, simulate

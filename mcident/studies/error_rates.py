@@ -16,7 +16,6 @@ from mcident.detection.taps import extent
 from mcident.detection.threshold import best_threshold
 from mcident.errors import ComputationError, InputError
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import HEIGHTS
 from mcident.experiment.settings import DetectSettings
 from mcident.experiment.table import choice, whole_number
 from mcident.io.inputs import Trial
@@ -61,7 +60,7 @@ def _frame(
     bits = np.concatenate([pilots, rng.integers(0, 2, count - len(pilots))])
     heights = np.maximum(1 + experiment.release.height_spread * rng.standard_normal(bits.sum()), 0)
     sent = experiment.with_values(
-        {"release.symbols": "".join(map(str, bits)), HEIGHTS: tuple(heights)}
+        {"release.symbols": "".join(map(str, bits)), "release.heights": tuple(heights)}
     )
     known = Decoder.known(experiment)
     decoders: dict[str, Decoder | None] = {"true": known}
@@ -140,7 +139,7 @@ def error_rates(
     frame = experiment.detect or _FRAME
     if frame.count == len(frame.pilots):
         raise InputError("detect.count leaves no symbols after the pilots; raise it")
-    base = experiment.with_values({"release.symbols": None, HEIGHTS: None}).with_tables(
+    base = experiment.with_values({"release.symbols": None, "release.heights": None}).with_tables(
         detect=frame
     )
     grid = combinations(

@@ -8,13 +8,14 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.channel.numerics.series import gauss
-from mcident.channel.physics.link import link_to
+from mcident.channel.physics.path import link_to
 from mcident.channel.system.basis import horizon_of
 from mcident.errors import InputError, Notice
 from mcident.estimation.result import FitResult
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, with_role
-from mcident.experiment.rig import Receiver, Release
+from mcident.experiment.receiver import Receiver
+from mcident.experiment.release import Release
 from mcident.experiment.settings import SolverSettings
 from mcident.experiment.table import choice
 from mcident.threads import single_threaded

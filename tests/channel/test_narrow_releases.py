@@ -9,8 +9,10 @@ from support import BOX, POINT, SECTION, R, codes, curve, miss, rig
 
 import mcident
 from mcident.channel.engines.tabulated import plan
+from mcident.channel.engines.tabulated.engine import Tabulated
 from mcident.channel.numerics.exponentials import Grid, evolve
-from mcident.channel.physics.patch import WHOLE, Patch
+from mcident.channel.physics.patch import Patch
+from mcident.channel.physics.path import path_of
 
 NARROW = {**POINT, "r": 5e-5, "phi": 0.05, "r_width": 1e-5, "phi_width": 0.2, "z_width": 2e-5}
 SMALL = {**BOX, "side": 1e-5}
@@ -29,14 +31,12 @@ def test_the_tolerance_is_met_and_particles_agree(alpha, r):
 
 
 @pytest.mark.parametrize(("r", "receiver"), [(5e-5, SMALL), (1e-5, SECTION)])
-def test_the_whole_disc_gives_the_same_curve(r, receiver, monkeypatch):
+def test_the_plume_and_the_tables_give_the_same_curve(r, receiver):
     wider = {**NARROW, "r": r, "r_width": 2e-5, "phi_width": 0.5, "z_width": 4e-5}
     experiment = rig(1e-3, wider, receiver)
-    on_a_patch = curve(experiment, TIMES)
-    plan.forget()
-    monkeypatch.setattr(plan, "_patch", lambda *_: WHOLE)
-    assert 0 < miss(on_a_patch, curve(experiment, TIMES)) < 2e-3
-    plan.forget()
+    path = path_of(experiment, experiment.release, experiment.receivers[0], experiment["D"])
+    tabulated = Tabulated(1e-3, False, False).pulse(path, TIMES[-1], False)(TIMES)[:, 0]
+    assert 0 < miss(curve(experiment, TIMES), tabulated) < 2e-3
 
 
 def test_derivatives_by_the_position_match_finite_differences():

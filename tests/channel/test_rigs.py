@@ -23,6 +23,7 @@ from support import (
 import mcident
 from mcident.channel.engines.laplace.engine import Laplace
 from mcident.channel.engines.tabulated.engine import Tabulated
+from mcident.channel.physics.path import path_of
 
 STICKY = {"retention": 0.6, "desorption": 0.5, "loss": 2e-6}
 MIXTURE = [{"name": "a", "D": 1.2e-9, "fraction": 0.7}, {"name": "b", "D": 3e-10}]
@@ -92,10 +93,9 @@ def test_the_two_engines_agree_on_a_long_walled_tube():
     tube = capillary(
         channel={"decay": 0.002}, wall={"retention": 0.3, "desorption": 0.1, "loss": 2e-8}
     )
-    engines = Tabulated(1e-4, ()), Laplace(1e-4, None)
-    tabulated, laplace = (
-        e.pulse(tube, tube.receivers[0], 500.0, False)(np.arange(500.0)) for e in engines
-    )
+    engines = Tabulated(1e-4, False, False), Laplace(1e-4, None)
+    path = path_of(tube, tube.release, tube.receivers[0], tube["D"])
+    tabulated, laplace = (e.pulse(path, 500.0, False)(np.arange(500.0)) for e in engines)
     assert miss(laplace, tabulated) < 1e-4
 
 
@@ -190,7 +190,7 @@ def test_a_tight_coil_is_warned_of():
         ),
         (
             {"channel": {"D": None}, "species": [{"name": f"s{i}", "D": 1e-9} for i in range(9)]},
-            "at most 8",
+            "limit is 8",
         ),
         ({"parts": [{**PARTS[0], "volume": -1.0}]}, r"parts\[1\].volume"),
         ({"parts": [{**PARTS[0], "length": 1.0}]}, "no key 'length'"),

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from mcident._types import Array
 from mcident.channel.model import tolerance_notices
-from mcident.channel.physics.link import clock_of
 from mcident.channel.physics.modes import Distribution, Modes
+from mcident.channel.physics.path import clock_of
 from mcident.channel.physics.tubes import branches, speeds_of
 from mcident.channel.system.basis import domain_for, fixed_modes, links_of, refine_basis
 from mcident.channel.system.dynamics import Dynamics, source_of
@@ -17,7 +17,7 @@ from mcident.channel.system.schedule import march
 from mcident.errors import InputError, Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import checked_times, in_unit
-from mcident.experiment.rig import Release
+from mcident.experiment.release import Release
 
 MAX_VALUES = 50_000_000
 _CHECKED_POINTS = 4000

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from mcident._types import Array
-from mcident.channel.compose.lag import lag_gain
 from mcident.channel.physics.axial import Waves
 from mcident.channel.physics.modes import Distribution, Modes
 from mcident.channel.physics.tubes import speeds_of
@@ -198,7 +197,7 @@ class StateSpace:
                 solved = linalg.solve_triangular(point * np.eye(len(basis)) - triangle, right)
                 total[i] += np.einsum("rcm,mc->r", left, solved)
         lags = np.array([receiver.lag for receiver in self._experiment.receivers])
-        return np.asarray(total * lag_gain(points[:, None], lags))
+        return np.asarray(total / (1 + points[:, None] * lags))
 
 
 def state_space(experiment: Experiment) -> StateSpace:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,13 +10,14 @@ from numpy.typing import ArrayLike
 from mcident._types import Array
 from mcident.channel.analysis.fields import Solution
 from mcident.channel.analysis.state_space import StateSpace, state_space
-from mcident.channel.compose.lag import lag_gain
+from mcident.channel.compose.units import part_units, sensor_units
 from mcident.channel.engines.laplace import ends
+from mcident.channel.engines.stepped import without_sensors
 from mcident.channel.model import tolerance_notices
 from mcident.channel.physics import reach
-from mcident.channel.physics.link import clock_of, signal_size
 from mcident.channel.physics.modes import Modes
-from mcident.channel.physics.tubes import branches, part_tube, residence
+from mcident.channel.physics.path import Path, clock_of, path_of
+from mcident.channel.physics.tubes import as_experiment, branches
 from mcident.channel.system.basis import domain_for, links_of, refine_basis
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
@@ -23,14 +25,26 @@ from mcident.experiment.recording import in_unit
 
 
 def _composed(experiment: Experiment, s: Array) -> Solution:
-    """The sum over the species of the product over the parts."""
-    total, errors = np.zeros((len(s), len(experiment.receivers)), complex), [0.0]
+    """The sum over the species of the product over the units."""
+    errors = [0.0]
+
+    def of_channel(tube: Experiment) -> Array:
+        found = transfer_function(without_sensors(tube).with_tables(parts=()), s)
+        errors.append(found.error or 0.0)
+        return found.values
+
+    @cache
+    def of_part(path: Path) -> Array:
+        return of_channel(as_experiment(path, experiment))[:, 0]
+
+    total = np.zeros((len(s), len(experiment.receivers)), complex)
     for share, tube, _ in branches(experiment):
-        tubes = [part_tube(tube, p, tube.solver.tolerance) for p in tube.parts if p.kind == "tube"]
-        factors = [transfer_function(one, s) for one in (tube.with_tables(parts=()), *tubes)]
-        mixers = [lag_gain(s[:, None], residence(tube, p)) for p in tube.parts if p.kind == "mixer"]
-        total += share * math.prod([*(factor.values for factor in factors), *mixers])
-        errors += [factor.error or 0.0 for factor in factors]
+        values = of_channel(tube)
+        for i, receiver in enumerate(tube.receivers):
+            path = path_of(tube, tube.release, receiver, tube["D"])
+            units = part_units(tube, path, tube.solver.tolerance) + sensor_units(receiver)
+            factors = [unit.transfer(s, lambda part, _: of_part(part)) for unit in units]
+            total[:, i] += share * math.prod([values[:, i], *factors])
     error = None if experiment.solver.modes else max(errors)
     return Solution(total, error, tolerance_notices(error, experiment))
 
@@ -45,8 +59,11 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
     if points.ndim > 1 or not points.size or not np.all(np.isfinite(points) & (points.real >= 0)):
         raise InputError("s: give a list of finite values whose real part is not negative")
     if not experiment.channel.steady:
-        raise InputError("a transfer function needs steady flow; remove steps and pulsation")
-    if experiment.species or experiment.parts:
+        raise InputError("a transfer function needs steady flow; remove steps, ramp and pulsation")
+    if any(receiver.binding for receiver in experiment.receivers):
+        raise InputError("binding is not linear, so it has no transfer function; remove it")
+    mixture = experiment.species or experiment.channel.spread
+    if mixture or experiment.parts or any(map(sensor_units, experiment.receivers)):
         return _composed(experiment, points)
     if experiment.solver.modes:
         return Solution(state_space(experiment).transfer(points), None)
@@ -66,9 +83,11 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
         for i, (link, receiver) in enumerate(zip(links, experiment.receivers, strict=True)):
             if reach.ends_matter(link, tolerance):
                 nudge = 1e-8 / link.transit  # at s = 0 one axial mode neither grows nor decays
-                taken = ends.transfer(link, modes.orders, modes.roots, scaled + nudge, False)[0]
-                size = signal_size(experiment, receiver) * clock * lag_gain(points, receiver.lag)
-                total[:, i] += link.angular_weights(modes.orders)[0] @ taken * size
+                size = path_of(experiment, experiment.release, receiver, experiment["D"]).size
+                weights = link.angular_weights(modes.orders)[0] * size * clock
+                for one in link.slices(modes.axial.waves[-1], reach.depth_for(tolerance)):
+                    taken = ends.transfer(one, modes.orders, modes.roots, scaled + nudge, False)
+                    total[:, i] += weights @ taken[0]
         return total
 
     _, found, error = refine_basis(domain, values, tolerance)

@@ -5,13 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from mcident._types import Array
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.splines import DEGREE
-
-
-def lag_gain(s: Array, lag: float | Array) -> Array:
-    return np.asarray(1 / (1 + s * lag))
 
 
 def lagged(pulse: Pulse, lag: float, until: float) -> Pulse:

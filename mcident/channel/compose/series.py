@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
+from mcident._types import Array
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.splines import even_knots
 
 _MAX_STEPS = 2**17
+_LEAST_KNOTS = 16
 
 
 def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pulse:
@@ -34,17 +37,30 @@ def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pu
     return Pulse(start + ages[1 : count + 1], values, grid=even_knots(count), error=min(error, 1.0))
 
 
+def _densest(knots: Sequence[Array]) -> Array:
+    """Knots that are as dense at each age as the densest of these."""
+    edges = np.unique(np.concatenate(knots))
+    middles = (edges[1:] + edges[:-1]) / 2
+    density = np.full(len(middles), _LEAST_KNOTS / np.ptp(edges))
+    for own in knots:
+        inverse_steps = np.concatenate([[0.0], 1 / np.diff(own), [0.0]])
+        density = np.maximum(density, inverse_steps[np.searchsorted(own, middles)])
+    counted = np.append(0.0, np.cumsum(density * np.diff(edges)))
+    return np.asarray(np.interp(np.linspace(0, counted[-1], int(counted[-1]) + 2), counted, edges))
+
+
+def averaged(pulse: Pulse, width: float) -> Pulse:
+    """Its moving average over a window of this width, centred on each age."""
+    knots = _densest([pulse.knots - width / 2, pulse.knots + width / 2])
+    area = pulse.instant(knots + width / 2, -1) - pulse.instant(knots - width / 2, -1)
+    return replace(pulse, knots=knots, values=area / width, immediate=False, grid=None)
+
+
 def mixed(pulses: Sequence[Pulse], shares: Sequence[float]) -> Pulse:
-    """Their weighted sum, without derivatives, on knots as dense as the densest at each age."""
+    """Their weighted sum, without derivatives."""
     if len(pulses) == 1:
         return pulses[0]
-    edges = np.unique(np.concatenate([pulse.knots for pulse in pulses]))
-    middles, density = (edges[1:] + edges[:-1]) / 2, np.zeros(len(edges) - 1)
-    for pulse in pulses:
-        own = np.concatenate([[0.0], 1 / np.diff(pulse.knots), [0.0]])
-        density = np.maximum(density, own[np.searchsorted(pulse.knots, middles)])
-    counted = np.append(0.0, np.cumsum(np.maximum(density, 16 / np.ptp(edges)) * np.diff(edges)))
-    knots = np.interp(np.linspace(0, counted[-1], int(counted[-1]) + 2), counted, edges)
+    knots = _densest([pulse.knots for pulse in pulses])
     values = sum(s * p.instant(knots, 0)[:, :1] for p, s in zip(pulses, shares, strict=True))
     error = max(pulse.error for pulse in pulses)
     return Pulse(knots, np.asarray(values), pulses[0].immediate, pulses[0].duration, error=error)

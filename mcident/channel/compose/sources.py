@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 
 from mcident._types import Array
 from mcident.channel.numerics.pulse import Pulse
-from mcident.experiment.rig import Inlet, Release
+from mcident.experiment.release import Inlet, Release
 
 _CHUNK = 500_000
 
@@ -73,14 +73,14 @@ def course(pulse: Pulse, times: Array, release: Release, order: int = 0) -> Arra
     return _train(pulse, times, *release.pulses(), order)
 
 
-def by_timing(pulse: Pulse, times: Array, release: Release, name: str) -> Array:
-    """The derivative of `course` by the release's time, symbol interval or heights."""
+def by_timing(pulse: Pulse, times: Array, release: Release, key: str) -> Array:
+    """The derivative of `course` by the release's "time", "symbol_interval" or "heights"."""
     starts, heights = release.pulses()
-    if name == "release.time":
+    if key == "time":
         return -course(pulse, times, release, 1)
-    if name == "release.symbol_interval":
+    if key == "symbol_interval":
         return -_train(pulse, times, starts, heights * release.slots(), 1)
     each = np.zeros((len(times), len(starts)))
     for sample, index, ages in _pairs(pulse, times, starts):
         each[sample, index] = pulse(ages)[:, 0]
-    return each
+    return np.asarray(each * release.levels())

@@ -13,75 +13,79 @@ from mcident.channel.engines.engine import in_seconds
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.series import gauss
 from mcident.channel.physics import reach
-from mcident.channel.physics.link import Link, clock_of, link_to
-from mcident.channel.physics.shapes import AxialProfile, CrossProfile
+from mcident.channel.physics.across import Disc, Flux
+from mcident.channel.physics.along import AxialProfile
+from mcident.channel.physics.link import Link
+from mcident.channel.physics.path import Path
 from mcident.errors import InputError
-from mcident.experiment.experiment import Experiment
-from mcident.experiment.rig import Receiver
 
 Form = Literal["flow-dominant", "dispersive"]
 
-_RINGS = 200
+_RINGS = 200  # of equal area, where a shape covers the whole cross-section
+_NODES = 120  # along each direction of a smaller shape, which are gathered into _BINS rings
+_BINS = 40
 _MAX_KNOTS = 3000
-
-
-def _bump(x: Array) -> Array:
-    return np.asarray((1 + np.cos(2 * np.pi * x)) * (np.abs(x) < 0.5))
-
-
-def _density(across: CrossProfile, r: Array, phi: Array) -> Array:
-    """Up to a constant factor."""
-    if across.kind == "bump":
-        turn = (phi + np.pi) % (2 * np.pi) - np.pi
-        return np.asarray(_bump((r - across.r) / across.size) * _bump(turn / across.arc))
-    return np.asarray((1 - r**2) ** across.size + 0 * phi)
+_SLICES = (25.0, 7.0)  # the wave number and depth to which a sphere is resolved
 
 
 def _streamlines(link: Link) -> tuple[Array, Array, Array]:
     """Rings by their inner and outer radius, and the overlap of release and receiver in each."""
-    source, probe = link.source, link.probe
-    r, phi = (np.arange(400)[:, None] + 0.5) / 400, 2 * np.pi * (np.arange(360) + 0.5) / 360
-    total = 2 * (_density(source, r, phi) * r).mean()
-    if probe.kind == "point":
-        at = np.array([probe.r])
-        return at, at, _density(source, at, np.array([link.angle])) / total
-    if probe.kind == "square":
-        x, y = np.meshgrid(*2 * [probe.size * ((np.arange(120) + 0.5) / 120 - 0.5)])
-        r, phi = np.hypot(probe.r + x, y).ravel(), np.arctan2(y, probe.r + x).ravel()
-        r, phi = r[r < 1], phi[r < 1]
-        mass, edges = np.histogram(r, 40, weights=_density(source, r, phi + link.angle))
-        return edges[:-1], edges[1:], mass / len(r) / total
-    edges = np.sqrt(np.linspace(0, 1, _RINGS + 1))
-    r = np.sqrt((edges[1:] ** 2 + edges[:-1] ** 2) / 2)
-    mass = _density(source, r[:, None], phi).mean(axis=1)
-    carried = 1 - r**2 if probe.kind == "flux" and not link.plug else 1.0
-    return edges[:-1], edges[1:], mass / mass.sum() * carried
+    probe = Disc() if link.plug and isinstance(link.probe, Flux) else link.probe
+    if isinstance(link.source, Disc) and isinstance(probe, Disc):
+        edges = np.sqrt(np.linspace(0, 1, _RINGS + 1))
+        u = 1 - (np.arange(_RINGS) + 0.5) / _RINGS
+        released = link.source.weight(u)
+        return edges[:-1], edges[1:], released / released.sum() * probe.weight(u)
+    # The smaller shape gives the nodes, at which the larger one is read.
+    small, large = sorted((link.source, probe), key=lambda shape: shape.size * shape.half_angle)
+    if not large.size * large.half_angle:
+        raise InputError("form: without diffusion a point sees nothing of a point; widen one")
+    r, phi, weights = small.nodes(_NODES)
+    seen = (large.density(r, link.angle + phi) + large.density(r, link.angle - phi)) / 2
+    if not np.ptp(r):
+        return r[:1], r[:1], np.array([weights @ seen])
+    overlap, edges = np.histogram(r, _BINS, weights=weights * seen)
+    return edges[:-1], edges[1:], overlap
+
+
+def _bump(x: Array) -> Array:
+    return np.asarray(1 + np.cos(2 * np.pi * x))
 
 
 def _offsets(along: AxialProfile) -> tuple[Array, Array]:
-    nodes, weights = gauss(24 if along.width else 1)
-    return along.width * (nodes - 0.5), weights * (
-        _bump(nodes - 0.5) if along.smooth and along.width else 1
-    )
+    """A quadrature of a profile: distances from its centre, and their weights."""
+    if not along.width:
+        return np.zeros(1), np.ones(1)
+    nodes, weights = gauss(24)
+    if along.smooth:
+        weights = weights * _bump(nodes - 0.5)
+    return along.width * (nodes - 0.5), weights
+
+
+def _share_below(link: Link, x: Array) -> Array:
+    """The distribution of the offset between a place in the release and one in the receiver."""
+    narrow, wide = sorted((link.start, link.end), key=lambda along: along.width)
+    offsets, weights = _offsets(narrow)
+    u = np.clip((x[:, None] - offsets) / max(wide.width, x[-1] / 50), -0.5, 0.5)
+    below = u + 0.5
+    if wide.smooth:
+        below += np.sin(2 * np.pi * u) / (2 * np.pi)
+    return np.asarray(below @ weights)
 
 
 def _flow_dominant(link: Link, times: Array) -> Array:
     """Every particle keeps to its streamline."""
-    reach_ = max(link.start.width + link.end.width, 1e-3 * link.extent) / 2
-    x = np.linspace(-reach_, reach_, 801)
-    u = np.clip(
-        (x[:, None] - _offsets(link.end)[0]) / max(link.start.width, reach_ / 50), -0.5, 0.5
-    )
-    below = (u + 0.5 + np.sin(2 * np.pi * u) / (2 * np.pi)) @ _offsets(link.end)[1]
-    if link.end.width > link.start.width:
-        u = (x[:, None] - _offsets(link.start)[0]) / link.end.width
-        below = np.clip(u + 0.5, 0, 1) @ _offsets(link.start)[1]
-    inner, outer, mass = _streamlines(link)
+    half_width = max(link.start.width + link.end.width, 1e-3 * link.extent) / 2
+    x = np.linspace(-half_width, half_width, 801)
+    below = _share_below(link, x)
+    inner, outer, overlap = _streamlines(link)
     shear = 0.0 if link.plug else 1.0
     ahead = link.end.z - link.start.z
-    near, far = (ahead - link.peclet * np.outer(times, 1 - shear * r**2) for r in (inner, outer))
-    near, far = near - reach_ / 400, far + reach_ / 400
-    return np.asarray((np.interp(far, x, below) - np.interp(near, x, below)) / (far - near) @ mass)
+    step = x[1] - x[0]  # gives a ring without width a length to be averaged over
+    near = ahead - link.peclet * np.outer(times, 1 - shear * inner**2) - step
+    far = ahead - link.peclet * np.outer(times, 1 - shear * outer**2) + step
+    seen = (np.interp(far, x, below) - np.interp(near, x, below)) / (far - near)
+    return np.asarray(seen @ overlap)
 
 
 def _dispersive(link: Link, times: Array) -> Array:
@@ -93,7 +97,8 @@ def _dispersive(link: Link, times: Array) -> Array:
     scale = np.sqrt(4 * spreading * times[:, None] + (link.start.width / 100) ** 2)
     half = np.maximum(link.end.width / 2, 1e-4 * scale)
     share = (special.erf((x + half) / scale) - special.erf((x - half) / scale)) / (4 * half)
-    return np.asarray(share @ weights * (mean / link.peclet if link.probe.kind == "flux" else 1))
+    carried = mean / link.peclet if isinstance(link.probe, Flux) else 1.0
+    return np.asarray(share @ weights * carried)
 
 
 @lru_cache(maxsize=16)
@@ -101,7 +106,7 @@ def _carried(link: Link, octaves: int) -> tuple[Array, Array]:
     """The flow-dominant response at a Peclet number of 1; any other only scales its times."""
     width = max(link.start.width, link.end.width, 1e-3 * link.extent)
     times = _knots(max(link.gap, width * 1e-3), link.extent * 2.0**octaves, width / link.extent)
-    return times, _flow_dominant(link, times)
+    return times, np.sum([_flow_dominant(one, times) for one in link.slices(*_SLICES)], axis=0)
 
 
 def _knots(first: float, last: float, sharpness: float) -> Array:
@@ -130,11 +135,10 @@ def _impulse(form: Form, link: Link, horizon: float) -> tuple[Array, Array]:
 class ClosedForm:
     form: Form
 
-    def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
-        link = link_to(tube, receiver)
-        if link.wall:
+    def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
+        if path.link.wall:
             raise InputError(
                 "form: the closed forms hold for an inert wall only; remove one of them"
             )
-        times, response = _impulse(self.form, link, until / clock_of(tube))
-        return in_seconds(tube, receiver, link, times, response[:, None])
+        times, response = _impulse(self.form, path.link, until / path.clock)
+        return in_seconds(path, times, response[:, None])

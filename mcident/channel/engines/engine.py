@@ -1,4 +1,4 @@
-"""What an engine is, and the step from the solver's units to SI that most of them share."""
+"""What an engine is, and the step from the solver's units to SI that all of them share."""
 
 from typing import Protocol
 
@@ -7,53 +7,64 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.splines import Knots
-from mcident.channel.physics.link import (
-    BY_PECLET,
-    BY_PHI,
-    BY_R,
-    BY_Z,
-    VALUE,
-    Link,
-    clock_of,
-    signal_size,
-)
-from mcident.experiment.experiment import Experiment
-from mcident.experiment.rig import Receiver
+from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE
+from mcident.channel.physics.path import Path
 
-# The derivatives that follow from the columns of a dimensionless response.
-_EXACT = ("D", "v0", "release.z", "release.r", "release.phi", "decay")
+# The derivatives that follow from a dimensionless response. z, r and phi are the release's.
+EXACT_SLOPES = ("D", "v0", "z", "r", "phi", "decay")
 
 
 class Engine(Protocol):
-    def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
-        """The signal before any lag, up to the age `until`, after one release in steady flow.
+    def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
+        """The signal after one pulse in steady flow, up to the age `until` in seconds.
 
         With `slopes`, it also carries the derivatives that the engine has exactly, if any.
         """
 
 
+def _si_slopes(path: Path, response: Array, grid: Knots) -> Array:
+    """The value and the `EXACT_SLOPES`, from the columns of a dimensionless response."""
+    value = response[:, VALUE]
+    by_peclet = response[:, BY_PECLET]
+    # At a fixed Peclet number the response depends on D t alone.
+    by_clock = grid.points * grid.slopes(value)
+    by_log_speed = by_peclet + value if path.is_flux else by_peclet
+    columns = [
+        value,
+        (by_clock - by_peclet) / path.D,
+        by_log_speed / path.v0,
+        response[:, BY_Z] / path.radius,
+        response[:, BY_R] / path.radius,
+        response[:, BY_PHI],
+        -grid.points * path.clock * value,
+    ]
+    return np.column_stack(columns)
+
+
 def in_seconds(
-    tube: Experiment,
-    receiver: Receiver,
-    link: Link,
+    path: Path,
     times: Array,
     response: Array,
     grid: Knots | None = None,
     error: float = 0.0,
+    slopes: bool = False,
 ) -> Pulse:
-    """From the response at `times` D t/R²; with derivatives, a `grid` of these is needed too."""
-    radius, D, knots = tube.channel.radius, tube["D"], times * clock_of(tube)
-    if carried := response.shape[1] > 1:
+    """The pulse for a `response` of shape (times, columns) at `times` in units of R²/D.
+
+    With `slopes` the columns are those that `physics.link` names, and `grid` must hold the times.
+    """
+    if slopes:
         assert grid
-        value, by_peclet = response[:, VALUE], response[:, BY_PECLET]
-        # At a fixed Peclet number the response depends on D t alone.
-        by_clock = grid.points * grid.slopes(value)
-        by_speed = (by_peclet + receiver.is_flux * value) / (link.peclet * D / radius)
-        by_place = response[:, [BY_Z, BY_R, BY_PHI]] / [radius, radius, 1.0]
-        response = np.column_stack(
-            [value, (by_clock - by_peclet) / D, by_speed, by_place, -knots * value]
-        )
-    decay = 0.0 if link.wall else tube.channel.decay  # with a wall it is in the response
-    size = signal_size(tube, receiver) * np.exp(-decay * knots)
-    immediate = link.gap < 0 < link.span
-    return Pulse(knots, response * size[:, None], immediate, 0.0, grid, _EXACT * carried, error)
+        response = _si_slopes(path, response, grid)
+    link = path.link
+    ages = times * path.clock
+    decay = 0.0 if link.wall else path.decay  # with a wall it is in the response
+    size = path.size * np.exp(-decay * ages)
+    return Pulse(
+        ages,
+        response * size[:, None],
+        immediate=link.gap < 0 < link.span,
+        grid=grid,
+        by=EXACT_SLOPES if slopes else (),
+        error=error,
+    )

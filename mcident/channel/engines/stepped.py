@@ -14,7 +14,6 @@ from mcident.channel.system.schedule import march
 from mcident.errors import InputError
 from mcident.experiment.additions import Part
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.rig import Receiver
 
 _MAX_KNOTS = 2_000_000
 
@@ -37,6 +36,13 @@ def _log_size(part: Part) -> float:
     return math.log((part.radius or 1.0) ** 2 * (part.length or 1.0))
 
 
+def without_sensors(experiment: Experiment) -> Experiment:
+    """With receivers that show the particles in them at once."""
+    bare = {"lag": 0.0, "delay": 0.0, "smoothing": 0.0, "binding": None}
+    receivers = tuple(receiver.model_copy(update=bare) for receiver in experiment.receivers)
+    return experiment.with_tables(receivers=receivers)
+
+
 class Stepped:
     """Keeps its basis while the parameters stay close, so that a fit sees a smooth model."""
 
@@ -46,10 +52,10 @@ class Stepped:
         self._basis: tuple[Modes, float] | None = None
         self._last: tuple[Experiment, float, Array, Array] | None = None
 
-    def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
-        """One pass serves all the receivers."""
-        if not self._last or self._last[0] is not tube or self._last[1] != until:
-            alone = tube.with_tables(parts=())
+    def pulse(self, tube: Experiment, index: int, until: float) -> Pulse:
+        """Of one species at `solver.modes`, before any unit. One pass serves all the receivers."""
+        if not self._last or self._last[0] != tube or self._last[1] != until:
+            alone = without_sensors(tube).with_tables(parts=())
             modes = fixed_modes(alone, until, tube.release.phi)
             assert modes is not None
             dynamics, D, v0 = Dynamics(alone, modes), tube["D"], tube["v0"]
@@ -57,7 +63,7 @@ class Stepped:
             knots = _knots(decay, v0 * modes.axial.waves[-1] / dynamics.radius, until)
             signals = dynamics.observe(dynamics.source(tube), dynamics.probes(v0), knots, D, v0)
             self._last = tube, until, knots, signals
-        return Pulse(self._last[2], self._last[3][:, [tube.receivers.index(receiver)]])
+        return Pulse(self._last[2], self._last[3][:, [index]])
 
     def signals(self, experiment: Experiment, times: Array) -> tuple[Array, float]:
         """The whole signals in unsteady flow, which has no impulse response, and their error."""

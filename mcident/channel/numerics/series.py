@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from mcident._types import Array
@@ -28,3 +29,20 @@ def next_size(size: float, steps: int = 0) -> int:
     level = round(2 * np.log2(max(size, 1)))
     level = max(level - 1, 0) + steps
     return 1 if level <= 0 else int(round(2 ** ((level + 1) / 2)))
+
+
+@lru_cache(maxsize=64)
+def _to_polynomials(nodes: tuple[float, ...]) -> Array:
+    return np.linalg.inv(chebyshev.chebvander(2 * np.array(nodes) - 1, len(nodes) - 1))
+
+
+def lagrange(nodes: Array, x: Array, slope: bool = False) -> Array:
+    """The weights that interpolate at x, or differentiate there, between nodes in [0, 1].
+
+    The shape is (*x.shape, nodes).
+    """
+    series = _to_polynomials(tuple(nodes))
+    if slope:
+        series = 2 * chebyshev.chebder(series)
+    angle = np.arccos(np.clip(2 * x - 1, -1, 1))
+    return np.asarray(np.cos(angle[..., None] * np.arange(len(series))) @ series)

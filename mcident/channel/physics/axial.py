@@ -7,7 +7,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.numerics.series import taper
-from mcident.channel.physics.shapes import AxialProfile
+from mcident.channel.physics.along import AxialProfile
 
 
 @dataclass(frozen=True)

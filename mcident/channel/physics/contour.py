@@ -15,7 +15,7 @@ from numpy.polynomial import legendre
 
 from mcident._types import Array
 from mcident.channel.numerics.series import gauss
-from mcident.channel.physics.shapes import CrossProfile
+from mcident.channel.physics.across import CrossProfile, Disc
 
 # The slope of the path at its ends. From 1 on, diffusion along it would no longer decay.
 _BEND = 0.75
@@ -38,10 +38,9 @@ class Contour:
 
     def project(self, across: CrossProfile) -> Array:
         """Shape (1, nodes), like the projection on Bessel modes of order 0."""
-        if across.kind == "point":
-            return self.on_axis[None]
-        weight = self.u if across.kind == "flux" else self.u**across.size * (across.size + 1)
-        return np.asarray(self.scale * weight)[None]
+        if isinstance(across, Disc):
+            return np.asarray(self.scale * across.weight(self.u))[None]
+        return self.on_axis[None]
 
 
 def layers(q: float, passage: float, times: Array) -> tuple[float, float]:

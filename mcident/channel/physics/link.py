@@ -1,25 +1,32 @@
 """The dimensionless path from a release to a receiver, and the lengths and times that it sets."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.physics.across import CrossProfile
+from mcident.channel.physics.along import AxialProfile
 from mcident.channel.physics.radial import RadialBasis, radial_basis
-from mcident.channel.physics.shapes import (
-    AxialProfile,
-    CrossProfile,
-    probe_profile,
-    receiver_size,
-    source_profile,
-)
 from mcident.channel.physics.wall import Exchange
-from mcident.experiment.experiment import Experiment
-from mcident.experiment.rig import Receiver
 
 # The columns of a response with its derivatives: by log Pe, and by the release's z, r and phi.
 VALUE, BY_PECLET, BY_Z, BY_R, BY_PHI = range(5)
+
+
+def order_weights(angles: Array, orders: int, fold: int) -> tuple[Array, Array]:
+    """The weight of each order, and its derivative by the release's angle, for receivers at these
+    angles from the release. The shapes are (*angles.shape, orders + 1).
+
+    With a `fold`, the series repeats in every sector, and only the first is real.
+    """
+    n = fold * np.arange(orders + 1)
+    turn = (angles[..., None] + np.pi) % math.tau - np.pi
+    count = np.where(n == 0, fold, 2.0 * fold)
+    if fold > 1:
+        count = np.where(fold * np.abs(turn) <= np.pi, count, 0.0)
+    return count * np.cos(n * turn), count * n * np.sin(n * turn)
 
 
 @dataclass(frozen=True)
@@ -58,18 +65,18 @@ class Link:
     @property
     def analytic(self) -> bool:
         """Whether neither release nor receiver has an edge between axis and wall."""
-        return self.source.axisymmetric and self.probe.axisymmetric and not self.plug
+        return self.source.analytic and self.probe.analytic and not self.plug
 
     def angular_weights(self, orders: int, fold: int = 1) -> tuple[Array, Array]:
-        """The weight of each order, and its derivative by the release's angle.
+        """The weight of each order, and its derivative by the release's angle."""
+        return order_weights(np.asarray(self.angle), orders, fold)
 
-        With a `fold`, the series repeats in every sector, and only the first is real.
-        """
-        n = fold * np.arange(orders + 1)
-        count = (
-            (2.0 - (n == 0)) * fold * (fold * abs(math.remainder(self.angle, math.tau)) <= np.pi)
-        )
-        return count * np.cos(n * self.angle), count * n * np.sin(n * self.angle)
+    def slices(self, wave: float, depth: float) -> list["Link"]:
+        """Links whose responses add up to its own, each to a receiver that is a plain product."""
+        slices = self.probe.slices(self.end, wave, depth)
+        if slices == [(self.probe, self.end)]:
+            return [self]
+        return [replace(self, probe=across, end=along) for across, along in slices]
 
     def basis(self, orders: int, roots: int) -> RadialBasis:
         return radial_basis(orders, roots, self.plug, self.wall is not None)
@@ -97,31 +104,3 @@ class Link:
         # Shear spreads the front only once particles have left the centre line.
         sheared = min(self.sharpness(arrival), 4 * self.peclet * arrival**2)
         return math.hypot(sheared, self.start.width / 5, math.sqrt(2 * arrival))
-
-
-def link_to(experiment: Experiment, receiver: Receiver) -> Link:
-    channel, release, radius = experiment.channel, experiment.release, experiment.channel.radius
-    clock = clock_of(experiment)
-    return Link(
-        # The floor lets pure diffusion share the tables, which are scaled by the Peclet number.
-        peclet=max(experiment["v0"] * clock / radius, 1e-12),
-        plug=channel.profile == "plug",
-        length=channel.length and channel.length / radius,
-        source=source_profile(release, radius),
-        probe=probe_profile(receiver, radius),
-        angle=receiver.phi - release.phi,
-        start=AxialProfile((release.z or 0.0) / radius, (release.z_width or 0.0) / radius, True),
-        end=AxialProfile((receiver.z or 0.0) / radius, receiver.window / radius, False),
-        wall=Exchange.of(experiment, clock),
-    )
-
-
-def clock_of(experiment: Experiment) -> float:
-    """The solver's unit of time in seconds, R²/D; in a mixture, of the fastest species."""
-    return experiment.channel.radius**2 / max(experiment.diffusion)
-
-
-def signal_size(experiment: Experiment, receiver: Receiver) -> float:
-    """What turns the solver's response into the signal of one release."""
-    carried = experiment["v0"] if receiver.is_flux else 1.0
-    return experiment.release.strength * receiver_size(experiment, receiver) * carried

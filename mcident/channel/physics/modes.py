@@ -8,9 +8,10 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.numerics.series import gauss
+from mcident.channel.physics.across import CrossProfile, project
+from mcident.channel.physics.along import AxialProfile
 from mcident.channel.physics.axial import Axial
 from mcident.channel.physics.radial import RadialBasis, radial_basis
-from mcident.channel.physics.shapes import AxialProfile, CrossProfile, project
 
 Distribution = Callable[[Array, Array, Array], Array]
 

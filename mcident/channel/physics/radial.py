@@ -93,6 +93,10 @@ class RadialBasis:
         """The modes at the wall, shape (N + 1, M)."""
         return np.asarray(self.series.sum(axis=2) * (self.patch.high == 1))
 
+    @cached_property
+    def _derivative(self) -> Array:
+        return np.asarray(2 / self.patch.width * chebyshev.chebder(self.series, axis=2))
+
     def _polynomials(self, r: Array) -> Array:
         x = 2 * (np.minimum(r, 1.0) - self.patch.low) / self.patch.width - 1
         angle = np.arccos(np.clip(x, -1, 1))
@@ -104,8 +108,7 @@ class RadialBasis:
 
     def slopes(self, r: Array) -> Array:
         """The modes' radial derivatives, shape (N + 1, M, points)."""
-        derivative: Array = 2 / self.patch.width * chebyshev.chebder(self.series, axis=2)
-        return derivative @ self._polynomials(r)[:-1]
+        return np.asarray(self._derivative @ self._polynomials(r)[:-1])
 
     def integrate(self, r: Array, weights: Array) -> Array:
         """Sum the modes over nodes with weights of shape (N + 1, nodes); gives (N + 1, M)."""

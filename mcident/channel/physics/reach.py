@@ -33,6 +33,14 @@ def _top_eigenvalues(plug: bool) -> tuple[Array, Array]:
     return tops[0], tops[1]
 
 
+def mean_speeds(time: float, depth: float) -> tuple[float, float]:
+    """The range of a particle's mean speed over this time in laminar flow, as a share of v0."""
+    down, up = _top_eigenvalues(False)
+    slowest = np.max(-(depth / time + up) / _TILT)
+    fastest = np.min((depth / time + down) / _TILT)
+    return max(float(slowest), 0.0), min(float(fastest), 1.0)
+
+
 def _growth(peclet: float, plug: bool) -> tuple[Array, Array, Array]:
     tilt = _TILT / peclet
     down, up = _top_eigenvalues(plug)

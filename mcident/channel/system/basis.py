@@ -10,11 +10,12 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.numerics.series import next_size
 from mcident.channel.physics import reach
+from mcident.channel.physics.along import AxialProfile
 from mcident.channel.physics.axial import Axial, Sines, Waves
-from mcident.channel.physics.link import Link, clock_of, link_to
+from mcident.channel.physics.link import Link
 from mcident.channel.physics.modes import Modes
+from mcident.channel.physics.path import clock_of, link_to
 from mcident.channel.physics.reach import depth_for, period_for
-from mcident.channel.physics.shapes import AxialProfile
 from mcident.channel.physics.tubes import branches, part_tube, residence, speeds_of
 from mcident.channel.system.dynamics import Dynamics
 from mcident.experiment.experiment import Experiment

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from mcident._types import Array
 from mcident.channel.numerics import faber
 from mcident.channel.numerics.faber import Operator
-from mcident.channel.physics.link import link_to
 from mcident.channel.physics.modes import Distribution, Modes
+from mcident.channel.physics.path import link_to
 from mcident.channel.physics.tubes import branches, part_tube, speeds_of
 from mcident.channel.system.stages import Mixer, Rate, Tube
 from mcident.errors import InputError
@@ -33,12 +33,28 @@ def _parts(experiment: Experiment, modes: Modes) -> Iterator[Tube | Mixer]:
             yield Mixer(experiment.channel.mean_area / part.volume)
 
 
+def without_a_state(experiment: Experiment) -> str | None:
+    """The key, if there is one, whose effect no linear state of finite size can hold."""
+    if experiment.channel.spread:
+        return "channel.spread"
+    for receiver in experiment.receivers:
+        for key in ("delay", "smoothing", "binding"):
+            if getattr(receiver, key):
+                return receiver.parameter(key)
+    return None
+
+
 class Dynamics:
     """One experiment in one basis. D, with a last axis of species, and v0 are arguments in SI."""
 
     def __init__(self, experiment: Experiment, modes: Modes) -> None:
-        self.experiment, self.modes, self.radius = experiment, modes, experiment.channel.radius
-        receivers, self.species = experiment.receivers, len(experiment.species) or 1
+        if reason := without_a_state(experiment):
+            raise InputError(f"{reason} has no state-space form; remove it, or use `simulate`")
+        self.experiment = experiment
+        self.modes = modes
+        self.radius = experiment.channel.radius
+        self.species = len(experiment.species) or 1
+        receivers = experiment.receivers
         self.tube = Tube(experiment, modes)
         self.stages = [self.tube, *(_parts(experiment, modes) if experiment.parts else ())]
         sizes = [self.species * len(receivers) * stage.size for stage in self.stages[1:]]

@@ -14,6 +14,7 @@ from mcident.experiment.experiment import Experiment
 # Holding the speed at its mean over 1/64 of a period moves every particle by the right distance,
 # and leaves an error of second order in the coupling with diffusion.
 _STEPS_PER_PERIOD = 64
+_STEPS_PER_RAMP = 16
 _STEPS_PER_INLET_SAMPLE = 4
 _FOR_EVER = 1e12  # seconds
 
@@ -55,7 +56,10 @@ class Schedule:
             self.kicks = dict(zip(starts.tolist(), heights.tolist(), strict=True))
         releases = [*self.kicks] or [*self.marks]
         self.start = min(releases)
-        self.events = np.unique([*releases, *(step.time for step in self.channel.steps)]).tolist()
+        changes = [step.time for step in self.channel.steps]
+        if self.channel.ramp:
+            changes += np.linspace(0, self.channel.ramp, _STEPS_PER_RAMP + 1).tolist()
+        self.events = np.unique([*releases, *changes]).tolist()
 
     def _accumulate(self, rates: Array) -> None:
         self.released = np.concatenate([[0.0], np.cumsum(rates * np.diff(self.marks))])
@@ -71,7 +75,8 @@ class Schedule:
     def segments(self, begin: float, end: float) -> Iterator[Segment]:
         """Those after `begin`, up to and including a release at `end`."""
         low, high = bisect.bisect(self.events, begin), bisect.bisect(self.events, end)
-        edges = [max(begin, self.start), *self.events[low:high], end]
+        events = [time for time in self.events[low:high] if time >= self.start]
+        edges = [max(begin, self.start), *events, end]
         wave, steady = self.channel.pulsation, self.channel.steady
         for i in range(len(edges) - 1):
             a, b = edges[i], edges[i + 1]

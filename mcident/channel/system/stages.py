@@ -14,13 +14,14 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.numerics.faber import Operator
 from mcident.channel.physics.axial import Waves
-from mcident.channel.physics.link import link_to
 from mcident.channel.physics.modes import Modes
-from mcident.channel.physics.shapes import receiver_size
+from mcident.channel.physics.path import link_to, probe_size
 from mcident.channel.physics.wall import Exchange
 from mcident.experiment.experiment import Experiment
 
 Rate = float | Array
+
+_SLICE_DEPTH = 10.0  # a sphere's slices cost a state nothing, so they are made fine
 
 
 class Spectrum(NamedTuple):
@@ -66,12 +67,18 @@ class Tube:
     @cached_property
     def outlet(self) -> Array:
         """The rows that give the receivers' signals (eq:39); for an outlet, per unit of speed."""
+        axial = self.modes.axial
         rows = []
         for receiver in self.experiment.receivers:
             link = link_to(self.experiment, receiver)
-            across = self.modes.across(link.probe, receiver.phi)
-            along = self.modes.axial.probe(link.end) * receiver_size(self.experiment, receiver)
-            rows.append(self.modes.padded(across[:, :, None] * along).ravel())
+            row = np.sum(
+                [
+                    self.modes.across(one.probe, receiver.phi)[:, :, None] * axial.probe(one.end)
+                    for one in link.slices(axial.waves[-1], _SLICE_DEPTH)
+                ],
+                axis=0,
+            )
+            rows.append(self.modes.padded(row * probe_size(self.experiment, receiver)).ravel())
         return np.array(rows)
 
     @cached_property

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import constants
 
 from mcident.estimation.result import Estimate
-from mcident.experiment.experiment import FLUID_UNITS, Experiment
-from mcident.experiment.fluids import FLUIDS
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
 
 
 def stokes_einstein(temperature: float, viscosity: float) -> float:

@@ -17,10 +17,10 @@ from mcident.estimation.likelihood.gaussian import (
 )
 from mcident.estimation.prepare.observations import Observations, Trace
 from mcident.estimation.prepare.variables import Variable, having, values_at
+from mcident.experiment.channel import SPEED_POWERS
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import FAINT
-from mcident.experiment.parameters import HEIGHTS, Role
-from mcident.experiment.rig import SPEED_POWERS
+from mcident.experiment.parameters import Role, is_heights
 
 _SPIKE = 3.0  # the robust loss is quadratic up to this many standard deviations, then logarithmic
 
@@ -53,10 +53,10 @@ class Objective:
                 self._add_stated(k, *variable.stated)
         if having(variables, Role.GAIN, Role.STRENGTH).any():
             stiffness = 10 * min(max(trace.features.clarity for trace in data.traces), 1e3)
-            for trials in sorted({v.trials for v in variables if v.parameter == HEIGHTS}):
+            for trials in sorted({v.trials for v in variables if is_heights(v.parameter)}):
                 # The heights are then relative, so their mean is held at 1.
                 member = np.array(
-                    [v.parameter == HEIGHTS and v.trials == trials for v in variables]
+                    [is_heights(v.parameter) and v.trials == trials for v in variables]
                 )
                 self.add_prior(member / member.sum(), 1.0, 1 / stiffness)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
-from mcident.experiment.rig import Receiver
+from mcident.experiment.receiver import Receiver
 
 _MOST_SPIKES = 0.15  # a larger share of the samples is the signal itself
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
-from mcident.experiment.rig import Receiver, Release
+from mcident.experiment.receiver import Receiver
+from mcident.experiment.release import Release
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,9 @@ def scales_for(
         order=species.index(owner) - (len(species) - 1) / 2 if owner in species else 0.0,
         species=len(species),
         radius=channel.radius,
-        outermost=max(release.r or 0.0, *(r.r or 0.0 for r in experiment.receivers)),
+        outermost=max(release.r or 0.0, *(r.r or 0.0 for r in experiment.receivers))
+        if not owner
+        else 0.0,
         flow=speed * channel.mean_area,
         narrow=narrow,
         place=places.get(owner, 0.0),

@@ -11,9 +11,9 @@ from mcident._types import Array
 from mcident.errors import InputError
 from mcident.estimation.prepare.observations import Observations
 from mcident.experiment.coordinates import Transform
-from mcident.experiment.experiment import FLUID_UNITS, Experiment
-from mcident.experiment.fluids import FLUIDS
-from mcident.experiment.parameters import ANY, HEIGHTS, Kind, Role, Scales, kind_for
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
+from mcident.experiment.parameters import ANY, Kind, Role, Scales, is_heights, kind_for
 
 MAX_VARIABLES = 2000
 
@@ -92,11 +92,11 @@ def variables_for(data: Observations) -> list[Variable]:
     settings, every = data.experiments[0].fit, tuple(range(len(data.names)))
 
     def labels(name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
-        apart = len(every) > 1 and (name in settings.per_recording or name == HEIGHTS)
+        apart = len(every) > 1 and (name in settings.per_recording or is_heights(name))
         for trials in [(i,) for i in every] if apart else [every]:
             suffix = f"@{data.names[trials[0]]}" * apart
             pulses = len(data.experiments[trials[0]].release.slots())
-            for index in [f"[{k + 1}]" for k in range(pulses)] if name == HEIGHTS else [""]:
+            for index in [f"[{k + 1}]" for k in range(pulses)] if is_heights(name) else [""]:
                 yield name + index + suffix, trials
 
     def uncertain() -> Iterator[tuple[str, str, tuple[int, ...]]]:
@@ -141,8 +141,10 @@ def values_at(variables: Sequence[Variable], x: Array, trial: int) -> dict[str, 
     for variable, coordinate in zip(variables, x.tolist(), strict=True):
         if trial in variable.trials:
             value = variable.transform.value(coordinate)
-            many = variable.parameter == HEIGHTS
-            values[variable.parameter] = (*values.get(HEIGHTS, ()), value) if many else value
+            many = is_heights(variable.parameter)
+            values[variable.parameter] = (
+                (*values.get(variable.parameter, ()), value) if many else value
+            )
     return values
 
 
@@ -156,7 +158,7 @@ def coordinates_of(variables: Sequence[Variable], experiment: Experiment) -> Arr
     """The point at an experiment's own values, whatever the limits."""
     heights = iter(experiment.release.pulses()[1])
     values = (
-        next(heights) if v.parameter == HEIGHTS else experiment[v.parameter] for v in variables
+        next(heights) if is_heights(v.parameter) else experiment[v.parameter] for v in variables
     )
     return np.array([v.transform.coordinate(x) for v, x in zip(variables, values, strict=True)])
 

@@ -12,8 +12,9 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.engines.laplace.roots import all_roots, resistance
 from mcident.channel.numerics.series import taper
+from mcident.channel.physics.across import Bump, project
+from mcident.channel.physics.along import AxialProfile
 from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
-from mcident.channel.physics.shapes import AxialProfile, project
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
@@ -88,7 +89,7 @@ def transfer(link: Link, orders: int, roots: int, s: Array, derivatives: bool) -
     result[VALUE] = read(arriving)
     result[BY_PECLET] = read(d_arriving - _apply(d_system, strength)) + (d_heard * strength).sum(-1)
     result[BY_Z] = read(_apply(to_ends, -modes.mu * emitted * leaving))
-    if link.source.kind == "bump":
+    if isinstance(link.source, Bump):
         slope = project(link.source, basis, True)[:, None, :]
         result[BY_R] = read(_apply(to_ends, _apply(jump, slope) * leaving))
     return result

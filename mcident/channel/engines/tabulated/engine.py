@@ -2,26 +2,23 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
 
 from mcident.channel.engines.engine import in_seconds
 from mcident.channel.engines.tabulated.plan import Plan, make_plan, plan_coordinates, shared_plan
 from mcident.channel.numerics.pulse import Pulse
-from mcident.channel.physics.link import Link, clock_of, link_to
-from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, split_name, with_role
-from mcident.experiment.rig import Receiver
+from mcident.channel.physics.link import Link
+from mcident.channel.physics.path import Path
 
 _KEPT_PLANS = 64
 
 
 class Tabulated:
-    """`free` names the parameters that will vary."""
+    """If `fitting`, links will vary; with `any_source`, so will the release's place or spread."""
 
-    def __init__(self, tolerance: float, free: Sequence[str]) -> None:
-        self.tolerance, self._fitting = tolerance, bool(free)
-        moved = with_role(free, Role.RADIAL, Role.ACROSS)
-        self._any_source = any(split_name(name)[0] == "release" for name in moved)
+    def __init__(self, tolerance: float, fitting: bool = False, any_source: bool = False) -> None:
+        self.tolerance = tolerance
+        self._fitting = fitting
+        self._any_source = any_source
         self._plans: list[Plan] = []
         self._served: deque[tuple[list[float], Plan]] = deque(maxlen=32)
 
@@ -47,8 +44,8 @@ class Tabulated:
         self._plans = [plan, *self._plans[:_KEPT_PLANS]]
         return plan
 
-    def pulse(self, tube: Experiment, receiver: Receiver, until: float, slopes: bool) -> Pulse:
-        link = link_to(tube, receiver)
-        plan = self._plan(link, until / clock_of(tube))
-        response = plan.response(link, slopes and not link.wall)
-        return in_seconds(tube, receiver, link, plan.grid.points, response, plan.grid, plan.error)
+    def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
+        plan = self._plan(path.link, until / path.clock)
+        slopes = slopes and not path.link.wall
+        response = plan.response(path.link, slopes)
+        return in_seconds(path, plan.grid.points, response, plan.grid, plan.error, slopes)

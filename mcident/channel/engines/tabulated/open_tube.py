@@ -5,6 +5,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.engines.tabulated.tables import TableKey, released
 from mcident.channel.numerics.series import taper
+from mcident.channel.physics.across import Bump
 from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
 
 
@@ -63,7 +64,7 @@ def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
     result[:, BY_Z] = -by_shift
     if key.orders:
         result[:, BY_PHI] = (weights @ terms[1]).real
-    if key.source is None and link.source.kind == "bump":
+    if key.source is None and isinstance(link.source, Bump):
         result[:, BY_R] = (weights @ (_combine(link, key, angular[:1], True)[0] * spread)).real
     return result
 

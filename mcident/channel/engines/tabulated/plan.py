@@ -21,6 +21,7 @@ from mcident.channel.numerics.exponentials import Grid
 from mcident.channel.numerics.series import next_size
 from mcident.channel.numerics.splines import Knots
 from mcident.channel.physics import reach
+from mcident.channel.physics.across import Disc
 from mcident.channel.physics.link import Link
 from mcident.channel.physics.patch import Patch
 from mcident.channel.physics.reach import depth_for, period_for
@@ -36,8 +37,9 @@ _PEAK_FLOOR = 0.03
 
 def fewer_orders(link: Link, orders: int) -> int:
     """A coarser choice that drops enough orders for symmetry not to hide all of them."""
-    fourfold = link.probe.kind == "square" and link.probe.r < link.probe.size / 2
-    return max(min(next_size(orders, -1), orders - (4 if fourfold else 2)), 0)
+    centred = link.probe.r < link.probe.size / 2
+    dropped = link.probe.symmetry if centred else 2
+    return max(min(next_size(orders, -1), orders - dropped), 0)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,19 @@ class Band:
     key: TableKey
     ends: tuple[int, int, int] | None
 
+    def slices(self, link: Link) -> list[tuple[Link, "Band"]]:
+        """Each slice of the receiver has a table of its own."""
+        slices = link.slices(abs(self.key.q[-1]) / link.peclet, self.key.depth)
+        if slices[0] is link:
+            return [(link, self)]
+        return [(one, replace(self, key=replace(self.key, probe=one.probe))) for one in slices]
+
     def response(self, link: Link, derivatives: bool) -> Array:
+        """On its grid, in the columns of `open_tube.response`."""
+        each = [band._of_slice(one, derivatives) for one, band in self.slices(link)]
+        return each[0] if len(each) == 1 else np.sum(each, axis=0)
+
+    def _of_slice(self, link: Link, derivatives: bool) -> Array:
         result = open_tube.response(link, self.key, derivatives)
         if self.ends:
             times = self.key.grid.times
@@ -97,7 +111,8 @@ def _interpolation_error(grid: Grid, curve: Array) -> float:
     return float(np.abs(curve * ((times[4:-2] - times[2:-4]) / 2) ** 6).max()) / 100
 
 
-def _diagnose(link: Link, band: Band) -> _Diagnosis:
+def _changes(link: Link, band: Band) -> dict[str, Array]:
+    """The response as "curve", and how it differs when each dimension is made coarser."""
     key = band.key
     curve, by_waves, by_orders = open_tube.diagnose(link, key, fewer_orders(link, key.orders))
     coarse = open_tube.response(link, replace(key, roots=next_size(key.roots, -1)))[:, 0]
@@ -111,8 +126,15 @@ def _diagnose(link: Link, band: Band) -> _Diagnosis:
         rough = ends.correction(link, (orders, next_size(roots, -1), waves), times, key.depth)
         changes["end roots"] = taken - rough[:, 0]
         curve = curve + taken
+    return {"curve": curve, **changes}
+
+
+def _diagnose(link: Link, band: Band) -> _Diagnosis:
+    each = [_changes(*pair) for pair in band.slices(link)]
+    changes = {name: np.sum([one[name] for one in each], axis=0) for name in each[0]}
+    curve = changes.pop("curve")
     errors = {name: float(np.abs(change).max()) for name, change in changes.items()}
-    errors["density"] = _interpolation_error(key.grid, curve)
+    errors["density"] = _interpolation_error(band.key.grid, curve)
     return _Diagnosis(curve, errors)
 
 
@@ -151,7 +173,7 @@ def _crossing(link: Link, until: float, depth: float) -> tuple[float, float, flo
 
 def _patch(link: Link, until: float, depth: float, any_source: bool) -> Patch:
     low, high, half_angle = _crossing(link, until, depth)
-    room = any_source * link.source.size / 4  # for a release that a fit will move
+    room = link.source.size / 4 if any_source else 0.0  # for a release that a fit will move
     return Patch.around(low - room, high + room, half_angle)
 
 
@@ -211,7 +233,7 @@ def _informed(band: Band, link: Link, like: "Plan") -> Band:
 
 
 def _kind(link: Link) -> tuple[object, ...]:
-    shapes = link.probe.kind, link.probe.axisymmetric, link.source.kind
+    shapes = type(link.probe), link.probe.axisymmetric, type(link.source)
     return *shapes, link.plug, link.length and round(math.log(link.length), 1), link.wall is None
 
 
@@ -222,8 +244,8 @@ def plan_coordinates(link: Link) -> list[float]:
         link.peclet,
         link.start.width,
         link.end.width,
-        source.size + (source.kind == "disc"),
-        source.arc,
+        1 + source.beta if isinstance(source, Disc) else source.size,
+        source.half_angle,
         probe.size,
     )
     if wall := link.wall:

@@ -17,10 +17,10 @@ from cachetools import LRUCache, cached
 
 from mcident._types import Array
 from mcident.channel.numerics.exponentials import Grid, evolve
+from mcident.channel.physics.across import CrossProfile, project
 from mcident.channel.physics.contour import Contour, contour, layers
 from mcident.channel.physics.patch import Patch
 from mcident.channel.physics.radial import RadialBasis, radial_basis
-from mcident.channel.physics.shapes import CrossProfile, project
 from mcident.channel.physics.wall import Exchange
 from mcident.threads import in_threads
 

@@ -1,0 +1,362 @@
+"""Distributions over the cross-section, each symmetric about its own angle. Lengths are in radii.
+
+A release or a receiver is such a distribution times a profile along the tube, or a sum of such
+products. The releases are the paper's eq:66 and eq:67, and the point receiver is its eq:70.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mcident._types import Array
+from mcident.channel.numerics.series import gauss, lagrange
+from mcident.channel.physics.along import AxialProfile, raised_cosine_spectrum
+from mcident.channel.physics.radial import RadialBasis
+
+_AREA_NODES = 96  # along each side, for an area to 1e-6 where the wall cuts a shape
+_MAX_SLICES = 24
+
+
+class Nodes(NamedTuple):
+    """Points in polar coordinates, with the share of a distribution that each stands for."""
+
+    r: Array
+    phi: Array
+    weights: Array
+
+
+def _node_count(basis: RadialBasis, size: float) -> int:
+    """Gauss nodes that integrate the finest mode over this length, in few distinct numbers."""
+    return 8 * int(basis.waves * size / 16 + 3)
+
+
+def _orders(basis: RadialBasis) -> Array:
+    return basis.patch.fold * np.arange(len(basis.k2))
+
+
+def _raised_cosine(x: Array) -> Array:
+    """Of unit area between -1/2 and 1/2."""
+    return np.where(np.abs(x) < 0.5, 1 + np.cos(2 * np.pi * x), 0.0)
+
+
+@dataclass(frozen=True)
+class CrossProfile:
+    """A distribution whose centre lies at the radius `r`, and which is `size` wide."""
+
+    r: float = 0.0
+    size: float = 0.0
+
+    symmetry: ClassVar[int] = 2  # on the axis, it holds only orders that are multiples of this
+
+    @property
+    def axisymmetric(self) -> bool:
+        return False
+
+    @property
+    def analytic(self) -> bool:
+        """Whether it is axisymmetric and has no edge between axis and wall."""
+        return False
+
+    @property
+    def radii(self) -> tuple[float, float]:
+        """The least and the greatest that it covers."""
+        return max(self.r - self.size / 2, 0.0), min(self.r + self.size / 2, 1.0)
+
+    @property
+    def half_angle(self) -> float:
+        """How far it reaches to either side of its own angle."""
+        raise NotImplementedError
+
+    def nodes(self, count: int) -> Nodes:
+        """A quadrature over the side phi >= 0, with `count` nodes along each direction."""
+        raise NotImplementedError
+
+    def density(self, r: Array, phi: Array) -> Array:
+        """Its value at these points, with a mean of 1 over the cross-section."""
+        raise NotImplementedError
+
+    def means(self, basis: RadialBasis) -> Array:
+        """The mean of each mode over it, shape (orders + 1, roots)."""
+        r, phi, weights = self.nodes(_node_count(basis, self.size))
+        return basis.integrate(r, np.cos(np.outer(_orders(basis), phi)) * weights)
+
+    def slices(
+        self, along: AxialProfile, wave: float, depth: float
+    ) -> list[tuple["CrossProfile", AxialProfile]]:
+        """The products that add up to the whole shape, for a field whose axial spectrum has
+        fallen by `depth` e-folds at this `wave` number.
+        """
+        return [(self, along)]
+
+
+@dataclass(frozen=True)
+class Disc(CrossProfile):
+    """The whole cross-section, weighted by (1 - r²) to the power `beta`."""
+
+    size: float = 2.0
+    beta: float = 0.0
+
+    @property
+    def axisymmetric(self) -> bool:
+        return True
+
+    @property
+    def analytic(self) -> bool:
+        return True
+
+    @property
+    def half_angle(self) -> float:
+        return math.pi
+
+    def weight(self, u: Array) -> Array:
+        """Its density at u = 1 - r², which may be complex."""
+        return np.asarray((self.beta + 1) * u**self.beta)
+
+    def density(self, r: Array, phi: Array) -> Array:
+        return self.weight(1 - r**2)
+
+    def nodes(self, count: int) -> Nodes:
+        x, weights = special.roots_jacobi(count, self.beta, 0)
+        return Nodes(np.sqrt((x + 1) / 2), np.zeros(count), weights / weights.sum())
+
+    def means(self, basis: RadialBasis) -> Array:
+        result = np.zeros(basis.k2.shape)
+        if self.beta == 0:
+            result[0, 0] = math.sqrt(basis.patch.area)  # only the flat mode has a mean
+        else:
+            r, _, weights = self.nodes(int(basis.waves / 2) + 8)
+            result[0] = basis.values(r)[0] @ weights
+        return result
+
+
+@dataclass(frozen=True)
+class Flux(Disc):
+    """The whole cross-section, weighted by the local speed over that on the centre line."""
+
+    def weight(self, u: Array) -> Array:
+        return u
+
+    def means(self, basis: RadialBasis) -> Array:
+        result = np.zeros(basis.k2.shape)
+        result[0] = math.sqrt(basis.patch.area) * basis.flow[0, 0]
+        return result
+
+
+@dataclass(frozen=True)
+class Point(CrossProfile):
+    """A receiver so small that the concentration is even within it."""
+
+    @property
+    def axisymmetric(self) -> bool:
+        return self.r == 0
+
+    @property
+    def analytic(self) -> bool:
+        return self.r == 0
+
+    @property
+    def half_angle(self) -> float:
+        return math.pi if self.r == 0 else 0.0
+
+    def nodes(self, count: int) -> Nodes:
+        return Nodes(np.array([self.r]), np.zeros(1), np.ones(1))
+
+
+@dataclass(frozen=True)
+class Bump(CrossProfile):
+    """A point release: raised cosines over `size` in r and over `arc` in phi. Either may be 0."""
+
+    arc: float = 0.0
+
+    @property
+    def half_angle(self) -> float:
+        return self.arc / 2
+
+    def _radial(self, count: int) -> tuple[Array, Array, Array]:
+        """Radii, their weights, and the derivatives of these weights by `r`."""
+        nodes, weights = gauss(count)
+        low, high = self.radii
+        r = low + (high - low) * nodes
+        phase = 2 * np.pi * (r - self.r) / self.size
+        mass = weights * r * (1 + np.cos(phase))
+        shares = mass / mass.sum()
+        change = weights * r * np.sin(phase) * 2 * np.pi / self.size / mass.sum()
+        return r, shares, change - shares * change.sum()
+
+    def _angular(self, basis: RadialBasis) -> Array:
+        return raised_cosine_spectrum(_orders(basis) * self.arc / (2 * np.pi))[:, None]
+
+    def nodes(self, count: int) -> Nodes:
+        r, shares = self._radial(count)[:2] if self.size else (np.array([self.r]), np.ones(1))
+        turns, weights = gauss(count)
+        around = weights * _raised_cosine(turns / 2)
+        phi = np.tile(turns * self.arc / 2, len(r))
+        return Nodes(np.repeat(r, count), phi, np.outer(shares, around / around.sum()).ravel())
+
+    def density(self, r: Array, phi: Array) -> Array:
+        radii, shares, _ = self._radial(_AREA_NODES)
+        mean_inverse = shares @ (1 / radii)  # normalises a raised cosine that is weighted by r
+        low, high = self.radii
+        nodes, weights = gauss(_AREA_NODES)
+        kept = (
+            (high - low)
+            * weights
+            @ _raised_cosine((low + (high - low) * nodes - self.r) / self.size)
+        )
+        turn = (phi + np.pi) % (2 * np.pi) - np.pi
+        shape = _raised_cosine((r - self.r) / self.size) * _raised_cosine(turn / self.arc)
+        return np.asarray(np.pi * shape * mean_inverse / (kept * self.arc))
+
+    def means(self, basis: RadialBasis) -> Array:
+        if not self.size:
+            return np.asarray(basis.values(np.array([self.r]))[:, :, 0] * self._angular(basis))
+        r, shares, _ = self._radial(_node_count(basis, min(self.size, 1)))
+        return basis.integrate(r, self._angular(basis) * shares)
+
+    def slopes(self, basis: RadialBasis) -> Array:
+        """The derivative of `means` by `r`."""
+        if not self.size:
+            return np.asarray(basis.slopes(np.array([self.r]))[:, :, 0] * self._angular(basis))
+        r, _, change = self._radial(_node_count(basis, min(self.size, 1)))
+        return basis.integrate(r, self._angular(basis) * change)
+
+
+@dataclass(frozen=True)
+class Square(CrossProfile):
+    """The footprint of a cube with the edge `size`, one pair of whose faces is radial."""
+
+    symmetry = 4
+
+    @property
+    def radii(self) -> tuple[float, float]:
+        half = self.size / 2
+        return max(self.r - half, 0.0), min(math.hypot(self.r + half, half), 1.0)
+
+    @property
+    def half_angle(self) -> float:
+        return math.atan2(self.size / 2, self.r - self.size / 2)
+
+    def _cells(self, count: int) -> tuple[Array, Array, Array]:
+        """x, y and the area of the cells within the wall, on the side y > 0."""
+        nodes, weights = gauss(count)
+        top = min(self.size / 2, math.sqrt(1 - self.radii[0] ** 2))
+        y = top * nodes[:, None]
+        wall = np.sqrt(1 - y**2)
+        low = np.maximum(self.r - self.size / 2, -wall)
+        high = np.minimum(self.r + self.size / 2, wall)
+        x = low + (high - low) * nodes
+        area = top * weights[:, None] * (high - low) * weights
+        return x.ravel(), np.broadcast_to(y, x.shape).ravel(), area.ravel()
+
+    def nodes(self, count: int) -> Nodes:
+        x, y, area = self._cells(count)
+        return Nodes(np.hypot(x, y), np.arctan2(y, x), area / area.sum())
+
+    def density(self, r: Array, phi: Array) -> Array:
+        furthest = np.maximum(np.abs(r * np.cos(phi) - self.r), np.abs(r * np.sin(phi)))
+        return np.where(furthest <= self.size / 2, np.pi * self.size / volume_of(self), 0.0)
+
+    def volume(self) -> float:
+        """Of the part of the cube that lies in the tube."""
+        return 2 * float(self._cells(_AREA_NODES)[2].sum()) * self.size
+
+
+@lru_cache(maxsize=_MAX_SLICES)
+def _chords(count: int) -> Array:
+    """Gauss nodes for the squared length of a sphere's chords, over that of its diameter."""
+    return np.asarray((special.roots_jacobi(count, 0, 0.5)[0] + 1) / 2)
+
+
+@dataclass(frozen=True)
+class Ball(CrossProfile):
+    """The footprint of a sphere with the diameter `size`, weighted by its chords along the tube.
+
+    A chord's axial spectrum is interpolated between those of `count` fixed lengths. So the sphere
+    is a sum of `count` slices: each has one of these lengths, and this is the one with this
+    `index`.
+    """
+
+    index: int = 0
+    count: int = 1
+
+    @property
+    def axisymmetric(self) -> bool:
+        return self.r == 0
+
+    @property
+    def half_angle(self) -> float:
+        return math.asin(self.size / 2 / self.r) if self.size < 2 * self.r else math.pi
+
+    def _cells(self, count: int) -> tuple[Array, Array, Array, Array]:
+        """x, y, the relative chord and the volume of the cells within the wall, for y > 0.
+
+        Both coordinates go with the sine of an angle, in which the sphere's rim is smooth.
+        """
+        nodes, weights = gauss(count)
+        radius = self.size / 2
+        latitude = np.pi / 2 * nodes[:, None]
+        y = radius * np.sin(latitude)
+        half = radius * np.cos(latitude)
+        wall = np.sqrt(np.maximum(1 - y**2, 0))
+        low = np.arcsin(np.clip((-wall - self.r) / half, -1, 1))
+        high = np.arcsin(np.clip((wall - self.r) / half, -1, 1))
+        longitude = low + (high - low) * nodes
+        chord = np.cos(latitude) * np.cos(longitude)
+        area = np.pi / 2 * weights[:, None] * (high - low) * weights * half * radius * chord
+        x = self.r + half * np.sin(longitude)
+        y = np.broadcast_to(y, x.shape)
+        return x.ravel(), y.ravel(), chord.ravel(), (area * chord * self.size).ravel()
+
+    def _share(self, chord: Array) -> Array:
+        return lagrange(_chords(self.count), chord**2)[..., self.index]
+
+    def nodes(self, count: int) -> Nodes:
+        x, y, chord, volume = self._cells(count + 2 * self.count)
+        return Nodes(np.hypot(x, y), np.arctan2(y, x), volume * self._share(chord) / volume.sum())
+
+    def density(self, r: Array, phi: Array) -> Array:
+        away = r**2 + self.r**2 - 2 * r * self.r * np.cos(phi)
+        chord = np.sqrt(np.maximum(1 - 4 * away / self.size**2, 0))
+        return np.asarray(np.pi * self.size * chord * self._share(chord) / volume_of(self))
+
+    def volume(self) -> float:
+        """Of the part of the sphere that lies in the tube."""
+        return 2 * float(self._cells(_AREA_NODES)[3].sum())
+
+    def _slices_needed(self, wave: float, depth: float) -> int:
+        """By the bound on Chebyshev's interpolation of a sinc, under a Gaussian spectrum."""
+        for count in range(1, _MAX_SLICES):
+            strongest = count / (math.e * depth) * (wave * self.size / 4) ** 2
+            if 2 * strongest**count / math.factorial(2 * count + 1) < math.exp(-depth):
+                return count
+        return _MAX_SLICES
+
+    def slices(
+        self, along: AxialProfile, wave: float, depth: float
+    ) -> list[tuple[CrossProfile, AxialProfile]]:
+        count = self._slices_needed(wave, depth)
+        return [
+            (
+                replace(self, index=i, count=count),
+                replace(along, width=self.size * math.sqrt(chord)),
+            )
+            for i, chord in enumerate(_chords(count))
+        ]
+
+
+@lru_cache(maxsize=256)
+def volume_of(shape: Square | Ball) -> float:
+    return shape.volume()
+
+
+@lru_cache(maxsize=512)
+def project(across: CrossProfile, basis: RadialBasis, slope: bool = False) -> Array:
+    """The mean of each mode over a profile, shape (orders + 1, roots), or its derivative by r."""
+    if not slope:
+        return across.means(basis)
+    assert isinstance(across, Bump)
+    return across.slopes(basis)

@@ -1,0 +1,145 @@
+"""The tube, its fluid and its flow.
+
+A value of None is one that is not known yet; it must be free in a fit.
+"""
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from mcident._types import Array
+from mcident.experiment.fluids import LIQUID_WATER, water_viscosity
+from mcident.experiment.table import (
+    Angle,
+    Delay,
+    Instant,
+    NonNegative,
+    Period,
+    Positive,
+    Size,
+    Speed,
+    Table,
+    Unit,
+)
+
+
+class Pulsation(Table):
+    """Multiplies the speed by 1 + amplitude * sin(2 pi t / period + phase)."""
+
+    amplitude: Annotated[NonNegative, Field(le=1)]
+    period: Period
+    phase: Angle = 0.0
+
+
+class FlowStep(Table):
+    """From `time` on, the centre-line speed is `v0`."""
+
+    time: Instant
+    v0: Speed
+
+
+class Pressure(Table):
+    """The drop in pressure over a length of the tube."""
+
+    drop: Annotated[NonNegative, Unit("Pa")]
+    length: Size
+
+
+# The power of the radius with which v0 goes, when the flow is held as it was given.
+SPEED_POWERS = {"v0": 0, "flow_rate": -2, "pressure": 2}
+
+
+# The deviation of ln D up to which a dozen species follow the distribution to 1e-3 of the peak.
+MAX_SPREAD = 1.5
+
+
+class Channel(Table):
+    """The tube and its fluid. Give one of `v0`, `mean_velocity`, `flow_rate` and `pressure`.
+
+    Each is turned into `v0`, and `flow_given_as` remembers what stays fixed if the radius varies.
+    """
+
+    fixed_keys = ("length",)
+    optional_keys = ("ramp", "spread")
+
+    radius: Size
+    length: Size | None = None
+    D: Annotated[Positive, Unit("m^2/s")] | None = None
+    v0: Speed | None = None
+    mean_velocity: Speed | None = Field(default=None, exclude=True, repr=False)
+    flow_rate: Annotated[NonNegative, Unit("m^3/s")] | None = Field(
+        default=None, exclude=True, repr=False
+    )
+    pressure: Pressure | None = Field(default=None, exclude=True, repr=False)
+    flow_given_as: Literal["v0", "flow_rate", "pressure"] = "v0"
+    pressure_drop: Annotated[NonNegative, Unit("Pa")] | None = None  # kept from `pressure`
+    decay: Annotated[NonNegative, Unit("1/s")] = 0.0
+    profile: Literal["laminar", "plug"] = "laminar"
+    steps: tuple[FlowStep, ...] = ()
+    pulsation: Pulsation | None = None
+    ramp: Delay = 0.0
+    spread: Annotated[NonNegative, Field(le=MAX_SPREAD)] = 0.0
+    temperature: Annotated[Positive, Unit("K")] | None = None
+    viscosity: Annotated[Positive, Unit("Pa*s")] | None = None
+    density: Annotated[Positive, Unit("kg/m^3")] | None = None
+    fluid: Literal["liquid", "gas"] | None = None
+    coil_radius: Size | None = None
+
+    @model_validator(mode="after")
+    def _one_speed(self) -> Self:
+        forms = (self.v0, self.mean_velocity, self.flow_rate, self.pressure)
+        if sum(form is not None for form in forms) > 1:
+            raise ValueError("give only one of v0, mean_velocity, flow_rate and pressure")
+        mean = self.mean_velocity
+        given_as = "v0"
+        if self.flow_rate is not None:
+            given_as = "flow_rate"
+            mean = self.flow_rate / (math.pi * self.radius**2)
+        if self.pressure is not None:
+            if self.known_viscosity is None:
+                raise ValueError("pressure needs the viscosity; add it, or water's temperature")
+            given_as = "pressure"
+            gradient = self.pressure.drop / self.pressure.length
+            vars(self).update(pressure_drop=self.pressure.drop)
+            mean = gradient * self.radius**2 / (8 * self.known_viscosity)  # Poiseuille
+        if mean is not None:
+            vars(self).update(dict.fromkeys(("mean_velocity", "flow_rate", "pressure")))
+            vars(self).update(v0=mean / self.mean_ratio, flow_given_as=given_as)
+        if any(a.time >= b.time for a, b in zip(self.steps, self.steps[1:], strict=False)):
+            raise ValueError("list the steps in order of time")
+        if self.coil_radius is not None and self.coil_radius <= self.radius:
+            raise ValueError("coil_radius is that of the coil, so it must exceed the tube's radius")
+        return self
+
+    @property
+    def known_viscosity(self) -> float | None:
+        """As stated, or water's at the stated temperature unless the fluid is a gas."""
+        watery = self.fluid != "gas" and LIQUID_WATER[0] < (self.temperature or 0) < LIQUID_WATER[1]
+        return self.viscosity or (water_viscosity(self.temperature or 0) if watery else None)
+
+    @property
+    def mean_area(self) -> float:
+        """The flow rate over v0."""
+        return self.mean_ratio * math.pi * self.radius**2
+
+    @property
+    def mean_ratio(self) -> float:
+        """The mean speed over the centre-line speed."""
+        return 1.0 if self.profile == "plug" else 0.5
+
+    @property
+    def steady(self) -> bool:
+        return not self.steps and self.pulsation is None and not self.ramp
+
+    def speed(self, times: Array) -> Array:
+        """The centre-line speed at these times."""
+        levels = np.array([self.v0, *(step.v0 for step in self.steps)], dtype=float)
+        speed: Array = levels[np.searchsorted([s.time for s in self.steps], times, side="right")]
+        if wave := self.pulsation:
+            angle = 2 * np.pi * np.asarray(times) / wave.period + wave.phase
+            speed = speed * (1 + wave.amplitude * np.sin(angle))
+        if self.ramp:
+            speed = speed * np.clip(np.asarray(times) / self.ramp, 0, 1)
+        return speed

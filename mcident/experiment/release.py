@@ -1,0 +1,183 @@
+"""Where and when particles enter the tube, and what a transmitter may send.
+
+A value of None is one that is not known yet; it must be free in a fit.
+"""
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from mcident._types import Array
+from mcident.errors import Notice
+from mcident.experiment.additions import Name
+from mcident.experiment.settings import DataOptions
+from mcident.experiment.shapes import RELEASE_SHAPES, Shaped
+from mcident.experiment.table import (
+    Angle,
+    Delay,
+    Digits,
+    Extent,
+    Instant,
+    NonNegative,
+    Number,
+    Period,
+    Position,
+    Positive,
+    Table,
+    Unit,
+)
+
+LONE_RELEASE = "release"  # the name of the one that a `[release]` table describes
+MAX_RELEASES = 16
+MAX_WORDS = 10  # a message is written with one digit for each symbol
+
+
+def digits_of(slots: str) -> Array:
+    """The height that each slot sends, in units of `amount`."""
+    return np.asarray(np.frombuffer(slots.encode(), np.uint8).astype(int) - ord("0"))
+
+
+class Inlet(Table):
+    """The time course of a release, linear between its samples and normalised to `amount`.
+
+    Give `times` and `values`, or `data`: where the signal is in the recording that is fitted.
+    """
+
+    times: tuple[Instant, ...] = Field(default=(), repr=False)
+    values: tuple[Number, ...] = Field(default=(), repr=False)
+    data: DataOptions | None = None
+    baseline: Number | None = None
+    warnings: tuple[Notice, ...] = ()  # from reading its file
+
+    @model_validator(mode="after")
+    def _aligned(self) -> Self:
+        if self.data is not None and not self.times:
+            return self
+        if not 2 <= len(self.times) == len(self.values) or np.any(np.diff(self.times) <= 0):
+            raise ValueError("needs a file, data, or increasing times with one value for each")
+        if not np.isfinite(self.rates()).all():
+            raise ValueError("the signal has no area above its baseline; check it, or set baseline")
+        return self
+
+    def rates(self) -> Array:
+        """The values above the baseline, scaled to unit area."""
+        values = np.array(self.values) - (self.baseline or 0.0)
+        area = np.trapezoid(values, self.times)
+        return np.asarray(values / area) if area else np.full(len(values), np.nan)
+
+
+class Injection(Table):
+    """A plug that this pressure `drop` pushes into the tube for this `time`."""
+
+    drop: Annotated[Positive, Unit("Pa")]
+    time: Period
+
+
+class Release(Shaped):
+    """One source of particles. Its parameters are named `<name>.<key>`."""
+
+    shapes = RELEASE_SHAPES
+    fixed_keys = ("heights",)
+
+    name: Name = LONE_RELEASE
+    shape: Literal["uniform", "point"]
+    r: Extent | None = None
+    phi: Angle = 0.0
+    z: Position | None = None
+    r_width: Extent | None = None
+    phi_width: Annotated[NonNegative, Field(le=2 * math.pi + 1e-9), Unit("rad")] | None = None
+    z_width: Extent | None = None
+    z_profile: Literal["cosine", "flat"] = "cosine"
+    injection: Injection | None = None
+    beta: Annotated[NonNegative, Field(le=100)] = 0.0
+    amount: Positive = 1.0
+    rate: Annotated[Positive, Unit("1/s")] | None = None
+    time: Instant = 0.0
+    event: Name | None = None  # a note in the data file, from which `time` counts
+    duration: Delay = 0.0
+    symbols: Digits | None = None
+    symbol_interval: Period | None = None
+    heights: tuple[Number, ...] | None = None
+    height_spread: NonNegative = 0.0
+    inlet: Inlet | None = None
+    pilots: Digits | None = None
+    alphabet: Annotated[tuple[Digits, ...], Field(min_length=2, max_length=MAX_WORDS)] = ("0", "1")
+    message_length: Annotated[int, Field(gt=0, le=1_000_000)] | None = None
+
+    @model_validator(mode="after")
+    def _one_time_course(self) -> Self:
+        pulses = len(self.slots())
+        train = self.symbols or self.pilots
+        if self.heights is not None and len(self.heights) != pulses:
+            raise ValueError(f"heights needs one value for each of the {pulses} pulses")
+        if self.inlet is not None and (train or self.duration or self.heights):
+            raise ValueError("an inlet is the whole time course; remove symbols and duration")
+        if self.rate and (self.amount != 1 or train or self.duration or self.inlet):
+            raise ValueError(
+                "rate is a step that never ends; remove amount, duration, symbols and inlet, or "
+                "use those in its place"
+            )
+        if self.injection and (self.z_width is not None or self.shape != "uniform"):
+            raise ValueError('an injection sets z_width, and needs shape = "uniform"; remove one')
+        return self
+
+    @model_validator(mode="after")
+    def _words_can_be_told_apart(self) -> Self:
+        if len({len(word) for word in self.alphabet}) > 1:
+            raise ValueError("alphabet: every word needs the same number of slots")
+        if len(set(self.alphabet)) < len(self.alphabet):
+            raise ValueError("alphabet: a word is listed twice; remove one")
+        if self.pilots and not digits_of(self.pilots).any():
+            raise ValueError("the pilots are all 0, so they show nothing of the channel")
+        return self
+
+    @property
+    def unused_keys(self) -> set[str]:
+        unused = self.foreign_keys
+        unused |= {"amount", "duration", "symbol_interval"} if self.rate else {"rate"}
+        if self.inlet:
+            unused.add("duration")
+        if self.injection:
+            unused.add("z_width")
+        return unused
+
+    def parameter(self, key: str) -> str:
+        """The name by which an experiment knows one of its keys."""
+        return f"{self.name}.{key}"
+
+    @property
+    def strength_key(self) -> str:
+        return "rate" if self.rate else "amount"
+
+    @property
+    def strength(self) -> float:
+        """The particles in one release, or in each second of a step."""
+        return self.rate or self.amount
+
+    @property
+    def train(self) -> str:
+        """The slots that it is known to send: its symbols, else its pilots, else one pulse."""
+        return self.symbols or self.pilots or "1"
+
+    def slots(self) -> Array:
+        """The indices of the slots that release particles."""
+        return np.flatnonzero(digits_of(self.train))
+
+    def levels(self) -> Array:
+        """The digit of each of these slots."""
+        digits = digits_of(self.train)
+        return np.asarray(digits[digits > 0], float)
+
+    def pulses(self) -> tuple[Array, Array]:
+        """The start of every pulse in seconds, and its size in units of `amount`."""
+        starts = self.time + self.slots() * (self.symbol_interval or 0.0)
+        if self.heights is None:
+            return starts, self.levels()
+        return starts, self.levels() * self.heights
+
+    def age_at(self, time: float) -> float:
+        """The longest that a particle can have been in the tube at this time; never quite 0."""
+        first = self.time + (self.inlet.times[0] if self.inlet else 0.0)
+        return max(float(time) - first, 1e-9)

@@ -1,0 +1,49 @@
+"""A whole experiment's particles: those of every release, seen through every sensor."""
+
+import numpy as np
+
+from mcident._types import Array, Progress
+from mcident.errors import InputError
+from mcident.experiment.experiment import Experiment
+from mcident.particles.walker import Walker
+
+
+def _walkers(experiment: Experiment, times: Array, threads: int | None = None) -> list[Walker]:
+    """One for each release. A delay that all receivers share only shifts the clock."""
+    for receiver in experiment.receivers:
+        for key in ("smoothing", "binding"):
+            if getattr(receiver, key):
+                raise InputError(
+                    f"{receiver.parameter(key)}: the particle walk has none; remove it, or use "
+                    "another noise model"
+                )
+    delays = {receiver.delay for receiver in experiment.receivers}
+    if len(delays) > 1:
+        raise InputError("delay: the particle walk takes one for all receivers; make them equal")
+    seen_at = times - delays.pop()
+    return [
+        Walker(experiment.with_tables(release=r), seen_at, threads) for r in experiment.releases
+    ]
+
+
+def walked_signals(
+    experiment: Experiment,
+    times: Array,
+    particles: int | None,
+    seed: int,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Array:
+    """The signals, shape (times, receivers), from `particles` in each pulse of each release."""
+    walkers = _walkers(experiment, times, threads)
+    each = [walker.signals(particles, (seed, 2 * i), progress) for i, walker in enumerate(walkers)]
+    return np.asarray(np.sum(each, axis=0))
+
+
+def walked_covariance(
+    experiment: Experiment, times: Array, weights: Array, matter: Array | None = None
+) -> tuple[Array, Array]:
+    """As `Walker.covariance`, for all releases together. Their particles are independent."""
+    each = [walker.covariance(weights, matter) for walker in _walkers(experiment, times)]
+    covariances, hits = zip(*each, strict=True)
+    return np.sum(covariances, axis=0), np.sum(hits, axis=0)
