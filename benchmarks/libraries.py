@@ -7,11 +7,8 @@ from timing import seconds
 
 import mcident
 from mcident.channel.numerics.exponentials import batch_expm
-from mcident.estimation.fitting import prepare_fit
 from mcident.estimation.likelihood.optimiser import descend
-from mcident.estimation.refine.optimum import refine
-from mcident.estimation.search.basins import Search
-from mcident.io.inputs import gather
+from mcident.estimation.problem import Problem
 from mcident.threads import single_threaded
 
 ENOUGH = 1e-3  # of chi-square
@@ -20,8 +17,7 @@ ENOUGH = 1e-3  # of chi-square
 def descents():
     """From three errors beside the optimum, as a profile starts."""
     rig = uniform(0.1, "gaussian")
-    search = Search(*prepare_fit(gather(rig, mcident.simulate(rig, noise=True))))
-    best = refine(search, search.run())
+    best = Problem.of(rig, mcident.simulate(rig, noise=True)).optimum()
     objective, jacobian = best.objective, best.objective.linearise(best.x)[1]
     covariance = 9 * np.linalg.inv(jacobian.T @ jacobian)
     starts = np.random.default_rng(0).multivariate_normal(best.x, covariance, 50)

@@ -23,7 +23,8 @@ class _SingleThreaded:
     """The limit is process-wide, so it is set by the first thread in and lifted by the last out."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> None:
         with self._lock:

@@ -20,7 +20,7 @@ from mcident.channel.compose.units import part_units, sensor_units
 from mcident.channel.engines.closed_forms import ClosedForm, Form
 from mcident.channel.engines.engine import Engine
 from mcident.channel.engines.laplace.engine import Laplace
-from mcident.channel.engines.plume.engine import Plume, everywhere
+from mcident.channel.engines.plume.engine import Plume
 from mcident.channel.engines.stepped import Stepped
 from mcident.channel.engines.tabulated.engine import Tabulated
 from mcident.channel.numerics.pulse import Pulse
@@ -113,8 +113,8 @@ class Model:
         self._form = form
         moved = with_role(free, Role.RADIAL, Role.ACROSS)
         tables = Tabulated(tolerance, fitting=bool(free), any_source=bool(moved))
-        self._inert = Plume(tolerance, tables)
-        self._walled = Plume(tolerance, Laplace(tolerance, tables))
+        self._inert = Plume(tolerance, tables, bool(free))
+        self._walled = Plume(tolerance, Laplace(tolerance, tables), bool(free))
         self._stepped: dict[Hashable, Stepped] = {}
         self._siblings = {tolerance: self}
         self._recent: LRUCache[object, Pulse] = LRUCache(_KEPT_PULSES)
@@ -175,26 +175,6 @@ class Model:
         components = experiment.components()
         pulses = [self._pulse(experiment, release, index, one.D, until) for one in components]
         return mixed(pulses, [one.share for one in components])
-
-    def pulses_from(
-        self, experiment: Experiment, release: Release, radii: Array, angles: Array, until: float
-    ) -> list[Pulse]:
-        """Each receiver's response if this point release were at each of these radii and angles.
-
-        Column i × len(angles) + j is that of radius i and angle j. It is a rough guide for a
-        search: it leaves out walls, ends and tube parts, and takes a mixture by its typical D.
-        """
-        D = math.exp(sum(one.share * math.log(one.D) for one in experiment.components()))
-        mixers = experiment.with_tables(parts=[p for p in experiment.parts if p.kind == "mixer"])
-        found = []
-        for receiver in experiment.receivers:
-            path = path_of(experiment, release, receiver, D)
-            turns = receiver.phi - angles
-            pulse = everywhere(path, radii / path.radius, turns, until, self.tolerance)
-            for unit in part_units(mixers, path, self.tolerance) + sensor_units(receiver):
-                pulse = unit.passed(pulse, until, self._inert)
-            found.append(replace(pulse, duration=release.duration))
-        return found
 
     def _add_path(
         self,

@@ -59,7 +59,8 @@ def fit(
 ) -> None:
     """Estimate the free parameters, with error bars and a verdict on each."""
     terminal.check_outputs([experiment, *data], out, report, rtd, pictures=[plot, corner])
-    rig, sampled = load_with(experiment, reading, keep_spikes), None
+    rig = load_with(experiment, reading, keep_spikes)
+    sampled = None
     if diagnose and not report:
         raise InputError("--diagnose adds to a report; give --report, or run `mcident diagnose`")
     if posterior or corner:
@@ -134,7 +135,7 @@ def diagnose(
         mcident.write_report(result.fit, report, diagnosis=result)
         terminal.tell(f"wrote {report}")
     if write:
-        result.write_experiment(write)
+        result.write_experiment(write, like=experiment)
         terminal.tell(f"wrote {write}")
 
 

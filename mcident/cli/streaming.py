@@ -14,7 +14,8 @@ from mcident.cli import terminal
 from mcident.errors import ComputationError, InputError
 from mcident.experiment.experiment import Experiment
 from mcident.filtering.recorded import TrackResult, collected, require_free
-from mcident.filtering.tracker import Method, Tracker, TrackPoint
+from mcident.filtering.running import Method
+from mcident.filtering.tracker import Tracker, TrackPoint
 from mcident.io.inputs import single
 from mcident.io.stream import stream_rows
 
@@ -71,7 +72,7 @@ def stream(
     Whatever ends the input, the rows so far and the state are kept.
     """
     require_free(experiment)
-    if experiment.release.event:
+    if any(release.event for release in experiment.releases):
         raise InputError("release.event: a stream cannot wait for it; state release.time instead")
     tracker = Tracker.load(state) if state and state.exists() else Tracker(experiment, method)
     idle: Any = {"data": True, "channel": {"flow_given_as"}}  # a filter uses neither

@@ -33,7 +33,8 @@ def batch(
 ) -> None:
     """Fit many files into one table. With --out, an interrupted run resumes."""
     terminal.check_outputs([experiment, *files], out)
-    rig, workers = load_with(experiment, reading), mcident.Workers(jobs, scheduler)
+    rig = load_with(experiment, reading)
+    workers = mcident.Workers(jobs, scheduler)
     with terminal.progress_bar("fitting") as progress:
         table = mcident.batch(rig, files, out, workers=workers, progress=progress)
     if not out:
@@ -62,7 +63,8 @@ def design(
     from mcident.report.tables import design_tables
 
     terminal.check_outputs([experiment], out, pictures=[plot])
-    rig, ranges = mcident.load(experiment), settings(vary, ":", "rx.z=0.1mm:2mm")
+    rig = mcident.load(experiment)
+    ranges = settings(vary, ":", "rx.z=0.1mm:2mm")
     with terminal.progress_bar("designing") as progress:
         result = mcident.design(
             rig,
@@ -104,7 +106,8 @@ def error_rates(
     from mcident.report.tables import error_rate_table
 
     terminal.check_outputs([experiment], out, pictures=[plot])
-    rig, values = mcident.load(experiment), settings(sweep, ",", "release.amount=100,300")
+    rig = mcident.load(experiment)
+    values = settings(sweep, ",", "release.amount=100,300")
     lists: dict[str, Any] = {"detectors": detectors.split(","), "knowledge": knowledge.split(",")}
     with terminal.progress_bar("sending") as progress:
         result = mcident.error_rates(

@@ -42,11 +42,11 @@ class Decoded(NamedTuple):
 
 def _simulated_prior(pulse: Callable[[Array], Array], cutter: Cutter) -> Prior:
     """From random symbols with uneven heights, white noise and a wandering baseline."""
-    rng, phases, count = np.random.default_rng(0), cutter.phases, 600
-    bits, times = (
-        rng.integers(0, 2, count),
-        cutter.onset + (np.arange(-5 * phases, count * phases) + 0.5) / phases,
-    )
+    rng = np.random.default_rng(0)
+    phases = cutter.phases
+    count = 600
+    bits = rng.integers(0, 2, count)
+    times = cutter.onset + (np.arange(-5 * phases, count * phases) + 0.5) / phases
     releases = np.zeros(count * phases)
     releases[::phases] = bits * (1 + 0.1 * rng.standard_normal(count))
     values = np.convolve(releases, pulse(times[: 55 * phases]))[: len(times)]
@@ -60,16 +60,21 @@ class _Learner:
     def __init__(
         self, cutter: Cutter, prior: Prior, clock: Clock, pilots: Array, count: int
     ) -> None:
-        self.cutter, self.pilots, self.count = cutter, pilots, count
-        self.prior, self.clock = prior, clock
+        self.cutter = cutter
+        self.pilots = pilots
+        self.count = count
+        self.prior = prior
+        self.clock = clock
         self.total = count + _MAX_WINDOW  # zeros follow, which let the last symbols show
         self.known = np.concatenate(
             [pilots, np.full(count - len(pilots), -1), np.zeros(_MAX_WINDOW, int)]
         )
         self.paths = np.tile(np.maximum(self.known, 0), (_PATHS, 1))
         self.ones = np.maximum(self.known, 0.0)
-        self.delays, self.misfit = np.zeros(self.total + MAX_AHEAD), np.ones(self.total + MAX_AHEAD)
-        self.ahead, self.timing = 1, Timing(np.zeros(1), 0.0, 16)
+        self.delays = np.zeros(self.total + MAX_AHEAD)
+        self.misfit = np.ones(self.total + MAX_AHEAD)
+        self.ahead = 1
+        self.timing = Timing(np.zeros(1), 0.0, 16)
         self.rng = np.random.default_rng(0)
 
     def _rows(self, first: int, stop: int, shift: float = 0.0) -> Rows:
@@ -82,7 +87,8 @@ class _Learner:
         return windows(self.paths, first, stop, self.ahead, BEHIND)
 
     def _choose_window(self, low: int, decided: int) -> None:
-        first, stop = low - MAX_AHEAD, decided - MAX_AHEAD
+        first = low - MAX_AHEAD
+        stop = decided - MAX_AHEAD
         if decided - low >= 2 * MAX_AHEAD:
             symbols = windows(self.paths, first, stop, MAX_AHEAD, BEHIND)
             self.ahead = self.prior.furthest(self._rows(first, stop), symbols)
@@ -91,10 +97,13 @@ class _Learner:
 
     def _set_clock(self, low: int, decided: int) -> float:
         """From the symbols `low` to `decided`, and onwards at its drift. Gives its largest move."""
-        first, stop = low - self.ahead, decided - self.ahead
-        rows, symbols = self._rows(first, stop), self._symbols(first, stop)
+        first = low - self.ahead
+        stop = decided - self.ahead
+        rows = self._rows(first, stop)
+        symbols = self._symbols(first, stop)
         response = self.prior.narrowed(self.ahead).learn(rows, symbols)
-        misses, own = response.misses(rows, symbols), slice(first + MAX_AHEAD, stop + MAX_AHEAD)
+        misses = response.misses(rows, symbols)
+        own = slice(first + MAX_AHEAD, stop + MAX_AHEAD)
         self.misfit[own] = (misses**2).mean(axis=(0, 2))
         if stop - first < 2 * symbols.shape[2]:
             return 0.0
@@ -113,14 +122,15 @@ class _Learner:
 
     def _likelihoods(self, low: int, decided: int, begin: int, end: int) -> Array:
         """Of the rows with latest symbols `begin` to `end`, as learnt from `low` to `decided`."""
-        prior, ahead, window = self.prior.narrowed(self.ahead), self.ahead, self.ahead + 1 + BEHIND
-        taught, symbols = (
-            self._rows(low - ahead, decided - ahead),
-            self._symbols(low - ahead, decided - ahead),
-        )
+        prior = self.prior.narrowed(self.ahead)
+        ahead = self.ahead
+        window = self.ahead + 1 + BEHIND
+        taught = self._rows(low - ahead, decided - ahead)
+        symbols = self._symbols(low - ahead, decided - ahead)
         turn = self.rng.integers(_FOLD_ROWS)
         states = (np.arange(2**window)[:, None] >> np.arange(window) & 1) - 0.5
-        rows, index = self._rows(begin - ahead, end - ahead), np.arange(begin, end)
+        rows = self._rows(begin - ahead, end - ahead)
+        index = np.arange(begin, end)
         folds = np.where(index < decided, (index + turn) // _FOLD_ROWS % _FOLDS, -1)
         found = np.empty((end - begin, len(states)), np.float32)
         for fold in np.unique(folds):
@@ -175,8 +185,10 @@ class _Learner:
 
     def _pilots_unknown(self, decided: int) -> Array:
         """The last of them, decoded like any other symbols: a test of all that was learnt."""
-        count, low = len(self.pilots), max(decided - _SPAN, 0)
-        begin, end = max(count - 200, 0), min(count + 2 * _MAX_WINDOW, decided)
+        count = len(self.pilots)
+        low = max(decided - _SPAN, 0)
+        begin = max(count - 200, 0)
+        end = min(count + 2 * _MAX_WINDOW, decided)
         unknown = np.where(np.arange(begin, end) < count, -1, self.known[begin:end])
         ones, _ = forward_backward(
             self._likelihoods(low, decided, begin, end), unknown, 1, self.rng

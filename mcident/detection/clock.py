@@ -44,7 +44,8 @@ def explained(symbols: Array, slopes: Array) -> Array:
 
 def smoothed(clock: Clock, delays: Array, gradient: Array, information: Array) -> Timing:
     """One Newton step from `delays`, given the slope and the curvature of each row's cost."""
-    index, found = np.arange(float(len(delays))), []
+    index = np.arange(float(len(delays)))
+    found = []
     pull = information * (delays - delays[0]) - gradient
     for walk in clock.walks:
         stiffness = walk**-2

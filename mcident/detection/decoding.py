@@ -62,14 +62,17 @@ class Decoder:
     """A known or estimated channel to the first receiver, and the noise `floor` + `shot` signal."""
 
     def __init__(self, experiment: Experiment, floor: float, shot: float) -> None:
-        self.experiment, self.floor, self.shot = experiment, floor, shot
+        self.experiment = experiment
+        self.floor = floor
+        self.shot = shot
         self.interval = experiment["release.symbol_interval"]
         self.receiver = experiment.receivers[0]
         self.pulse: Pulse = Model(TOLERANCE / 10).pulse(experiment, 0, MAX_MEMORY * self.interval)
 
     @staticmethod
     def known(experiment: Experiment) -> "Decoder":
-        receiver, noise = experiment.receivers[0], experiment.noise
+        receiver = experiment.receivers[0]
+        noise = experiment.noise
         floor, at_one = (
             float(noise.law.variance(receiver.offset + s, s, receiver.gain, noise.sigma or 0.0))
             for s in (0.0, 1.0)
@@ -90,7 +93,8 @@ class Decoder:
 
     def _signal(self, times: Array, readings: Array) -> tuple[Array, Array]:
         """Times since the first release, and the readings above the baseline, turned upwards."""
-        kept, receiver = np.isfinite(readings), self.receiver
+        kept = np.isfinite(readings)
+        receiver = self.receiver
         above = (readings - self.experiment.baseline(times)[:, 0]) * np.sign(receiver.gain)
         return times[kept] - self.experiment.release.time, above[kept]
 
@@ -100,7 +104,8 @@ class Decoder:
             np.clip(round(self.interval * (len(times) - 1) / np.ptp(times)), 1, _MAX_PER_SYMBOL)
         )
         first, last = extent(self.pulse, self.interval, 1e-4)
-        rising, step = extent(self.pulse, self.interval, 0.01)[0], self.interval / count
+        rising = extent(self.pulse, self.interval, 0.01)[0]
+        step = self.interval / count
         # On the recording's own grid, so that even samples need no interpolation.
         origin = times[0] - self.experiment.release.time
         ages = origin + step * (math.ceil((rising - origin) / step) + np.arange(count))
@@ -162,22 +167,28 @@ def detect(experiment: Experiment, data: Any, *, detector: Detector = "adaptive"
     their symbols are judged by those chances.
     """
     choice("detector", detector, DETECTORS)
-    settings, trial = settings_of(experiment), first_receiver(single(experiment, data, "detect"))
-    times, readings, pilots = trial.recording.time, trial.readings[:, 0], as_bits(settings.pilots)
+    settings = settings_of(experiment)
+    trial = first_receiver(single(experiment, data, "detect"))
+    times = trial.recording.time
+    readings = trial.readings[:, 0]
+    pilots = as_bits(settings.pilots)
     with single_threaded():
         decoder = Decoder.from_pilots(start := fit_pilots(trial))
-        fitted, warnings = decoder.experiment, list(trial.recording.warnings)
+        fitted = decoder.experiment
+        warnings = list(trial.recording.warnings)
         arrival = fitted.release.time + extent(decoder.pulse, decoder.interval, 0.5)[0]
         held = math.floor((times[-1] - arrival) / decoder.interval) + 1
         decoded = decoder.learn(times, readings, pilots, settings.count)
         bits = decoded.ones > 0.5
         if detector != "adaptive" and start.found:
             bits = decoder.decode(detector, times, readings, pilots, settings.count)
-    chances, payload = np.where(bits, decoded.ones, 1 - decoded.ones), slice(len(pilots), None)
+    chances = np.where(bits, decoded.ones, 1 - decoded.ones)
+    payload = slice(len(pilots), None)
     doubt = np.minimum(decoded.ones, 1 - decoded.ones)[len(pilots) : max(held, len(pilots) + 1)]
     reasons, least = doubts(decoded, pilots, float(doubt.mean()) if len(doubt) else 0.0)
     if not start.found:
-        reasons, least = ["the pilots were not found in the recording"], 0.5
+        reasons = ["the pilots were not found in the recording"]
+        least = 0.5
     if held < 0.95 * settings.count - 2 and start.found and abs(decoded.drift) < 0.02 and not least:
         raise InputError(
             f"{trial.label}: ends after about {held} of the {settings.count} symbols; "

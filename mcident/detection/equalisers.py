@@ -40,7 +40,8 @@ def by_feedback(taps: Taps, rows: Array, pilots: Array, count: int) -> Array:
     shares, own = _window_matrix(taps, 0, taps.delay)
     weights = _wiener(taps, shares[:, own:], shares[:, own])
     centred = rows - taps.mean(np.full(count, 0.5))[: len(rows)]
-    evidence, echoes = _filtered(centred, weights, 0, count), weights @ shares[:, :own]
+    evidence = _filtered(centred, weights, 0, count)
+    echoes = weights @ shares[:, :own]
     decided = np.zeros(own + count)
     for k in range(count):
         bit = pilots[k] if k < len(pilots) else evidence[k] > echoes @ decided[k : k + own]

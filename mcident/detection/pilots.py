@@ -6,13 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.model import Model
 from mcident.errors import InputError
-from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.likelihood.optimiser import descend
-from mcident.estimation.prepare.observations import observe, require_variation
-from mcident.estimation.prepare.variables import variables_for
-from mcident.estimation.search.basins import Search, simplified
+from mcident.estimation.problem import Problem, descend, simplified
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, with_role
 from mcident.experiment.recording import Recording
@@ -72,36 +67,31 @@ def _thinned(recording: Recording, step: float) -> Recording:
 
 def fit_pilots(trial: Trial) -> Pilots:
     """For a trial with one receiver."""
-    experiment, settings = simplified(trial.experiment), settings_of(trial.experiment)
+    experiment = simplified(trial.experiment)
+    settings = settings_of(trial.experiment)
     fit = experiment.fit.model_copy(update={"free": _unknowns(experiment)})
     experiment = experiment.with_values(
         {"release.symbols": settings.pilots, "release.heights": None}
     )
     experiment = experiment.with_tables(fit=fit)
     # Whatever the pilots are, the whole recording is a train.
-    whole = observe(
-        [replace(trial, experiment=experiment.with_values({"release.symbols": "11"}))], False
-    )
+    as_train = replace(trial, experiment=experiment.with_values({"release.symbols": "11"}))
+    onset = Problem([as_train], False).data.traces[0].features.outline.onset
     known = len(settings.pilots) - settings.pilots.index("1")
-    end = (
-        whole.traces[0].features.outline.onset
-        + (known - 0.3) * experiment["release.symbol_interval"]
-    )
+    end = onset + (known - 0.3) * experiment["release.symbol_interval"]
     recording = trial.recording.between(-np.inf, max(end, trial.recording.time[:20][-1]))
-    data = observe([Trial(trial.name, experiment, recording)], False)
-    require_variation(data)
     # A few samples in each symbol are as good for the fit, and show its first rise with less noise.
     few = _thinned(recording, experiment["release.symbol_interval"] / 4)
-    thin = observe([Trial(trial.name, experiment, few)], False)
-    variables = variables_for(thin)
-    search = Search(thin, variables)
-    start, model = search.run()[0], Model(TOLERANCE, fit.free)
-    x = descend(Objective(search.data, variables, model), start, 6, 1.0).x
-    objective = Objective(data, variables, model)
-    fitted, prediction = objective.experiments(x)[0], objective.predict(x)
+    thin = Problem([Trial(trial.name, experiment, few)], False)
+    x = descend(thin.objective(TOLERANCE), thin.found.starts[0], 6, 1.0).x
+    fitted = experiment.with_values(thin.values(x))
+    whole = Problem([Trial(trial.name, fitted, recording)], False)
+    data = whole.data
+    objective = whole.objective(TOLERANCE)
+    prediction = objective.predict(whole.point())
     misses = data.values - prediction
     explained = np.var(misses) - data.traces[0].features.noise ** 2 < 0.7 * np.var(prediction)
     clear = len(prediction) * np.var(prediction) > 30 * np.var(misses)
     return Pilots(
-        fitted, prediction - objective.baseline([fitted]), misses, bool(explained and clear)
+        fitted, prediction - objective.baseline(whole.point()), misses, bool(explained and clear)
     )

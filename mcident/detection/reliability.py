@@ -16,7 +16,9 @@ _STRETCH = 24  # symbols
 
 def doubts(decoded: Decoded, pilots: Array, error_rate: float) -> tuple[list[str], float]:
     """The reasons to distrust it, and the least share of errors that they imply."""
-    reasons, least, ones = [], 0.0, np.clip(decoded.pilots, 1e-3, 1 - 1e-3)
+    reasons = []
+    least = 0.0
+    ones = np.clip(decoded.pilots, 1e-3, 1 - 1e-3)
     right = np.where(pilots[len(pilots) - len(ones) :], ones, 1 - ones)
     expected = -np.sum(ones * np.log(ones) + (1 - ones) * np.log(1 - ones))
     if -np.log(right).sum() > 2 * expected + 10:

@@ -17,7 +17,8 @@ from mcident.detection.rows import MAX_AHEAD, Rows
 _POWER = 6
 # The model's own pulse counts as this many rows, and no symbol is expected to act by more than
 # the root of one over _RIDGE deviations of the noise.
-_MODEL_ROWS, _RIDGE = 5.0, 0.5
+_MODEL_ROWS = 5.0
+_RIDGE = 0.5
 _EVIDENCE = 4.0  # for a symbol so far ahead to be kept, as the logarithm of the odds
 
 
@@ -50,14 +51,13 @@ class Response:
 
     def likelihoods(self, rows: Rows, states: Array) -> Array:
         """Of each row under each window of symbols, up to a factor; shape (rows, states)."""
-        known, window = rows.past.shape[1], states.shape[1]
+        known = rows.past.shape[1]
+        window = states.shape[1]
         left = (rows.values - rows.past @ self.weights[:known]) @ self.whitening
         effects = self.weights[known:] @ self.whitening
-        plain, growing, level = (
-            states @ effects[:window],
-            states @ effects[window:],
-            rows.level[:, None] / 2,
-        )
+        plain = states @ effects[:window]
+        growing = states @ effects[window:]
+        level = rows.level[:, None] / 2
         # The squared miss, as one product of what belongs to the row and what to the state.
         of_row = [
             (left**2).sum(axis=1, keepdims=True) + self.freedom,
@@ -91,15 +91,11 @@ class Prior:
     @staticmethod
     def from_model(rows: Rows, symbols: Array) -> "Prior":
         """From rows that the model has simulated, in the widest window."""
-        regressors, known, window = (
-            design(rows, symbols[None]),
-            rows.past.shape[1],
-            symbols.shape[1],
-        )
-        gram, mean = (
-            regressors.T @ regressors,
-            np.zeros((regressors.shape[1], rows.values.shape[1])),
-        )
+        regressors = design(rows, symbols[None])
+        known = rows.past.shape[1]
+        window = symbols.shape[1]
+        gram = regressors.T @ regressors
+        mean = np.zeros((regressors.shape[1], rows.values.shape[1]))
         # The model knows nothing of symbols far ahead, or of the level.
         own = np.r_[:known, known + MAX_AHEAD - 1 : known + window]
         mean[own] = np.linalg.solve(
@@ -126,11 +122,9 @@ class Prior:
             gram = weighted @ regressors
             inverse = np.linalg.inv(gram + self.precision)
             weights = inverse @ (weighted @ values + self.precision @ self.mean)
-            misses, count, used = (
-                values - regressors @ weights,
-                shares.sum() + 1e-9,
-                float(np.sum(inverse * gram)),
-            )
+            misses = values - regressors @ weights
+            count = shares.sum() + 1e-9
+            used = float(np.sum(inverse * gram))
             scatter = (misses * (shares * trust)[:, None]).T @ misses
             scatter += np.eye(len(scatter)) * (np.trace(scatter) / len(scatter) / count + 1e-5)
             # New rows miss by more than these, by as much as the weights are uncertain.
@@ -156,7 +150,8 @@ class Prior:
         )
         for ahead in range(MAX_AHEAD, 1, -1):
             own = self.known + MAX_AHEAD - ahead + np.array([0, symbols.shape[2]])
-            effect, spread = found.weights[own] @ found.whitening, inverse[np.ix_(own, own)]
+            effect = found.weights[own] @ found.whitening
+            spread = inverse[np.ix_(own, own)]
             narrowing = np.linalg.slogdet(spread @ self.precision[np.ix_(own, own)])[1]
             odds = np.sum(effect * np.linalg.solve(spread, effect)) + narrowing * effect.shape[1]
             if odds / 2 > _EVIDENCE:

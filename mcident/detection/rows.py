@@ -8,7 +8,8 @@ from mcident._types import Array
 
 MAX_PHASES = 5
 HISTORY = 16  # the symbols over which earlier readings are summed up
-MAX_AHEAD, BEHIND = 10, 3
+MAX_AHEAD = 10
+BEHIND = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,10 @@ class Cutter:
     def __init__(
         self, times: Array, values: Array, onset: float, usual: float, phases: int
     ) -> None:
-        self.times, self.onset, self.usual, self.phases = times, onset, usual, phases
+        self.times = times
+        self.onset = onset
+        self.usual = usual
+        self.phases = phases
         # The integral goes on at the level of the first and the last readings.
         self._knots = np.concatenate([[times[0] - 1e3], times, [times[-1] + 1e3]])
         held = np.pad(values, 1, "edge")

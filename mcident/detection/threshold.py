@@ -23,7 +23,8 @@ class Threshold:
 def _interference(others: Array) -> tuple[Array, Array]:
     """The values and chances of the sum of a random half of `others`."""
     grid = np.linspace(0, max(others.sum(), 1e-300), _BINS)
-    chances, index = np.eye(1, _BINS + 32)[0], np.arange(_BINS + 32)
+    chances = np.eye(1, _BINS + 32)[0]
+    index = np.arange(_BINS + 32)
     small = others < grid[1] / 4
     for tap in others[~small]:
         chances = (
@@ -46,7 +47,8 @@ def _at_sample(taps: Taps, sample: int) -> Threshold:
     row, phase = divmod(sample, taps.pulse.shape[1])
     column = np.maximum(taps.pulse[:, phase], 0)
     values, chances = _interference(np.delete(column, row))
-    low, high = 0.0, float(column.sum())
+    low = 0.0
+    high = float(column.sum())
     for _ in range(3):
         levels = np.linspace(low, high, 13)
         missed, quiet = (
@@ -55,7 +57,8 @@ def _at_sample(taps: Taps, sample: int) -> Threshold:
         rates = np.maximum(missed + (chances.sum() - quiet), 0) / 2
         ties = np.flatnonzero(rates <= rates.min() * (1 + 1e-9) + 1e-15)
         best = ties[len(ties) // 2]
-        low, high = levels[max(best - 1, 0)], levels[min(best + 1, 12)]
+        low = levels[max(best - 1, 0)]
+        high = levels[min(best + 1, 12)]
     return Threshold(sample, float(levels[best]), float(rates[best]))
 
 

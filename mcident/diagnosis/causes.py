@@ -1,177 +1,275 @@
-"""The candidate causes, each as what it adds to the experiment. A new cause is added here."""
+"""The candidate causes of a misfit. A new one is a class here, and an entry in `CAUSES`."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
-from scipy import ndimage
-
-from mcident._types import Array
-from mcident.estimation.prepare.blemishes import find_step
-from mcident.estimation.prepare.observations import Observations
-from mcident.estimation.refine.optimum import Optimum
+from mcident.diagnosis.artefacts import Misses
+from mcident.estimation.problem import Optimum, Problem
 from mcident.experiment.additions import MAX_PARTS
 from mcident.experiment.artefacts import CURVE_KEYS
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role, with_role
+from mcident.experiment.release import MAX_RELEASES
 
-MEANINGS = {
-    "none": "the experiment as written explains the data",
-    "noise": "the noise grows with the signal, is correlated, or is cut off",
-    "spikes": "a few samples are foreign, such as a bubble",
-    "mixer": "a dead volume or a slow sensor",
-    "wall": "adsorption on the wall",
-    "species": "a second species",
-    "extra-peak": "a peak that does not come from this release",
-    "baseline": "a curved or jumping baseline",
-}
-# The measurement that would tell two causes apart.
-SEPARATIONS = {
-    (
-        "mixer",
-        "wall",
-    ): "Record at a second distance: a wall's effect grows with it, and a mixer's does not.",
-    ("mixer", "species"): "Record a pure standard: a mixer distorts it too.",
-    ("species", "wall"): "Record a pure standard, or coat the wall: a mixture does not care.",
-    "extra-peak": "Record a blank injection: a foreign peak remains.",
-    "baseline": "Record without an injection, or for longer before and after the peak.",
-}
+Row = dict[str, Any]
 
 
-class Addition(NamedTuple):
-    """The tables to add to an experiment, and the parameters that become free."""
+@dataclass(frozen=True)
+class Addition:
+    """One way in which a cause changes an experiment.
 
-    code: str
-    tables: dict[str, Any]
-    free: tuple[str, ...]
-    own: bool = False  # whether each recording has its own values of them
+    `rows` are appended to its lists of tables. `free` are the parameters that become free, and
+    `per_recording` those that then differ between recordings. Each of `heirs` takes the place of D.
+    """
+
+    cause: "Cause"
+    free: tuple[str, ...] = ()
+    rows: dict[str, list[Row]] = field(default_factory=dict)
+    per_recording: tuple[str, ...] = ()
+    heirs: tuple[str, ...] = ()
 
     def applied(self, experiment: Experiment) -> Experiment:
-        document, fit = experiment.model_dump(), experiment.fit.model_dump()
-        for key, table in self.tables.items():
-            document[key] = (
-                {**document[key], **table} if key == "wall" else [*document[key], *table]
-            )
-        fit["free"] = tuple(dict.fromkeys([*fit["free"], *self.free]))
-        fit["per_recording"] += self.free * self.own
-        if "species" in self.tables:
-            fit["bounds"] |= {
-                f"{s['name']}.D": b for s in self.tables["species"] if (b := fit["bounds"].get("D"))
-            }
-            fit["bounds"].pop("D", None)
-            fit["free"] = tuple(name for name in fit["free"] if name != "D")
-            document["channel"]["D"], document["track"] = None, {}
-        return Experiment(**{**document, "fit": fit})
+        fit = experiment.fit
+        free = tuple(dict.fromkeys([*fit.free, *self.free]))
+        bounds = dict(fit.bounds)
+        tables: dict[str, Any] = {
+            key: [*getattr(experiment, key), *rows] for key, rows in self.rows.items()
+        }
+        if self.heirs:
+            free = tuple(name for name in free if name != "D")
+            if limits := bounds.pop("D", None):
+                bounds |= dict.fromkeys(self.heirs, limits)
+            tables |= {"channel": {**experiment.channel.model_dump(), "D": None}, "track": {}}
+        own = tuple(dict.fromkeys([*fit.per_recording, *self.per_recording]))
+        changed = {"free": free, "bounds": bounds, "per_recording": own}
+        return experiment.replace(fit={**fit.model_dump(), **changed}, **tables)
 
 
-def _unused(experiment: Experiment, name: str) -> str:
-    taken = {owner.casefold() for owner, _ in experiment.owners()}
-    return next(n for i in itertools.count(1) if (n := name + str(i) * (i > 1)) not in taken)
+@dataclass(frozen=True)
+class Misfit:
+    """An experiment whose best fit leaves structure."""
+
+    experiment: Experiment
+    problem: Problem
+    optimum: Optimum
+
+    def unused(self, name: str) -> str:
+        """This name, numbered if the experiment has it already."""
+        taken = {owner.casefold() for owner, _ in self.experiment.owners()}
+        numbered = (f"{name}{number}" for number in itertools.count(2))
+        return next(one for one in itertools.chain([name], numbered) if one not in taken)
+
+    def frees(self, name: str) -> bool:
+        return name in self.experiment.fit.free
 
 
-def _physical(experiment: Experiment) -> Iterator[Addition]:
-    free, mixers = experiment.fit.free, [p.name for p in experiment.parts if p.kind == "mixer"]
-    flowing = experiment.channel.v0 != 0 or "v0" in free
-    lagging = any(name.endswith(".lag") for name in free) or any(
-        f"{m}.volume" in free for m in mixers
+class Cause:
+    """`meaning` is for people, and `check` names the measurement that would show it apart."""
+
+    code = ""
+    meaning = ""
+    check = ""
+    warnings: tuple[str, ...] = ()  # those by which a plain fit tells of it
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        """The ways to put it into this experiment; none if it is there already, or cannot be."""
+        return iter(())
+
+    def is_imitation(self, fitted: Experiment, problem: Problem, rivals: set[str]) -> bool:
+        """Whether its fitted values only mimic another cause. `rivals` explain the data too."""
+        return False
+
+
+class Nothing(Cause):
+    code = "none"
+    meaning = "the experiment as written explains the data"
+
+
+class Noise(Cause):
+    code = "noise"
+    meaning = "the noise grows with the signal, is correlated, or is cut off"
+    warnings = ("growing-noise", "floor", "saturated", "correlated-noise", "excess-noise")
+
+
+class Spikes(Cause):
+    code = "spikes"
+    meaning = "a few samples are foreign, such as a bubble"
+    warnings = ("spikes",)
+
+
+class Mixer(Cause):
+    code = "mixer"
+    meaning = "a dead volume or a slow sensor"
+    check = "Record a pure standard at a second distance: a mixer distorts it too, and no more so."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        experiment = misfit.experiment
+        lags = [receiver.parameter("lag") for receiver in experiment.receivers]
+        lags += [f"{part.name}.volume" for part in experiment.parts]
+        flowing = experiment.channel.v0 != 0 or misfit.frees("v0")
+        if flowing and not any(map(misfit.frees, lags)) and len(experiment.parts) < MAX_PARTS:
+            name = misfit.unused("dead_volume")
+            yield Addition(self, (f"{name}.volume",), {"parts": [{"name": name, "kind": "mixer"}]})
+
+
+class Wall(Cause):
+    code = "wall"
+    meaning = "adsorption on the wall"
+    check = (
+        "Record at a second distance, or coat the wall: a wall's effect grows with the distance."
     )
-    if flowing and not lagging and len(experiment.parts) < MAX_PARTS:
-        name = _unused(experiment, "dead_volume")
-        yield Addition("mixer", {"parts": [{"name": name, "kind": "mixer"}]}, (f"{name}.volume",))
-    if "wall.retention" not in free:
-        yield Addition("wall", {"wall": {}}, ("wall.retention", "wall.desorption"))
-    shared = "D" not in (*experiment.fit.per_recording, *experiment.uncertainty)
-    if "D" in free and shared and not any("D" in run.set for run in experiment.recordings):
-        fast, slow = _unused(experiment, "fast"), _unused(experiment, "slow")
-        names = (f"{fast}.D", f"{slow}.D", f"{fast}.fraction")
-        yield Addition("species", {"species": [{"name": fast}, {"name": slow}]}, names)
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        if not misfit.frees("wall.retention"):
+            yield Addition(self, ("wall.retention", "wall.desorption"))
 
 
-def _best_pattern(
-    patterns: Callable[[Array, int], Array], misses: Array, sd: Array, basis: Array
-) -> tuple[float, int, float]:
-    """The gain in chi-square, the position and the height of the best of many shifted patterns.
-
-    `patterns` gives the products of a power of them with each column. What the `basis` can do is
-    not counted.
-    """
-    weights = 1 / sd[:, None]
-    norms = patterns(weights**2, 2)[:, 0]
-    left = np.maximum(norms - np.sum(patterns(basis * weights, 1) ** 2, axis=1), 1e-3 * norms.max())
-    products = patterns(misses[:, None] * weights**2, 1)[:, 0]
-    best = int(np.argmax(products**2 / left))
-    return products[best] ** 2 / left[best], best, products[best] / left[best]
+def _has_one_free_D(misfit: Misfit) -> bool:
+    experiment = misfit.experiment
+    own = "D" in (*experiment.fit.per_recording, *experiment.uncertainty)
+    set_by_runs = any("D" in run.set for run in experiment.recordings)
+    spread = experiment.channel.spread or misfit.frees("spread")
+    return misfit.frees("D") and not (own or set_by_runs or spread)
 
 
-def _artefacts(experiment: Experiment, optimum: Optimum, whole: Observations) -> Iterator[Addition]:
-    """Placed where the residuals of the worst trace ask for them."""
-    objective, data = optimum.objective, optimum.objective.data
-    prediction, jacobian = objective.slopes(optimum.x)
-    misses = objective.target - prediction
-    trace = max(data.traces, key=lambda t: np.var(misses[t.span]) / t.features.noise**2)
-    time, own, receiver = (
-        data.time_of(trace),
-        misses[trace.span],
-        experiment.receivers[trace.receiver].name,
-    )
-    first, last = min(t[0] for t in data.times), max(t[-1] for t in data.times)
-    name, place = _unused(experiment, "baseline"), {"receiver": receiver}
-    # A free drift is the first of the curve's terms already.
-    keys = CURVE_KEYS[f"{receiver}.drift" in experiment.fit.free :]
-    curve = {
-        "name": name,
-        "kind": "curve",
-        **place,
-        "at": float(first + last) / 2,
-        "width": float(last - first) / 2,
-    }
-    yield Addition(
-        "baseline", {"artefacts": [curve]}, tuple(f"{name}.{k}" for k in keys), len(data.names) > 1
-    )
-    if len(data.names) > 1:  # a step or a peak belongs to one recording
-        return
-    basis, sd = np.linalg.qr(jacobian[trace.span])[0], objective.sd[trace.span]
-    raw = whole.traces[data.traces.index(trace)]
-    # A plain jump is taken as it is: just before the pulse it may have been left out as a spike.
-    if not experiment.artefacts and (jump := find_step(whole.values[raw.span], raw.features.noise)):
-        at, height = jump
-        edge = whole.time_of(raw)[at : at + 2]
-    else:
-        _, at, height = _best_pattern(
-            lambda c, _: np.cumsum(c[::-1], axis=0)[-2::-1], own, sd, basis
+class Species(Cause):
+    code = "species"
+    meaning = "a second species"
+    check = "Record a pure standard: a mixture's wings are then gone."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        if _has_one_free_D(misfit):
+            fast = misfit.unused("fast")
+            slow = misfit.unused("slow")
+            heirs = (f"{fast}.D", f"{slow}.D")
+            rows = {"species": [{"name": fast}, {"name": slow}]}
+            yield Addition(self, (*heirs, f"{fast}.fraction"), rows, heirs=heirs)
+
+
+class Spread(Cause):
+    code = "spread"
+    meaning = "a polydisperse sample, whose D is spread round its median"
+    check = "Separate the sample, or record a pure standard: its wings are then gone."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        if _has_one_free_D(misfit):
+            yield Addition(self, ("spread",))
+
+
+class Bend(Cause):
+    code = "bend"
+    meaning = "a sensor that bends at high readings"
+    check = "Record a diluted sample: a bending sensor then gives another shape."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        straight = (r for r in misfit.experiment.receivers if r.full_scale is None)
+        names = tuple(
+            r.parameter("full_scale")
+            for r in straight
+            if not misfit.frees(r.parameter("full_scale"))
         )
-        edge = time[at : at + 2]
-    step = {
-        "name": name,
-        "kind": "step",
-        **place,
-        "at": float(edge.mean()),
-        "height": float(height),
-    }
-    yield Addition("baseline", {"artefacts": [step]}, (f"{name}.height",))
-    spacing, found = np.ptp(time) / (len(time) - 1), []
-    for width in np.geomspace(1.5, max(trace.features.outline.width / spacing, 2), 7).tolist():
-        kernel = np.exp(-((np.arange(-int(4 * width), int(4 * width) + 1) / width) ** 2) / 2)
+        if names and not misfit.experiment.noise.law.correlated:
+            yield Addition(self, names)
 
-        def patterns(columns: Array, power: int, kernel: Array = kernel) -> Array:
-            return np.asarray(ndimage.convolve1d(columns, kernel**power, axis=0, mode="constant"))
 
-        found.append((*_best_pattern(patterns, own, sd, basis), width))
-    _, at, height, width = max(found)
-    name = _unused(experiment, "foreign")
-    peak = {
-        "name": name,
-        "kind": "peak",
-        **place,
-        "at": float(time[at]),
-        "width": float(width * spacing),
-        "height": float(height),
-    }
-    yield Addition(
-        "extra-peak", {"artefacts": [peak]}, tuple(f"{name}.{k}" for k in ("at", "width", "height"))
+class ExtraPeak(Cause):
+    code = "extra-peak"
+    meaning = "a peak that does not come from this release"
+    check = "Record a blank injection: a foreign peak remains."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        if len(misfit.problem.trials) == 1:  # it belongs to one recording
+            name = misfit.unused("foreign")
+            peak = {"name": name, **Misses(misfit.problem, misfit.optimum).peak()}
+            yield Addition(
+                self, (f"{name}.at", f"{name}.width", f"{name}.height"), {"artefacts": [peak]}
+            )
+
+    def is_imitation(self, fitted: Experiment, problem: Problem, rivals: set[str]) -> bool:
+        """A broad one is a baseline, and one in the middle of the pulse is a
+        change of its shape.
+        """
+        peak = fitted.artefacts[-1]
+        seen = problem.data.leaders[0].features.outline
+        times = problem.data.times[0]
+        broad = (peak.width or 0.0) > (times[-1] - times[0]) / 4
+        central = abs(peak.at - seen.onset - seen.width / 2) < seen.width / 4
+        return broad or (central and bool(rivals & {Species.code, Spread.code, Bend.code}))
+
+
+class Baseline(Cause):
+    code = "baseline"
+    meaning = "a curved or jumping baseline"
+    check = "Record without an injection, or for longer before and after the peak."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        misses = Misses(misfit.problem, misfit.optimum)
+        name = misfit.unused("baseline")
+        several = len(misfit.problem.trials) > 1
+        # A free drift is the first of the curve's terms already.
+        keys = CURVE_KEYS[1:] if misfit.frees(f"{misses.receiver}.drift") else CURVE_KEYS
+        terms = tuple(f"{name}.{key}" for key in keys)
+        if not any(artefact.kind == "curve" for artefact in misfit.experiment.artefacts):
+            curve = {"name": name, **misses.curve()}
+            yield Addition(self, terms, {"artefacts": [curve]}, terms if several else ())
+        if not several:
+            yield Addition(
+                self, (f"{name}.height",), {"artefacts": [{"name": name, **misses.step()}]}
+            )
+
+
+class Replicates(Cause):
+    code = "replicates"
+    meaning = "the recordings differ in flow, timing or height"
+    check = "Fit each recording by itself: runs that only differ from each other then fit well."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        fit = misfit.experiment.fit
+        roles = (Role.SPEED, Role.VISCOSITY, Role.TIMING, Role.GAIN, Role.STRENGTH, Role.BASELINE)
+        shared = tuple(
+            name for name in with_role(fit.free, *roles) if name not in fit.per_recording
+        )
+        if shared and len(misfit.problem.trials) > 1:
+            yield Addition(self, per_recording=shared)
+
+
+class SecondSource(Cause):
+    code = "second-source"
+    meaning = "a second release, from another place"
+    check = "Add a receiver at another angle: a second source shows there in other proportions."
+
+    def additions(self, misfit: Misfit) -> Iterator[Addition]:
+        experiment = misfit.experiment
+        first = experiment.releases[0]
+        sought = with_role(experiment.fit.free, Role.RADIAL, Role.ANGLE)
+        if first.shape != "point" or not sought or len(experiment.releases) == MAX_RELEASES:
+            return
+        name = misfit.unused("second")
+        keys = ["r", "phi", "z", first.strength_key]
+        if misfit.frees(first.parameter("time")):
+            keys.append("time")
+        twin = {**first.model_dump(exclude_defaults=True), "name": name}
+        # Whatever amount was stated, the two may share it.
+        free = (*(f"{name}.{key}" for key in keys), first.parameter(first.strength_key))
+        yield Addition(self, free, {"releases": [twin]})
+
+
+CAUSES = {
+    cause.code: cause()
+    for cause in (
+        Nothing,
+        Noise,
+        Spikes,
+        Mixer,
+        Wall,
+        Species,
+        ExtraPeak,
+        Baseline,
+        Spread,
+        Bend,
+        Replicates,
+        SecondSource,
     )
-
-
-def additions(experiment: Experiment, optimum: Optimum, whole: Observations) -> list[Addition]:
-    """Those that this experiment does not have already. `whole` still holds the spikes."""
-    return [*_physical(experiment), *_artefacts(experiment, optimum, whole)]
+}

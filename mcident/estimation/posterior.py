@@ -11,7 +11,7 @@ from mcident._types import Array, Progress
 from mcident.errors import InputError, Notice
 from mcident.estimation.fitting import fit_stages
 from mcident.estimation.prepare.variables import having
-from mcident.estimation.refine.optimum import Optimum
+from mcident.estimation.problem import Optimum, Wishes
 from mcident.estimation.result import FitResult
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
@@ -67,7 +67,8 @@ def _split_r_hat(chain: Array) -> Array:
 
 def _box(optimum: Optimum) -> tuple[Array, Array]:
     """The prior is flat in the fit's coordinates, within their limits and two useful widths."""
-    objective, modes = optimum.objective, np.array([optimum.x, *(x for x, _ in optimum.rivals)])
+    objective = optimum.objective
+    modes = np.array([optimum.x, *(x for x, _ in optimum.rivals)])
     turns = having(objective.variables, Role.ANGLE)
     reach = 2 * np.array([v.useful for v in objective.variables])
     low = np.where(turns, optimum.x - np.pi, modes.min(axis=0) - reach)
@@ -115,11 +116,13 @@ def sample_posterior(
         ) from None
     whole_number("steps", steps, 20, 1_000_000)
     whole_number("seed", seed, 0, 2**32 - 1)
-    result, optimum = fit_stages(experiment, data, profile, classical)
-    objective, size = optimum.objective, len(optimum.x)
+    result, optimum = fit_stages(experiment, data, Wishes(profile, classical))
+    objective = optimum.objective
+    size = len(optimum.x)
     if size > MAX_UNKNOWNS:
         raise InputError(f"posterior sampling takes at most {MAX_UNKNOWNS} unknowns, not {size}")
-    (low, high), temperature = _box(optimum), float(optimum.spread.inflation.max())
+    (low, high) = _box(optimum)
+    temperature = float(optimum.spread.inflation.max())
 
     def log_density(x: Array) -> float:
         return -objective.cost(x) / temperature / 2 if np.all((low <= x) & (x <= high)) else -np.inf
@@ -142,7 +145,8 @@ def sample_posterior(
             converged = bool(len(chain) > _LENGTHS * memory.max() and r_hat.max() < _MAX_R_HAT)
             if progress:
                 progress(sampler.iteration, steps)
-    names, flat = [v.name for v in objective.variables], chain.reshape(-1, size)
+    names = [v.name for v in objective.variables]
+    flat = chain.reshape(-1, size)
     message = (
         f"the chains have not converged (R-hat {r_hat.max():.2f}, {len(chain) / memory.max():.0f} "
         "autocorrelation times); allow more steps"

@@ -1,8 +1,9 @@
 """The result of a fit, and its file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,17 @@ from mcident._types import Array
 from mcident._version import __version__
 from mcident.channel.physics.regime import Regime
 from mcident.errors import InputError, Notice
-from mcident.estimation.refine.lmfit_run import in_si_units
 from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import bare, is_heights
 from mcident.experiment.table import suggest
 from mcident.io.experiment_file import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
+from mcident.io.tabular import Tabular
 
-_KIND, _FORMAT = "fit result", 1
+_KIND = "fit result"
+_FORMAT = 1
+REGION_RISE = 2.448  # the root of the chi-square that 95% stay below, with two degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,47 @@ class Classical:
 
 
 @dataclass(frozen=True, eq=False)
-class FitResult:
-    """`result["D"]` is an `Estimate`. `correlation` is in the order of `parameters`."""
+class SourceMap:
+    """Where a release could be: places `r` and `phi`, each with the `z` that fits best there.
+
+    `rise` holds the standard deviations by which the best fit at each place is worse than the best
+    of all. Places that are not listed are far worse than those round them.
+    """
+
+    r: Array = field(repr=False)
+    phi: Array = field(repr=False)
+    z: Array = field(repr=False)
+    rise: Array = field(repr=False)
+
+    @property
+    def region(self) -> Array:
+        """A mask of the places within the 95% region."""
+        return np.asarray(self.rise < REGION_RISE)
+
+    def holds(self, r: float, phi: float) -> bool:
+        """Whether the 95% region holds this place, given in metres and radians."""
+        from scipy.interpolate import griddata
+
+        known = np.column_stack([self.r * np.cos(self.phi), self.r * np.sin(self.phi)])
+        place = r * np.array([[np.cos(phi), np.sin(phi)]])
+        return bool(griddata(known, self.rise, place, rescale=True)[0] < REGION_RISE)
+
+
+@dataclass(frozen=True)
+class Later:
+    """The parts of a result that are worked out when they are first asked for."""
+
+    lmfit: Callable[[], Any] = type(None)
+    maps: Callable[[], dict[str, SourceMap]] = dict
+    unseen: Callable[[], tuple[Notice, ...]] = tuple
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult(Tabular):
+    """`result["D"]` is an `Estimate`. `correlation` is in the order of `parameters`.
+
+    `tests` holds the p-value of each test of the residuals.
+    """
 
     parameters: Mapping[str, Estimate]
     warnings: tuple[Notice, ...]
@@ -106,12 +148,52 @@ class FitResult:
     classical: Mapping[str, Classical] = field(default_factory=dict)
     curves: tuple[Curve, ...] = field(default=(), repr=False)
     version: str = __version__
-    _refinement: tuple[Any, Any, Array] | None = field(default=None, repr=False, kw_only=True)
+    tests: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    _later: Later = field(default=Later(), kw_only=True)
 
     @cached_property
     def lmfit(self) -> Any:
         """lmfit's own `MinimizerResult`, in which `rx.gain` is `rx_gain`; None once stored."""
-        return self._refinement and in_si_units(*self._refinement)
+        return self._later.lmfit()
+
+    @cached_property
+    def maps(self) -> Mapping[str, SourceMap]:
+        """One for each release whose r and phi are free, by its name. They take a few seconds."""
+        return self._later.maps()
+
+    @cached_property
+    def unseen(self) -> tuple[Notice, ...]:
+        """What these data cannot show, and what it would do. No error bar allows for it."""
+        return self._later.unseen()
+
+    def _records(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "parameter": name,
+                "value": estimate.value,
+                "stderr": estimate.stderr,
+                "low": estimate.interval[0],
+                "high": estimate.interval[1],
+                "unit": estimate.unit,
+                "verdict": estimate.verdict,
+            }
+            for name, estimate in {**self.parameters, **self.derived}.items()
+        ]
+
+    def __repr__(self) -> str:
+        shown = [f"{name} = {e.summary()}" for name, e in list(self.parameters.items())[:6]]
+        more = ["..."] if len(self.parameters) > len(shown) else []
+        codes = list(dict.fromkeys(warning.code for warning in self.warnings))
+        return f"<FitResult: {', '.join(shown + more)}; warnings: {', '.join(codes) or 'none'}>"
+
+    def title_of(self, recording: str) -> str:
+        """What people call the recording of this name: by its file, unless it was given a name."""
+        files = {source.name: Path(source.file).name for source in self.recordings}
+        distinct = len(set(files.values())) == len(files) and files[recording] not in (
+            "data",
+            "simulation",
+        )
+        return files[recording] if distinct and recording.isdigit() else recording
 
     def __getitem__(self, name: str) -> Estimate:
         known = {**self.parameters, **self.derived}
@@ -127,7 +209,8 @@ class FitResult:
 
     def fitted(self) -> Experiment:
         """The experiment at the values where the fit came to rest, for its first recording."""
-        first, runs = self.recordings[0].name, self.experiment.recordings
+        first = self.recordings[0].name
+        runs = self.experiment.recordings
         values: dict[str, Any] = dict(runs[0].set) if runs else {}
         for label, estimate in self.parameters.items():
             if label.partition("@")[2] in ("", first):
@@ -148,13 +231,16 @@ class FitResult:
             "classical": {name: asdict(c) for name, c in self.classical.items()},
             "correlation": self.correlation,
             "solver_error": self.solver_error,
+            "tests": self.tests,
+            "unseen": [asdict(notice) for notice in self.unseen],
             "recordings": [asdict(source) for source in self.recordings],
             "experiment": to_document(self.experiment),
             "curves": [vars(curve) for curve in self.curves if curves],
+            "maps": {name: vars(one) for name, one in self.maps.items()} if curves else {},
         }
 
     def to_json(self) -> str:
-        """Strict JSON of everything but the curves."""
+        """Strict JSON of everything but the curves and the maps."""
         return to_json(self._document(curves=False))
 
     def save(self, path: PathLike) -> None:
@@ -174,10 +260,16 @@ def _curve(stored: dict[str, Any]) -> Curve:
     return Curve(**{**stored, **arrays, "spikes": spikes})
 
 
+def _source_map(stored: dict[str, Any]) -> SourceMap:
+    return SourceMap(**{key: np.array(column, dtype=float) for key, column in stored.items()})
+
+
 def load_result(path: PathLike) -> FitResult:
     """Read what `FitResult.save` or `mcident fit --json` wrote."""
     stored = read_json(path, _KIND, _FORMAT)
     with undamaged(path, _KIND):
+        maps = {name: _source_map(one) for name, one in stored.get("maps", {}).items()}
+        unseen = [Notice(**notice) for notice in stored.get("unseen", ())]
         return FitResult(
             parameters={name: _estimate(e) for name, e in stored["parameters"].items()},
             warnings=tuple(Notice(**notice) for notice in stored["warnings"]),
@@ -191,4 +283,6 @@ def load_result(path: PathLike) -> FitResult:
             classical={name: Classical(**c) for name, c in stored["classical"].items()},
             curves=tuple(_curve(c) for c in stored["curves"]),
             version=stored["version"],
+            tests=stored.get("tests", {}),
+            _later=Later(maps=partial(dict, maps), unseen=partial(tuple, unseen)),
         )

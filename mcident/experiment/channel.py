@@ -120,6 +120,11 @@ class Channel(Table):
         return self.viscosity or (water_viscosity(self.temperature or 0) if watery else None)
 
     @property
+    def molecular_fluid(self) -> str | None:
+        """The fluid whose range binds D. In plug flow D is an axial dispersion, which none does."""
+        return None if self.profile == "plug" else self.fluid
+
+    @property
     def mean_area(self) -> float:
         """The flow rate over v0."""
         return self.mean_ratio * math.pi * self.radius**2

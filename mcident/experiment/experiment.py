@@ -23,7 +23,7 @@ from mcident.experiment.additions import (
 from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
 from mcident.experiment.channel import SPEED_POWERS, Channel
 from mcident.experiment.fluids import FLUIDS
-from mcident.experiment.parameters import split_name, unit_of
+from mcident.experiment.parameters import Role, split_name, unit_of, with_role
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.recording import in_unit
 from mcident.experiment.release import LONE_RELEASE, MAX_RELEASES, Release
@@ -77,6 +77,28 @@ class Experiment(Table):
                 "Their signals add up"
             )
         return self.releases[0]
+
+    @property
+    def first_release(self) -> Release:
+        """The one that begins first."""
+        return min(self.releases, key=lambda release: release.time)
+
+    def release_named(self, name: str) -> Release | None:
+        return next((release for release in self.releases if release.name == name), None)
+
+    @property
+    def pulse_count(self) -> int:
+        """Of all releases together. A step or a measured inlet counts as one."""
+        return sum(len(release.slots()) for release in self.releases)
+
+    @property
+    def ends(self) -> bool:
+        """Whether the signal returns to its baseline, as it does unless a release is a step."""
+        return not any(release.rate for release in self.releases)
+
+    def frees(self, *roles: Role) -> bool:
+        """Whether a parameter in one of these roles is in `fit.free`."""
+        return bool(with_role(self.fit.free, *roles))
 
     def owners(self) -> list[tuple[str, Table]]:
         """The tables that hold parameters, each with the first part of their names."""

@@ -19,7 +19,8 @@ class NoiseModel:
     comes from particles that stay in view, which only the particle walk can draw.
     """
 
-    counts, correlated = False, 0.0
+    counts = False
+    correlated = 0.0
 
     def variance(self, reading: Any, signal: Any, gain: Any, sigma: Any) -> Any:
         """Of a `reading` of which `signal` comes from particles."""
@@ -29,10 +30,6 @@ class NoiseModel:
         if sigma is None:
             raise InputError("Gaussian noise needs its size; set noise.sigma in the experiment")
         return readings + sigma * rng.standard_normal(readings.shape)
-
-    def standardise(self, mean: Array, seen: Array, sd: Array, least: float) -> tuple[Array, Array]:
-        """Residuals whose squares add up to the deviance, and their derivatives by the mean."""
-        return (mean - seen) / sd, 1 / sd
 
     @property
     def independent_counts(self) -> bool:
@@ -50,21 +47,11 @@ class _Poisson(NoiseModel):
             raise InputError("Poisson noise needs readings that are counts; check gain and offset")
         return np.asarray(rng.poisson(np.maximum(readings, 0)), dtype=float)
 
-    def standardise(self, mean: Array, seen: Array, sd: Array, least: float) -> tuple[Array, Array]:
-        # A small count added to both sides keeps the estimate unbiased, and the deviance finite.
-        mean, count = np.maximum(mean + least, least / 4), seen + least
-        excess = mean / count - 1
-        size = np.sqrt(2 * count * np.maximum(excess - np.log1p(excess), 0))
-        near = np.abs(excess) < 1e-4
-        return (
-            np.where(near, excess * np.sqrt(count), np.sign(excess) * size),
-            np.where(near, 1 / np.sqrt(count), np.abs(1 - count / mean) / (size + near)),
-        )
-
 
 class _Particles(NoiseModel):
     # Brownian paths are rough, so a little of the noise is new in every sample.
-    counts, correlated = True, 0.95
+    counts = True
+    correlated = 0.95
 
     def variance(self, reading: Any, signal: Any, gain: Any, sigma: Any) -> Any:
         return np.abs(gain * signal)

@@ -12,6 +12,15 @@ from mcident._types import Array
 from mcident.errors import InputError, Notice
 from mcident.experiment.table import suggest
 
+_OVERLOAD = 9e36  # SCPI writes 9.9e37, and netCDF fills with 9.97e36
+
+
+def is_overload(readings: Any) -> Any:
+    """Whether they are codes such as 9.9e37, with which instruments mark that
+    they have no reading.
+    """
+    return np.abs(readings) >= _OVERLOAD
+
 
 class Event(NamedTuple):
     """A note in a file, such as "pulse"."""
@@ -79,7 +88,8 @@ class Recording:
         ).hexdigest()
 
     def between(self, start: float, stop: float) -> "Recording":
-        start, stop = float(in_unit(start, "s")), float(in_unit(stop, "s"))
+        start = float(in_unit(start, "s"))
+        stop = float(in_unit(stop, "s"))
         keep = (self.time >= start) & (self.time <= stop)
         if not keep.any():
             raise InputError(

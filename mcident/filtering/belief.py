@@ -29,7 +29,8 @@ class Belief:
         return np.asarray(self.point + self.shift)
 
     def fold(self) -> None:
-        self.point, self.shift = self.mean, np.zeros_like(self.shift)
+        self.point = self.mean
+        self.shift = np.zeros_like(self.shift)
 
     def condition(self, mean: Array, covariance: Array) -> Array:
         """Adopt a new distribution of w. Returns the factor F in w = mean + F @ (the new w)."""

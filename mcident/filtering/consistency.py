@@ -34,7 +34,8 @@ class InnovationTest:
     def add(self, time: float, surprise: float, used: int) -> None:
         if not used:
             return
-        self.total, self.count = self.total + surprise, self.count + used
+        self.total = self.total + surprise
+        self.count = self.count + used
         # One spike is no divergence, so each sample's share is capped.
         self.recent = [*self.recent[1 - _WINDOW :], [time, min(surprise, 25.0 * used), used]]
         _, surprises, counts = zip(*self.recent, strict=True)
@@ -47,9 +48,11 @@ class InnovationTest:
             # It began where the surprises from then on most exceed what is expected of them.
             since = np.cumsum([row[1] - 3 * row[2] for row in reversed(self.recent)])
             began = self.recent[-1 - int(since.argmax())][0]
-            self.lost, self.lapses = True, [*self.lapses[: _MAX_LAPSES - 1], [began, time]]
+            self.lost = True
+            self.lapses = [*self.lapses[: _MAX_LAPSES - 1], [began, time]]
         elif self.lost:
-            self.lost, self.lapses[-1][1] = excess > 1.5, time
+            self.lost = excess > 1.5
+            self.lapses[-1][1] = time
 
     def notices(self, lasting: bool, remedy: str) -> tuple[Notice, ...]:
         """If the harm is `lasting`, the estimates do not recover when the innovations do."""
@@ -97,10 +100,8 @@ class ShiftTest:
         # One spike is no shift, so each sample's pull is capped at five deviations.
         spread = np.sqrt(np.maximum(step.learnt, 0)) * weights
         pull = np.minimum(np.maximum(step.moves * weights, -5 * spread), 5 * spread)
-        self.pulls, self.variances = (
-            _KEPT * self.pulls + pull,
-            _KEPT**2 * self.variances + spread**2,
-        )
+        self.pulls = _KEPT * self.pulls + pull
+        self.variances = _KEPT**2 * self.variances + spread**2
         self.count += 1
         # The largest of n squared normal numbers is about 2 log n.
         moving: Array = (

@@ -1,5 +1,6 @@
 """The noise of readings, as a filter can know it while they arrive."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,25 +9,37 @@ from scipy import optimize
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.channel.system.basis import horizon_of
+from mcident.estimation.problem import ROUGH_TOLERANCE
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import FAINT
 
-_WARM_UP = 6
-_MEMORY = 500
+_ALIVE = 0.02  # of its peak, above which a pulse is not over
+_WARM_UP = 6  # samples, before the noise is known at all
+_MEMORY = 500  # samples, over which it is averaged
 
 
 def single_pulse(experiment: Experiment, until: float) -> tuple[Experiment, Array, Array]:
-    """The experiment with one release at 0 in steady flow, times round its pulse, its signals."""
-    experiment = experiment.single_pulse()
-    model, first, last = Model(0.03), np.inf, 0.0
-    for i in range(len(experiment.receivers)):
-        pulse = model.pulse(experiment, i, until)
-        alive = pulse.knots[pulse.values[:, 0] >= 0.02 * pulse.values.max()]
-        first, last = min(first, alive[0]), max(last, alive[-1] + pulse.duration)
-    if inlet := experiment.release.inlet:
-        first, last = first + inlet.times[0], last + inlet.times[-1]
-    times = np.linspace(first, last, 300)
-    return experiment, times, model.solve(experiment, times).signals
+    """The experiment with one pulse of each release in steady flow, the first at time 0.
+
+    Also times round these pulses, and the signals there, with shape (times, receivers).
+    """
+    begin = experiment.first_release.time
+    times = {release.parameter("time"): release.time - begin for release in experiment.releases}
+    experiment = experiment.single_pulse().with_values(times)
+    model = Model(ROUGH_TOLERANCE)
+    spans = []
+    for release, receiver in itertools.product(
+        experiment.releases, range(len(experiment.receivers))
+    ):
+        pulse = model.pulse(experiment, receiver, until, release)
+        alive = pulse.knots[pulse.values[:, 0] >= _ALIVE * pulse.values.max()]
+        course = release.inlet.times if release.inlet else (0.0, pulse.duration)
+        first, last = release.time + alive[[0, -1]] + (course[0], course[-1])
+        spans.append((pulse.values.max(), first, last))
+    highest = max(height for height, _, _ in spans)
+    _, firsts, lasts = zip(*(span for span in spans if span[0] >= FAINT * highest), strict=True)
+    ages = np.linspace(min(firsts), max(lasts), 300)
+    return experiment, ages, model.solve(experiment, ages).signals
 
 
 def source_noise(experiment: Experiment) -> float:
@@ -41,14 +54,15 @@ def particle_memories(experiment: Experiment, times: Array, signals: Array) -> A
 
     They are compared in what they do to the pulse's timing.
     """
-    from mcident.particles.walker import Walker
+    from mcident.particles.counts import walked_covariance
 
     signals = np.maximum(signals, 0) + 1e-300
     timing = np.gradient(signals, axis=0) / (signals + 0.01 * signals.max(axis=0))
     variances = np.diag(
-        Walker(experiment, times).covariance(timing[:, :, None] * np.eye(signals.shape[1]))[0]
+        walked_covariance(experiment, times, timing[:, :, None] * np.eye(signals.shape[1]))[0]
     )
-    gaps, memories = np.abs(times[:, None] - times), []
+    gaps = np.abs(times[:, None] - times)
+    memories = []
     for weights, variance in zip((timing * np.sqrt(signals)).T, variances, strict=True):
 
         def miss(memory: float, w: Array = weights, wanted: float = variance) -> float:

@@ -10,19 +10,29 @@ from numpy.typing import ArrayLike
 from mcident._types import Array, Progress
 from mcident.channel.analysis.fields import checked_points
 from mcident.errors import InputError, Notice
-from mcident.estimation.fitting import rough_values
+from mcident.estimation.problem import Problem
+from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, kind_for
+from mcident.experiment.parameters import Role, kind_for, unit_of
+from mcident.filtering.modal_plant import ModalPlant
 from mcident.filtering.noise import source_noise
+from mcident.filtering.running import Method
 from mcident.filtering.smoother import second_pass
-from mcident.filtering.tracker import DEFAULT_RANK, Method, Tracker, TrackPoint
+from mcident.filtering.tracker import (
+    DEFAULT_RANK,
+    Tracker,
+    TrackPoint,
+    checked_readings,
+    running_filter,
+)
 from mcident.filtering.unknowns import require_trackable
 from mcident.io.inputs import Trial, single
+from mcident.io.tabular import Tabular
 from mcident.threads import single_threaded
 
 
-@dataclass(frozen=True, eq=False)
-class TrackResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class TrackResult(Tabular):
     """Estimates in SI units at each time of the data.
 
     `consistent` is False where the filter was lost. `trusted` is False wherever an estimate or its
@@ -35,6 +45,21 @@ class TrackResult:
     consistent: Array
     warnings: tuple[Notice, ...]
     trusted: Array = field(default_factory=lambda: np.zeros(0, bool))
+
+    def _records(self) -> list[dict[str, Any]]:
+        columns = {"time": self.time}
+        for name in self.values:
+            columns |= {name: self.values[name], f"{name}_stderr": self.stderr[name]}
+        rows = zip(*(c.tolist() for c in (*columns.values(), self.trusted)), strict=False)
+        return [dict(zip([*columns, "trusted"], row, strict=True)) for row in rows]
+
+    def __repr__(self) -> str:
+        last = (
+            f"{name} = {shown_value(values[-1], unit_of(name), self.stderr[name][-1])}"
+            for name, values in self.values.items()
+        )
+        counts = f"{len(self.time)} samples, {self.trusted.sum()} trusted"
+        return f"<TrackResult: {counts}; last {', '.join(last)}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +91,12 @@ def started(trial: Trial) -> Experiment:
     lacking = [
         n for n in experiment.fit.free if experiment.get(n) in (None, unset.get(kind_for(n).role))
     ]
-    found = rough_values(trial) if lacking else {}
+    if not lacking:
+        return experiment
+    if any(experiment.get(name) is None for name in lacking):  # then a default of 0 is no hint
+        lacking += [name for name in experiment.fit.free if not experiment.get(name)]
+    with single_threaded():
+        found = Problem([trial]).rough_values()
     return experiment.with_values({name: found[name] for name in lacking})
 
 
@@ -98,6 +128,10 @@ def track(
 
     Each estimate uses the samples up to its time, or all of them if `smooth` is set. Starting
     values that the experiment lacks are taken from a rough fit to the whole recording.
+
+    >>> followed = mcident.track(experiment, data)
+    >>> round(float(followed.values["v0"][-1]), 5)
+    0.004
     """
     require_free(experiment)
     trial = single(experiment, data, "track")
@@ -105,15 +139,18 @@ def track(
     result = feed(tracker, trial, progress)
     if not smooth:
         return result
-    unknowns = tracker._unknowns
+    running = running_filter(tracker)
+    assert running
+    unknowns = running.unknowns
+    readings = checked_readings(tracker, trial.readings)
     with single_threaded():
         theta, deviations = second_pass(
-            tracker, result.time, trial.readings, lambda v: v[..., : len(unknowns.names)], True
+            running, result.time, readings, lambda v: v[..., : len(unknowns.names)], True
         )
-    found, errors, beyond = unknowns.reported(theta, np.hypot(deviations, tracker._systematic))
+    found, errors, beyond = unknowns.reported(theta, np.hypot(deviations, running.systematic))
     values, stderr = (dict(zip(unknowns.names, x.T, strict=True)) for x in (found, errors))
     # Every sample informs every time, so a constant that changed spoils the earlier rows too.
-    trusted = result.trusted & ~beyond.any(axis=1) & (not tracker._trust.broken(unknowns).any())
+    trusted = result.trusted & ~beyond.any(axis=1) & (not running.trust.broken(unknowns).any())
     return replace(result, values=values, stderr=stderr, trusted=trusted)
 
 
@@ -135,8 +172,11 @@ def reconstruct(
     trial = single(experiment, data, "reconstruct")
     trial.experiment.require_values()
     points = checked_points(experiment, r, phi, z)
-    places = [experiment["release.z"], *(receiver.z or 0.0 for receiver in experiment.receivers)]
-    margin = 0.25 * np.ptp(places) + experiment["release.z_width"]
+    places = [
+        experiment.release.z or 0.0,
+        *(receiver.z or 0.0 for receiver in experiment.receivers),
+    ]
+    margin = 0.25 * np.ptp(places) + experiment.width_of(experiment.release)
     if points[2].min() < min(places) - margin or points[2].max() > max(places) + margin:
         raise InputError(
             f"z: the field is reconstructed from {min(places) - margin:g} to "
@@ -146,12 +186,16 @@ def reconstruct(
     known = trial.experiment.replace(fit={"loss": experiment.fit.loss}, track=unplanned)
     tracker = Tracker(known, rank=rank)
     r, phi, z = map(np.ravel, points)
-    result, plant = feed(tracker, trial), tracker._plant
+    result = feed(tracker, trial)
+    running = running_filter(tracker)
+    assert running
+    plant = running.plant
+    assert isinstance(plant, ModalPlant)
     with single_threaded():
         found = second_pass(
-            tracker,
+            running,
             result.time,
-            trial.readings,
+            checked_readings(tracker, trial.readings),
             lambda v: plant.dynamics.field(v[..., plant.head :], r, phi, z),
             smooth,
         )

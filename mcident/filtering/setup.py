@@ -1,6 +1,4 @@
-"""What a filter fixes before its first sample: the basis of the state and the scale of
-the signal.
-"""
+"""What a filter fixes before its first sample: its kind of state, and the scale of the signal."""
 
 from dataclasses import asdict, dataclass
 from functools import lru_cache
@@ -18,9 +16,11 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import Role, with_role
 from mcident.filtering.noise import particle_memories, single_pulse
+from mcident.filtering.response_plant import suits_response
 
 # Multiplications in one product with A. Every sample takes hundreds of these.
-_LITTLE_WORK, _MAX_WORK = 2e4, 1.5e6
+_LITTLE_WORK = 2e4
+_MAX_WORK = 1.5e6
 # The basis is chosen for Peclet numbers up to this multiple of the starting one.
 HEADROOM = 1.7
 
@@ -32,9 +32,12 @@ def _modes(stored: dict[str, Any]) -> Modes:
 
 @dataclass(frozen=True)
 class Setup:
-    """`error` is that of the basis, and `passage` the age at which a pulse is over."""
+    """`error` is that of the model, and `passage` the age at which a pulse is over.
 
-    modes: Modes
+    `modes` is None for a filter that needs no state of the channel.
+    """
+
+    modes: Modes | None
     error: float
     peaks: Array
     passage: float
@@ -46,7 +49,7 @@ class Setup:
     @staticmethod
     def restored(stored: dict[str, Any]) -> "Setup":
         arrays = {key: np.array(stored[key], dtype=float) for key in ("peaks", "memories")}
-        return Setup(**{**stored, "modes": _modes(stored["modes"]), **arrays})
+        return Setup(**{**stored, "modes": stored["modes"] and _modes(stored["modes"]), **arrays})
 
 
 def tolerance_of(experiment: Experiment) -> float:
@@ -54,26 +57,35 @@ def tolerance_of(experiment: Experiment) -> float:
     return min(5 * experiment.solver.tolerance, 0.1)
 
 
-@lru_cache(maxsize=8)
-def _prepare(description: str) -> Setup:
-    experiment = Experiment.model_validate_json(description)
-    free, until = experiment.fit.free, horizon_of(experiment)
-    mirror = None if "release.phi" in free else experiment.release.phi
+def _basis(experiment: Experiment, until: float) -> tuple[Modes, float]:
+    """One that also serves where the estimates may go, and its error."""
+    free = experiment.fit.free
+    release = experiment.release
+    mirror = None if release.parameter("phi") in free else release.phi
     cases = speeds_of(experiment)
     if with_role(free, Role.DIFFUSION, Role.SPEED):
         slower = {branch.D: branch.tube["D"] / HEADROOM for branch in branches(experiment)}
         cases.append(cases[-1].with_values(slower))
-    if "release.z" in free and not experiment.channel.length:
+    if (place := release.parameter("z")) in free and not experiment.channel.length:
         furthest = max(receiver.z or 0.0 for receiver in experiment.receivers)
-        cases.append(
-            cases[0].with_values({"release.z": 1.5 * experiment["release.z"] - 0.5 * furthest})
-        )
-    modes, error = fixed_modes(experiment, until, mirror), 0.0
-    if modes is None:
-        # A small state is resolved far beyond the tolerance, as that costs next to nothing.
-        modes, error = modes_for(cases, until, tolerance_of(experiment) / 10, mirror, _LITTLE_WORK)
-        if error > tolerance_of(experiment):
-            modes, error = modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
+        cases.append(cases[0].with_values({place: 1.5 * experiment[place] - 0.5 * furthest}))
+    if fixed := fixed_modes(experiment, until, mirror):
+        return fixed, 0.0
+    # A small state is resolved far beyond the tolerance, as that costs next to nothing.
+    modes, error = modes_for(cases, until, tolerance_of(experiment) / 10, mirror, _LITTLE_WORK)
+    if error > tolerance_of(experiment):
+        return modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
+    return modes, error
+
+
+@lru_cache(maxsize=8)
+def _prepare(description: str) -> Setup:
+    experiment = Experiment.model_validate_json(description)
+    until = horizon_of(experiment)
+    modes = None
+    error = tolerance_of(experiment)
+    if not suits_response(experiment):
+        modes, error = _basis(experiment, until)
     once, times, signals = single_pulse(experiment, until)
     memories = (
         particle_memories(once, times, signals) if experiment.noise.law.correlated else np.zeros(0)

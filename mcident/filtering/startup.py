@@ -5,25 +5,36 @@ learnt, the most probable constant parameters are found for it, and the filter i
 again, linearised there. That makes it an iterated filter at first, and an ordinary one afterwards.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.model import Model
-from mcident.errors import InputError
-from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.likelihood.optimiser import descend
-from mcident.estimation.prepare.features import white_noise
-from mcident.estimation.prepare.observations import of_readings
-from mcident.estimation.prepare.variables import Variable, coordinates_of, variables_for
-from mcident.estimation.search.alignment import Aligner
-from mcident.estimation.search.basins import simplified
+from mcident.errors import ComputationError, InputError
+from mcident.estimation.problem import (
+    Memory,
+    Objective,
+    Problem,
+    coordinates_of,
+    descend,
+    separation,
+    simplified,
+    white_noise,
+)
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role
 from mcident.filtering.noise import Scatter
 from mcident.filtering.unknowns import Unknowns
 
 _MAX_KEPT = 1024
 _MAX_ANCHORS = 16
+_SURPRISED = 6.0  # the recent squared innovation, which should be 1
+_NARROWED = 2.5  # the factor on a parameter's deviation that calls for a new anchor
+_PRIOR_REACH = 6.0  # deviations, beyond which a start is not followed
+_CLEAR = 8.0  # deviations of the noise, from which on a pulse is worth a search
+_FALLING = 1.1  # of its widths since its onset, after which a pulse has shown its outline
+_PASSED = 3.0  # of its widths since its onset, after which a pulse is over
 
 
 @dataclass
@@ -58,60 +69,120 @@ class Startup:
             np.maximum(counts, 1),
         )
 
-    def due(self, deviations: Array) -> bool:
+    def due(self, deviations: Array, forced: bool) -> bool:
         waited = self.since >= self.stride * max(3, len(self.rows) / 60) * 1.15**self.anchors
-        changed = self.surprise > 6 or bool(np.any(deviations < np.array(self.deviations) / 2.5))
+        changed = self.surprise > _SURPRISED or bool(
+            np.any(deviations < np.array(self.deviations) / _NARROWED)
+        )
         return (
             waited
-            and changed
+            and (changed or forced)
             and len(self.rows) > len(deviations) + 6
             and self.anchors < _MAX_ANCHORS
         )
 
 
+def _problem(startup: Startup, experiment: Experiment, memory: Memory) -> Problem | None:
+    """For the kept samples; None while they are too few."""
+    times, readings, _ = startup.samples()
+    with suppress(InputError):
+        return Problem.of_readings(experiment.with_tables(uncertainty={}), times, readings, memory)
+    return None
+
+
+def _has_passed(problem: Problem, widths: float) -> bool:
+    """Whether the clearest receiver has seen a pulse, which began this many of its widths ago."""
+    seen = problem.data.leaders[0].features
+    since = problem.data.times[0][-1] - seen.outline.onset
+    over = since > widths * seen.outline.width or not problem.data.experiments[0].ends
+    return bool(seen.clarity > _CLEAR and over)
+
+
+def values_from_scratch(
+    startup: Startup, experiment: Experiment, memory: Memory
+) -> dict[str, float]:
+    """The free parameters by a search of the kept samples; empty until a pulse has passed."""
+    problem = _problem(startup, experiment, memory)
+    if problem and _has_passed(problem, _PASSED):
+        with suppress(ComputationError):
+            return problem.rough_values()
+    return {}
+
+
+def _with_priors(problem: Problem, unknowns: Unknowns, prior: Array) -> Objective:
+    objective = problem.objective()
+    start = problem.point()
+    deviations = prior * unknowns.slopes(unknowns.start)
+    for k in np.flatnonzero(~unknowns.vague):
+        variable = problem.variables[k]
+        deviation = deviations[k] / variable.transform.slope(start[k])
+        if variable.role is not Role.ANGLE:  # its prior is too wide to matter, and has no ends
+            objective.add_prior(np.eye(len(start))[k], start[k], deviation)
+            objective.low[k] = max(objective.low[k], start[k] - _PRIOR_REACH * deviation)
+            objective.high[k] = min(objective.high[k], start[k] + _PRIOR_REACH * deviation)
+    return objective
+
+
+def _settled(
+    objective: Objective, x: Array, unknowns: Unknowns, startup: Startup, scatter: Scatter
+) -> Array:
+    """The minimum near x under its own noise, in the filter's coordinates. `scatter` adopts that
+    noise.
+    """
+    objective.reweigh(x)
+    x = descend(objective, x, 12, 0.1).x
+    misses = objective.data.values - objective.predict(x)
+    for trace in objective.data.traces:  # the filter's own early misses overstate the noise
+        scatter.power[trace.receiver] = white_noise(misses[trace.span]) ** 2 * startup.stride
+    theta = coordinates_of(unknowns.variables, objective.experiments(x)[0])
+    return np.asarray(unknowns.start + separation(unknowns.variables, theta, unknowns.start))
+
+
 def most_probable(
     startup: Startup,
     unknowns: Unknowns,
-    model: Model,
+    memory: Memory,
     prior: Array,
     current: Array,
     scatter: Scatter,
 ) -> Array:
     """The constant parameters that best explain the kept samples; `prior` holds deviations."""
-    times, readings, _ = startup.samples()
-    experiment = simplified(unknowns.experiment).with_tables(uncertainty={})
-    try:
-        data = of_readings(experiment, times, readings)
-        variables = variables_for(data)
-    except InputError:  # too few samples so far
+    problem = _problem(startup, simplified(unknowns.experiment), memory)
+    if problem is None:
         return current
-    objective = Objective(data, variables, model)
-
-    def point(theta: Array) -> Array:
-        return np.array(list(map(Variable.coordinate, variables, unknowns.values(theta))))
-
-    start = point(unknowns.start)
-    for k, variable in enumerate(variables):
-        if not unknowns.vague[k]:
-            deviation = (
-                prior[k] * unknowns.slopes(unknowns.start)[k] / variable.transform.slope(start[k])
-            )
-            objective.add_prior(np.arange(len(start)) == k, start[k], deviation)
-            objective.low[k] = max(objective.low[k], start[k] - 6 * deviation)
-            objective.high[k] = min(objective.high[k], start[k] + 6 * deviation)
-    starts = [point(current), start]
-    if max(trace.features.clarity for trace in data.traces) > 4:
-        starts.append(Aligner(objective)(start)[0])
-    starts = [np.clip(x, objective.low, objective.high) for x in starts]
+    objective = _with_priors(problem, unknowns, prior)
+    start = problem.point()
+    starts = [problem.point(unknowns.named(current)), start]
+    if problem.data.leaders[0].features.clarity > _CLEAR / 2:
+        starts.append(problem.aligned(start))
     if "v0" in unknowns.names:  # no pulse yet may mean that it is late
-        starts += [
-            np.clip(start - late * unknowns.unit("v0"), objective.low, None) for late in (0.2, 0.5)
-        ]
-    ranked = sorted(starts, key=objective.cost)[:2]
-    best = min((descend(objective, x, 12, 0.5) for x in ranked), key=lambda found: found[1])[0]
-    objective.reweigh(best)
-    best = descend(objective, best, 12, 0.05)[0]
-    misses = data.values - objective.predict(best)
-    for trace in data.traces:  # the filter's own early misses overstate the noise
-        scatter.power[trace.receiver] = white_noise(misses[trace.span]) ** 2 * startup.stride
-    return coordinates_of(unknowns.variables, objective.experiments(best)[0])
+        starts += [start - late * unknowns.unit("v0") for late in (0.2, 0.5)]
+    ranked = sorted(map(objective.clipped, starts), key=objective.cost)[:2]
+    best = min((descend(objective, x, 12, 0.5) for x in ranked), key=lambda found: found.cost).x
+    return _settled(objective, best, unknowns, startup, scatter)
+
+
+def most_probable_place(
+    startup: Startup,
+    unknowns: Unknowns,
+    memory: Memory,
+    prior: Array,
+    current: Array,
+    scatter: Scatter,
+) -> Array | None:
+    """The same where a place is sought, which no descent finds from afar.
+
+    It is None until a pulse has been seen to fall. The whole tube is searched, unless a descent
+    from the `current` estimate explains the samples.
+    """
+    problem = _problem(startup, unknowns.experiment, memory)
+    if problem is None or not _has_passed(problem, _FALLING):
+        return None
+    objective = _with_priors(problem, unknowns, prior)
+    best = problem.point(unknowns.named(current))
+    if startup.anchors:
+        best = descend(objective, best, 6, 0.5).x
+    if not (startup.anchors and problem.is_explained_by(best)):
+        with suppress(ComputationError):
+            best = objective.clipped(problem.found.starts[0])
+    return _settled(objective, best, unknowns, startup, scatter)

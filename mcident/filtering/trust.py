@@ -12,14 +12,40 @@ from mcident.filtering.consistency import InnovationTest, ShiftTest
 from mcident.filtering.cycle import Step
 from mcident.filtering.unknowns import Unknowns
 
+_DETECTION = 35.0  # as for a fit, which noise alone does not reach
+
 
 @dataclass
 class Trust:
-    """`bounded` holds, for each parameter, when it first lay beyond `fit.bounds`, or NaN."""
+    """`bounded` holds, for each parameter, when it first lay beyond `fit.bounds`, or NaN.
+
+    `evidence` is the most, in chi-square, by which the model's signal has lately explained the
+    readings better than none. `needs_signal` says that the estimates are empty without one by now.
+    """
 
     innovations: InnovationTest
     shifts: ShiftTest
     bounded: Array
+    evidence: float = 0.0
+    needs_signal: bool = False
+
+    @property
+    def has_seen(self) -> bool:
+        return self.evidence > _DETECTION
+
+    @property
+    def lacks_signal(self) -> bool:
+        return self.needs_signal and not self.has_seen
+
+    def add(self, time: float, step: Step) -> None:
+        self.innovations.add(time, step.surprise, step.used)
+        if not self.has_seen:
+            self.evidence = max(self.evidence + step.evidence, 0.0)
+
+    def forget(self) -> None:
+        """Before the same samples are taken in again."""
+        self.innovations = InnovationTest()
+        self.evidence = 0.0
 
     @staticmethod
     def fresh(parameters: int) -> "Trust":
@@ -36,10 +62,18 @@ class Trust:
         moving = step is not None and self.shifts.add(time, step).any()
         if outside := beyond.any():
             self.bounded = np.where(beyond & np.isnan(self.bounded), time, self.bounded)
-        return not (self.innovations.lost or moving or outside or self.broken(unknowns).any())
+        doubted = self.innovations.lost or moving or outside or self.lacks_signal
+        return not (doubted or self.broken(unknowns).any())
 
     def notices(self, unknowns: Unknowns) -> tuple[Notice, ...]:
-        names, broken = np.array(unknowns.names, str), self.broken(unknowns)
+        if self.lacks_signal:
+            message = (
+                "the readings hold nothing that the release explains better than noise does, so no "
+                "estimate is trusted; check the column, the release time and the starting values"
+            )
+            return (Notice("no-signal", message),)
+        names = np.array(unknowns.names, str)
+        broken = self.broken(unknowns)
         remedy = (
             "distrust the estimates there. Allow more track.drift, or check the model and the noise"
         )
@@ -59,7 +93,8 @@ class Trust:
                 f"{name} went beyond fit.bounds at {time:.6g} s. Such rows hold the bound, with an "
                 "error that reaches the estimate, and are not trusted; widen the bounds"
             )
-            found += [Notice("at-bound", message)] * math.isfinite(time)
+            if math.isfinite(time):
+                found.append(Notice("at-bound", message))
         return tuple(found)
 
     def stored(self) -> dict[str, Any]:
@@ -67,10 +102,12 @@ class Trust:
             "watch": asdict(self.innovations),
             "shifts": asdict(self.shifts),
             "bounded": self.bounded,
+            "evidence": self.evidence,
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
         self.innovations = InnovationTest(**stored["watch"])
+        self.evidence = stored.get("evidence", 2 * _DETECTION)
         if shifts := stored.get("shifts"):
             arrays = (np.array(shifts[key], dtype=float) for key in ("pulls", "variances", "since"))
             self.shifts = ShiftTest(next(arrays), next(arrays), next(arrays), shifts["count"])

@@ -4,13 +4,10 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError
-from mcident.estimation.prepare.features import Features, Outline
-from mcident.estimation.prepare.scales import scales_for
-from mcident.estimation.prepare.variables import bounded, coordinates_of, having
+from mcident.estimation.problem import Variable, bounded, coordinates_of, expected_scales, having
 from mcident.experiment.coordinates import Logarithm
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, Scales, kind_for, split_name
-from mcident.experiment.receiver import Receiver
 
 # A filter that has run this many e-folds from its start in D or v0 has lost the signal, and is
 # held there: its basis and its steps are made for nothing else.
@@ -21,18 +18,15 @@ class Unknowns:
     """`peaks` are the receivers' highest signals, and `passage` the age when a pulse is over."""
 
     def __init__(self, experiment: Experiment, peaks: Array, passage: float) -> None:
-        self.experiment, self.names = experiment, experiment.fit.free
-        self._peaks, self._passage = peaks, passage
+        self.experiment = experiment
+        self.names = experiment.fit.free
+        self._peaks = peaks
+        self._passage = passage
         # A filter held at a bound would believe its estimate and its error. So it runs without the
         # user's bounds, and only what it reports keeps to them.
         unbounded = experiment.with_tables(fit=experiment.fit.model_copy(update={"bounds": {}}))
-        self.variables, stated = (
-            [
-                bounded(n, n, (0,), kind_for(n).tracked, self._scales(one, n), one)
-                for n in self.names
-            ]
-            for one in (unbounded, experiment)
-        )
+        self.variables = self._variables(unbounded)
+        stated = self._variables(experiment)
         self.bounds = np.array([variable.limits for variable in stated]).reshape(-1, 2).T
         self.logarithmic: Array = np.array(
             [isinstance(v.transform, Logarithm) for v in self.variables], bool
@@ -50,23 +44,26 @@ class Unknowns:
         )
 
     def _scales(self, experiment: Experiment, name: str) -> Scales:
-        def features(receiver: Receiver, peak: float) -> Features:
-            height = (abs(receiver.gain) or 1.0) * peak
-            return Features(0.0, 0.0, 1.0, height, Outline(height, 0.0, self._passage, 0.5))
+        return expected_scales(experiment, name, self._peaks, self._passage)
 
-        pairs = zip(experiment.receivers, self._peaks, strict=True)
-        seen = {r.name: features(r, peak) for r, peak in pairs}
-        return scales_for(experiment, name, seen, self._passage)
+    def _variables(self, rig: Experiment) -> list[Variable]:
+        return [
+            bounded(n, n, (0,), kind_for(n).tracked, self._scales(rig, n), rig) for n in self.names
+        ]
+
+    def within_reach(self, theta: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(theta, self.low), self.high))
 
     def values(self, theta: Array) -> Array:
-        """For coordinates in the last axis."""
-        theta = np.minimum(np.maximum(theta, self.low), self.high)
-        return np.asarray(np.where(self.logarithmic, np.exp(theta * self.logarithmic), theta))
+        """In SI units, for coordinates in the last axis."""
+        theta = self.within_reach(theta)
+        return np.asarray(np.exp(theta, out=theta, where=self.logarithmic))
 
     def reported(self, theta: Array, deviations: Array) -> tuple[Array, Array, Array]:
         """Values within the bounds, their errors, and which lie clearly beyond a bound."""
         inside = np.minimum(np.maximum(theta, self.bounds[0]), self.bounds[1])
-        values, beyond = self.values(inside), np.abs(theta - inside)
+        values = self.values(inside)
+        beyond = np.abs(theta - inside)
         errors = np.hypot(deviations, beyond) * np.where(self.logarithmic, values, 1.0)
         return values, errors, beyond > 2 * deviations
 
@@ -82,7 +79,8 @@ class Unknowns:
 
     def deviations(self, theta: Array) -> Array:
         """Before any data."""
-        experiment, found = self.experiment.with_values(self.named(theta)), []
+        experiment = self.experiment.with_values(self.named(theta))
+        found = []
         for variable, slope in zip(self.variables, self.slopes(self.start), strict=True):
             assert variable.kind.prior
             usual = variable.kind.prior(self._scales(experiment, variable.name))
@@ -97,7 +95,9 @@ def require_trackable(experiment: Experiment) -> None:
     def trackable(name: str) -> bool:
         kind = kind_for(name)
         placed = kind.role in (Role.POSITION, Role.RADIAL, Role.ANGLE)
-        return kind.prior is not None and not (placed and split_name(name)[0] != "release")
+        return kind.prior is not None and not (
+            placed and not experiment.release_named(split_name(name)[0])
+        )
 
     for name in experiment.fit.free:
         if not trackable(name):

@@ -19,7 +19,8 @@ class Update(NamedTuple):
 
 
 def _outcome(filter_: Any) -> Update:
-    innovation, spread = filter_.y.ravel(), filter_.S
+    innovation = filter_.y.ravel()
+    spread = filter_.S
     weighed = (
         innovation / spread[0] if len(innovation) == 1 else np.linalg.solve(spread, innovation)
     )
@@ -29,7 +30,8 @@ def _outcome(filter_: Any) -> Update:
 def linear_update(innovation: Array, slopes: Array, extended: bool) -> Update:
     """For innovation = slopes @ w + unit noise."""
     count, size = slopes.shape
-    column, noise = innovation[:, None], np.eye(count)
+    column = innovation[:, None]
+    noise = np.eye(count)
     filter_ = (kalman.ExtendedKalmanFilter if extended else kalman.KalmanFilter)(size, count)
     if extended:
         filter_.update(column, lambda _: slopes, lambda w: slopes @ w, noise)
@@ -57,7 +59,8 @@ class SigmaPoints:
         def nearest(w: Array) -> Array:
             return np.asarray(predicted[np.abs(self.points - w).sum(axis=1).argmin()])
 
-        size, count = self.points.shape[1], len(readings)
+        size = self.points.shape[1]
+        count = len(readings)
         stay: Callable[[Array, float], Array] = lambda w, _: w  # noqa: E731
         filter_ = kalman.UnscentedKalmanFilter(size, count, 1.0, nearest, stay, self._rule)
         filter_.Q = np.zeros((size, size))

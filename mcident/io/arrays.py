@@ -78,7 +78,8 @@ def _sheet(variables: list[tuple[str, Array]], options: DataOptions, source: str
     if length > MAX_SAMPLES:
         raise InputError(f"{source}: the limit is {MAX_SAMPLES:,} samples; split the data")
     low, high = options.rows or (1, length)
-    columns, notes = [], []
+    columns = []
+    notes = []
     for i, (name, vector) in enumerate(vectors, 1):
         column = _column(name or f"column {i}", i, vector[low - 1 : high])
         if column and length / 2 < len(vector) < length:

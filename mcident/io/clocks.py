@@ -57,7 +57,8 @@ def _fractions(
     """The parts of a second, and whether they were milliseconds without leading zeros."""
     counts = np.array([float(d or 0) for d in digits])
     widths = np.fromiter(map(len, digits), int, len(digits))
-    decimal, milli = counts / 10.0**widths, counts / 1000
+    decimal = counts / 10.0**widths
+    milli = counts / 1000
     if style is None and widths.max() == 3 and np.any(decimal != milli):
         backwards = [np.sum(np.diff(whole + part) < 0) for part in (decimal, milli)]
         if any(len(d) > 1 and d[0] == "0" for d in digits) or backwards[0] < backwards[1]:
@@ -84,7 +85,8 @@ def from_start(seconds: Array, dated: bool, notes: list[str]) -> Array:
 
 def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
     """NaN where a cell is empty."""
-    present, parts = [], []
+    present = []
+    parts = []
     for i, cell in enumerate(column.cells):
         if match := CLOCK.fullmatch(_as_text(cell)):
             present.append(i)
@@ -95,7 +97,8 @@ def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: lis
                 "others; correct it, or choose another column with --time"
             )
     dates, first, second, third, marks, digits, noon, zones = zip(*parts, strict=True)
-    a, b = np.array(first, dtype=float), np.array(second, dtype=float)
+    a = np.array(first, dtype=float)
+    b = np.array(second, dtype=float)
     if any(noon):
         a = a % 12 + 12 * np.array([word.lower() == "pm" for word in noon])
     where = f"{sheet.source}: '{column.name}'"

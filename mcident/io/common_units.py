@@ -31,12 +31,14 @@ UNITS = {
 
 
 def _parsed(symbol: str) -> tuple[float, Counter[str]] | None:
-    size, powers = 1.0, Counter[str]()
+    size = 1.0
+    powers = Counter[str]()
     for factor in re.split(r"[ *]|(?=/)", symbol):
         found = re.fullmatch(r"(/?)(\w+)(?:\^(\d))?", factor)
         if not found or found[2] not in UNITS:
             return None
-        (own, base), power = UNITS[found[2]], int(found[3] or 1) * (-1 if found[1] else 1)
+        (own, base) = UNITS[found[2]]
+        power = int(found[3] or 1) * (-1 if found[1] else 1)
         size *= own**power
         powers.update({name: power * exponent for name, exponent in base.items()})
     return size, powers
@@ -46,5 +48,6 @@ def converted(number: float, symbol: str, unit: str) -> float | None:
     """In the SI `unit`. None leaves it to pint, also to say what is wrong."""
     if unit == "K" and symbol in ("degC", "°C"):
         return number + 273.15
-    given, wanted = _parsed(symbol), _parsed(unit)
+    given = _parsed(symbol)
+    wanted = _parsed(unit)
     return number * given[0] / wanted[0] if given and wanted and given[1] == wanted[1] else None

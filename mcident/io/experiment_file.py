@@ -26,7 +26,8 @@ _MAX_BYTES = 32 * 2**20
 
 def _speeds_to_v0(document: dict[str, Any]) -> None:
     """A recording or a step may state its flow in any of the ways that the channel may."""
-    channel, runs = document.get("channel"), document.get("recordings")
+    channel = document.get("channel")
+    runs = document.get("recordings")
     if not isinstance(channel, dict):
         return
     tube = {key: channel[key] for key in ("radius", "profile") if key in channel}
@@ -49,7 +50,8 @@ def _releases(document: dict[str, Any]) -> list[Any]:
 def _read_inlet(release: Any, folder: Path) -> None:
     inlet = release.get("inlet") if isinstance(release, dict) else None
     if isinstance(inlet, dict) and "file" in inlet:
-        path, options = folder / str(inlet.pop("file")), inlet.pop("data", {})
+        path = folder / str(inlet.pop("file"))
+        options = inlet.pop("data", {})
         if not isinstance(options, dict):
             raise InputError("release.inlet.data: must be a table of reading options")
         inlet.update(measured_inlet(path, DataOptions(**options), inlet.get("baseline")))

@@ -62,7 +62,8 @@ def encoding_of(content: bytes, guess: bool) -> str:
         if content.startswith(mark):
             return name
     head = content[:4000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:

@@ -43,7 +43,8 @@ def _recording(source: Any, options: DataOptions) -> Recording:
     if not isinstance(source, Recording):
         return read_with(source, options)
     # It has been read already, so only a choice among its signals, and the window, still apply.
-    names, chosen = [str(name) for name in options.columns or ()], source
+    names = [str(name) for name in options.columns or ()]
+    chosen = source
     if names and all(name in source.signals for name in names):
         chosen = source.chosen(dict(zip(names, names, strict=True)))
     return chosen.between(*options.window) if options.window else chosen
@@ -104,7 +105,8 @@ def _from_event(release: Release, recording: Recording) -> Release:
 
 def _options(experiment: Experiment, run: Run) -> DataOptions:
     """A flow rate that the experiment knows serves to convert an axis of volume."""
-    options, channel = experiment.data.merged(run.data), experiment.channel
+    options = experiment.data.merged(run.data)
+    channel = experiment.channel
     if options.flow_rate or "v0" in experiment.fit.free or not (channel.v0 and channel.steady):
         return options
     return options.model_copy(update={"flow_rate": channel.v0 * channel.mean_area})
@@ -130,14 +132,16 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
     Several sources, or several chosen columns for one receiver, are replicates, unless the
     experiment lists its recordings.
     """
-    sources, runs = _sources(data), experiment.recordings
+    sources = _sources(data)
+    runs = experiment.recordings
     if runs and len(sources) not in (1, len(runs)):
         raise InputError(
             f"the experiment lists {len(runs)} recordings, but {len(sources)} data files are "
             "given; give one file for each, or one for all"
         )
     runs = runs or tuple(Run(name=str(i + 1)) for i in range(len(sources)))
-    names, trials = [receiver.name for receiver in experiment.receivers], []
+    names = [receiver.name for receiver in experiment.receivers]
+    trials = []
     for run, source in zip(runs, sources * (len(runs) // len(sources)), strict=True):
         shared = {
             name: sigma for name, sigma in experiment.uncertainty.items() if name not in run.set

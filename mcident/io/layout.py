@@ -61,7 +61,8 @@ def _value_columns(rows: Sequence[Row]) -> dict[int, bool]:
 
 def _roles(rows: Sequence[Row], columns: Sequence[int]) -> list[str]:
     """For each row: d for data, t for text, c for a comment, g for gaps only, b for blank."""
-    key, roles = columns[0], []
+    key = columns[0]
+    roles = []
     for row in rows:
         cell = row[key] if len(row) > key else ""
         if key == 0 or not _comment(row):
@@ -91,10 +92,12 @@ def _all_text(row: Row, columns: Sequence[int]) -> bool:
 
 def _mark_events(rows: Sequence[Row], roles: str, columns: Sequence[int]) -> str:
     """A lone remark between rows of data, such as "pulse", gets the role e."""
-    first, last = roles.index("d"), roles.rindex("d")
+    first = roles.index("d")
+    last = roles.rindex("d")
     marked = list(roles) if len(columns) > 1 and "t" in roles[first:last] else []
     for found in re.compile("t").finditer(roles, first, last) if marked else ():
-        cells, i = [label for label in map(_label, rows[found.start()]) if label], found.start()
+        cells = [label for label in map(_label, rows[found.start()]) if label]
+        i = found.start()
         # Words may have been split at blanks. A number among them may be a damaged row's.
         remark = len(cells) == 1 or (len(cells) != len(columns) and not _count_values(rows[i]))
         if remark and re.match(r"[^\W\d]", cells[0]) and "d" * 3 in roles[max(first, i - 8) : i]:
@@ -104,7 +107,8 @@ def _mark_events(rows: Sequence[Row], roles: str, columns: Sequence[int]) -> str
 
 def _body(rows: Sequence[Row], roles: str, columns: Sequence[int], where: Any) -> tuple[int, int]:
     """The first and one past the last row of data."""
-    first, last = roles.index("d"), roles.rindex("d")
+    first = roles.index("d")
+    last = roles.rindex("d")
     while last > first and any(
         i < len(rows[last]) and kind_of(rows[last][i]) == "text" for i in columns
     ):
@@ -176,13 +180,16 @@ def find_table(
         raise InputError(f"{source}: the limit is {MAX_SAMPLES:,} rows; split the file")
     low, high = options.rows or (1, len(rows))
     across = options.layout == "rows" or (not options.layout and _runs_are_rows(rows))
-    word, notes = "row", []
+    word = "row"
+    notes = []
     if across:
         kept = [row for row in rows[low - 1 : high] if _count_values(row) > 1 and not _comment(row)]
         rows = list(zip_longest(*kept, fillvalue=""))
         word = "column"
         notes = ["one run in each row"]
-        low, high, blanks = 1, len(rows), False
+        low = 1
+        high = len(rows)
+        blanks = False
     kinds = _value_columns(rows[low - 1 : high])
     columns = list(kinds)
     roles = "".join(_roles(rows[:high], columns)) if columns else ""

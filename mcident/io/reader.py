@@ -107,7 +107,9 @@ def _chosen(
 
 
 def _with_own_times(sheet: Sheet, clocks: Sequence[Column], options: DataOptions) -> Recording:
-    warnings, signals, time = list[Notice](), [], np.zeros(0)
+    warnings = list[Notice]()
+    signals = []
+    time = np.zeros(0)
     for column in sheet.columns:
         if any(column is clock for clock in clocks):
             time = column_times(sheet, column, options, warnings)

@@ -77,7 +77,8 @@ def distinct(names: Sequence[str], positions: Sequence[int]) -> list[str]:
 
 def _checked(signal: Signal, source: str) -> Signal:
     present = np.isfinite(signal.time) & ~np.isnan(signal.values)
-    time, values = signal.time[present], signal.values[present]
+    time = signal.time[present]
+    values = signal.values[present]
     if not len(time) or not np.all(np.abs(values) < 1e100):
         raise InputError(f"{source}: '{signal.name}' holds no usable readings; export it again")
     return signal._replace(time=checked_times(time, f"{source}, '{signal.name}'"), values=values)
@@ -87,7 +88,8 @@ def united(export: Export, source: str, warnings: Sequence[Notice] = ()) -> Reco
     """On the union of the signals' times. A time that a signal repeats is repeated in it."""
     if not export.signals:
         raise InputError(f"{source}: the file holds no signal; export it with its data points")
-    signals, keys = [_checked(signal, source) for signal in export.signals], []
+    signals = [_checked(signal, source) for signal in export.signals]
+    keys = []
     for time in (signal.time for signal in signals):
         keys.append(time + 1j * (np.arange(len(time)) - np.searchsorted(time, time)))
     shared = all(np.array_equal(key, keys[0]) for key in keys)

@@ -24,7 +24,8 @@ class _Layout:
     def __init__(
         self, above: Sequence[str], line: str, options: DataOptions, names: Sequence[str]
     ) -> None:
-        self.options, self.delimiter = options, options.delimiter or choose_delimiter([line])
+        self.options = options
+        self.delimiter = options.delimiter or choose_delimiter([line])
         self.first = split([line], self.delimiter)[0]
         width = len(self.first)
         labels, units, _ = find_header(
@@ -45,7 +46,8 @@ class _Layout:
             else time_columns(self.sheet) or columns
         )
         self.clock = None if options.rate else timed[0]
-        self.scale, self.warnings = 1.0, list[Notice]()
+        self.scale = 1.0
+        self.warnings = list[Notice]()
         if self.clock and not self.clock.clock:
             self.scale, remark = seconds_per_unit(self.sheet, self.clock, options)
             self.warnings += [time_unit_notice(self.sheet, self.clock)] * (remark == ASSUMED)
@@ -54,7 +56,9 @@ class _Layout:
         self.signals = [list(signals.values())[i] for i in found]
 
     def parse(self, line: str, number: int, index: int) -> tuple[float, Array]:
-        cells, sheet, options = split([line], self.delimiter)[0], self.sheet, self.options
+        cells = split([line], self.delimiter)[0]
+        sheet = self.sheet
+        options = self.options
         if len(cells) > len(self.first) or (self.delimiter == " " and len(cells) < len(self.first)):
             raise InputError(
                 f"{_SOURCE}: row {number}: {len(cells)} cells where {len(self.first)} are expected"
@@ -84,7 +88,9 @@ def stream_rows(
 ) -> Iterator[tuple[float, Array]]:
     """The time and the named receivers' readings of each row."""
     above: list[str] = []
-    layout, index, before = None, 0, -np.inf
+    layout = None
+    index = 0
+    before = -np.inf
     start, stop = options.window or (-np.inf, np.inf)
     for number, raw in enumerate(lines, 1):
         line = raw.strip("\r\n\ufeff")
@@ -104,7 +110,8 @@ def stream_rows(
             raise InputError(
                 f"{_SOURCE}: row {number}: the time is missing or runs backwards; correct it"
             )
-        index, before = index + 1, time
+        index = index + 1
+        before = time
         if start <= time <= stop:
             yield time, readings
     if layout is None:

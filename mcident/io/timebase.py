@@ -136,7 +136,8 @@ def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str
     seconds = scale * numbers(sheet, column, options.decimal)
     if np.isnan(seconds).all():
         raise InputError(f"{sheet.source}: the time column '{column.name}' is empty; {_NO_TIME}")
-    first, span = np.nanmin(seconds), np.nanmax(seconds) - np.nanmin(seconds)
+    first = np.nanmin(seconds)
+    span = np.nanmax(seconds) - np.nanmin(seconds)
     # Milliseconds since 1970, a spreadsheet's date, or its time of day.
     unlikely = first > 1e11 or (3e4 < first < 6e4 and span < 2) or (span < first / 20 and first < 1)
     if unlikely and remark == ASSUMED:

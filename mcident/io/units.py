@@ -31,7 +31,8 @@ def to_si(text: str, unit: str) -> float:
     if not match or (match[2] and not _UNIT.fullmatch(match[2])):
         comma = ", with a decimal point" if "," in text else ""
         raise InputError(f"cannot read '{text[:80]}' as a number and a unit; {example}{comma}")
-    number, symbol = float(match[1]), match[2]
+    number = float(match[1])
+    symbol = match[2]
     if symbol in ("", unit):
         return number
     if (value := converted(number, symbol, unit)) is not None:

@@ -35,12 +35,17 @@ class Pipe(NamedTuple):
 @compiled(fastmath=True)
 def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
     """Bounce like a billiard ball, which keeps an even distribution even."""
-    dx, dy = x - x0, y - y0
-    a, b, c = dx * dx + dy * dy, x0 * dx + y0 * dy, x0 * x0 + y0 * y0 - 1
+    dx = x - x0
+    dy = y - y0
+    a = dx * dx + dy * dy
+    b = x0 * dx + y0 * dy
+    c = x0 * x0 + y0 * y0 - 1
     part = (math.sqrt(max(b * b - a * c, 0.0)) - b) * (1 / a)
-    x0, y0 = x0 + part * dx, y0 + part * dy
+    x0 = x0 + part * dx
+    y0 = y0 + part * dy
     outward = 2 * (x * x0 + y * y0 - 1)
-    x, y = x - outward * x0, y - outward * y0
+    x = x - outward * x0
+    y = y - outward * y0
     square = x * x + y * y
     # A grazing step would bounce on and on, and end all but on the wall.
     return (x, y) if square <= 1 else (x / square, y / square)
@@ -56,13 +61,19 @@ def _move(
     steps: int,
 ) -> tuple[np.uint64, Place, bool]:
     """Take steps in a tube of (shear, length), and say whether the particle is still in it."""
-    (x, y, z), (shear, length) = place, tube
-    profile, reach = 1 - shear * (x * x + y * y), spread * spread / 2
+    (x, y, z) = place
+    (shear, length) = tube
+    profile = 1 - shear * (x * x + y * y)
+    reach = spread * spread / 2
     for _ in range(steps):
-        x0, y0, z0, previous = x, y, z, profile
+        x0 = x
+        y0 = y
+        z0 = z
+        previous = profile
         state, dx = normal(state)
         state, dy = normal(state)
-        x, y = x + spread * dx, y + spread * dy
+        x = x + spread * dx
+        y = y + spread * dy
         if x * x + y * y > 1:
             x, y = _reflect(x0, y0, x, y)
         profile = 1 - shear * (x * x + y * y)
@@ -92,8 +103,10 @@ def _at_the_wall(
     leak in proportion to it. So this holds however fast they do.
     """
     uptake, desorption, loss = wall
-    r0, r1 = math.sqrt(start[0] ** 2 + start[1] ** 2), math.sqrt(end[0] ** 2 + end[1] ** 2)
-    a, b = 1 - r0, 1 - r1
+    r0 = math.sqrt(start[0] ** 2 + start[1] ** 2)
+    r1 = math.sqrt(end[0] ** 2 + end[1] ** 2)
+    a = 1 - r0
+    b = 1 - r1
     if a * b > 20 * D * h:
         return state, 0.0
     state, chance = uniform(state)
@@ -105,7 +118,8 @@ def _at_the_wall(
     state, chance = uniform(state)
     if chance > math.exp(-loss * contact):
         return state, -1.0
-    stuck, left = 0.0, uptake * contact
+    stuck = 0.0
+    left = uptake * contact
     if left > 50:  # so many stays add up normally
         state, z = normal(state)
         return state, max(left + z * math.sqrt(2 * left), 0.0) / desorption
@@ -124,7 +138,8 @@ def passages(
     """The time until each particle from `starts` (r, D, step) first gets `length` downstream."""
     times = np.zeros(len(starts))
     for i in range(len(starts)):
-        place, h = (starts[i, 0], 0.0, 0.0), starts[i, 2]
+        place = (starts[i, 0], 0.0, 0.0)
+        h = starts[i, 2]
         spread = math.sqrt(2 * starts[i, 1] * h)
         while place[2] < length and times[i] < longest:
             before = place[2]
@@ -166,15 +181,31 @@ def walk(
     the gain of its reading since the sample before. Each particle's own sum of these, times
     `weights` (times, receivers, k), is added to `scores` (particles, k).
     """
-    shear, length, marks, travel = tube.shear, tube.length, tube.marks, tube.travel
-    speeds, longest, gone = tube.speeds, tube.step, tube.gone
-    count, steady, steps = len(receivers), len(marks) == 2, 0
-    lagging, wall = receivers[:, LAG].max() > 0, (tube.uptake, tube.desorption, tube.loss)
+    shear = tube.shear
+    length = tube.length
+    marks = tube.marks
+    travel = tube.travel
+    speeds = tube.speeds
+    longest = tube.step
+    gone = tube.gone
+    count = len(receivers)
+    steady = len(marks) == 2
+    steps = 0
+    lagging = receivers[:, LAG].max() > 0
+    wall = (tube.uptake, tube.desorption, tube.loss)
     walled = tube.uptake + tube.loss > 0
-    before, gained = np.zeros(count), np.zeros(count)
+    before = np.zeros(count)
+    gained = np.zeros(count)
     for i in range(len(starts)):
-        x, y, z, now = starts[i, 0], starts[i, 1], starts[i, 2], starts[i, 3]
-        death, D, alive, stuck, afloat = starts[i, 4], starts[i, 5], True, 0.0, True
+        x = starts[i, 0]
+        y = starts[i, 1]
+        z = starts[i, 2]
+        now = starts[i, 3]
+        death = starts[i, 4]
+        D = starts[i, 5]
+        alive = True
+        stuck = 0.0
+        afloat = True
         covered = np.interp(now, marks, travel) if not steady else 0.0
         mark = max(np.searchsorted(marks, now) - 1, 0)
         for j in range(count):
@@ -183,7 +214,8 @@ def walk(
             end = min(times[sample], death)
             parts = int(math.ceil((end - now) / longest))
             h = (end - now) / max(parts, 1)
-            spread, advance = math.sqrt(2 * D * h), speeds[0] * h
+            spread = math.sqrt(2 * D * h)
+            advance = speeds[0] * h
             # A lag, a wall or a changing speed needs attention after every step.
             stride = max(parts, 1) if steady and not (lagging or walled) else 1
             for part in range(0, parts, stride):
@@ -194,9 +226,11 @@ def walk(
                     slope = (travel[mark + 1] - travel[mark]) / (marks[mark + 1] - marks[mark])
                     advance = travel[mark] + slope * (time - marks[mark]) - covered
                     covered += advance
-                start, share = (x, y, z), 1.0
+                start = (x, y, z)
+                share = 1.0
                 if walled:  # it moves, and can be seen, for the share of the step that it is free
-                    share, stuck = max(1 - stuck / h, 0.0), max(stuck - h, 0.0)
+                    share = max(1 - stuck / h, 0.0)
+                    stuck = max(stuck - h, 0.0)
                     state, chance = uniform(state)
                     afloat = chance < share
                 if share > 0:
@@ -211,19 +245,23 @@ def walk(
                 if walled and share > 0 and alive:
                     state, more = _at_the_wall(state, start, (x, y, z), D, h * share, wall)
                     state, chance = uniform(state)
-                    stuck, alive = more, more >= 0 and chance < math.exp(-tube.decay * h * share)
+                    stuck = more
+                    alive = more >= 0 and chance < math.exp(-tube.decay * h * share)
                 for j in range(count if lagging else 0):
                     lag = receivers[j, LAG]
                     seen = _seen(receivers, j, (x, y, z), shear) if alive and afloat else 0.0
                     if lag > 0 and (seen > 0 or before[j] > 0):
-                        kept, mean = math.exp(-h / lag), -math.expm1(-h / lag) * lag / h
+                        kept = math.exp(-h / lag)
+                        mean = -math.expm1(-h / lag) * lag / h
                         fade = math.exp((now + (part + 1) * h - times[sample]) / lag)
                         fade *= advance / h if receivers[j, FLUX] else 1.0
                         gained[j] += fade * (seen * (1 - mean) + before[j] * (mean - kept))
                     before[j] = seen
                 if not alive:
                     break
-            now, steps, alive = end, steps + parts, alive and end < death
+            now = end
+            steps = steps + parts
+            alive = alive and end < death
             for j in range(count):
                 seen = gained[j]
                 if alive and afloat and receivers[j, LAG] == 0:

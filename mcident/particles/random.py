@@ -55,7 +55,8 @@ def _at_the_edge(state: np.uint64, layer: int, x: float) -> tuple[np.uint64, flo
             if -2 * math.log(v) > beyond**2:
                 return state, math.copysign(_TAIL + beyond, x)
             continue
-        low, high = math.exp(-(EDGES[layer] ** 2) / 2), math.exp(-(EDGES[layer + 1] ** 2) / 2)
+        low = math.exp(-(EDGES[layer] ** 2) / 2)
+        high = math.exp(-(EDGES[layer + 1] ** 2) / 2)
         if low + u * (high - low) < math.exp(-x * x / 2):
             break
         state, bits = _bits(state)

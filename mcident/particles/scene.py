@@ -31,7 +31,8 @@ def _raised_cosine(rng: np.random.Generator, count: int) -> Array:
 def _delays(rng: np.random.Generator, release: Release, count: int, end: float) -> Array:
     if not release.inlet:
         return rng.random(count) * (release.age_at(end) if release.rate else release.duration)
-    known, rates = np.array(release.inlet.times), release.inlet.rates()
+    known = np.array(release.inlet.times)
+    rates = release.inlet.rates()
     if np.trapezoid(np.minimum(rates, 0), known) < -0.02:
         raise InputError("release.inlet: particles cannot follow a negative rate; set its baseline")
     fine = np.interp(np.arange(8 * len(known) - 7) / 8, np.arange(len(known)), known)
@@ -42,7 +43,8 @@ def _in_parts(rng: np.random.Generator, experiment: Experiment, D: Array, longes
     """Each particle's time in the parts. In steady flow their order is of no account, so a
     particle may as well spend that time before it is released.
     """
-    channel, total = experiment.channel, np.zeros(len(D))
+    channel = experiment.channel
+    total = np.zeros(len(D))
     shear = 0.0 if channel.profile == "plug" else 1.0
     for part in experiment.parts:
         if part.kind == "mixer":
@@ -50,16 +52,12 @@ def _in_parts(rng: np.random.Generator, experiment: Experiment, D: Array, longes
             total += rng.exponential(mean, len(D))
             continue
         radius = part.radius or 0.0
-        speed, length = (
-            experiment["v0"] * channel.radius**2 / radius**3,
-            (part.length or 0.0) / radius,
-        )
+        speed = experiment["v0"] * channel.radius**2 / radius**3
+        length = (part.length or 0.0) / radius
         r = np.sqrt(1 - rng.random(len(D)) ** (1 / (1 + shear)))  # in proportion to the flow
         steps = np.minimum(_RADIAL_STEP * radius**2 / D, length / speed / _STEPS_PER_TRANSIT)
-        starts, seed = (
-            np.column_stack([r, D / radius**2, steps]),
-            rng.integers(2**64, dtype=np.uint64),
-        )
+        starts = np.column_stack([r, D / radius**2, steps])
+        seed = rng.integers(2**64, dtype=np.uint64)
         total += kernel.passages(seed, starts, speed, shear, length, longest)
     return total
 
@@ -112,7 +110,8 @@ def _distance(experiment: Experiment, z: float | None) -> float:
 
 def counting_volumes(experiment: Experiment, times: Array) -> Array:
     """A point receiver counts in a cube of its volume, and an outlet weighs a thin slab."""
-    radius, rows = experiment.channel.radius, []
+    radius = experiment.channel.radius
+    rows = []
     per_sample = experiment["v0"] / radius * (times[-1] - times[0]) / max(len(times) - 1, 1)
     for receiver in experiment.receivers:
         edge = receiver.side or 2 * (receiver.radius or 0.0) or (receiver.volume or 0.0) ** (1 / 3)
@@ -141,7 +140,8 @@ def _travel(experiment: Experiment, start: float, end: float) -> tuple[Array, Ar
 
 
 def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe:
-    channel, radius = experiment.channel, experiment.channel.radius
+    channel = experiment.channel
+    radius = experiment.channel.radius
     if experiment.parts and not channel.steady:
         raise InputError(
             "parts: particles pass them in steady flow only; remove steps and pulsation, or use "

@@ -35,7 +35,8 @@ class Walker:
     """The particles of an experiment with one release, observed at sorted times."""
 
     def __init__(self, experiment: Experiment, times: Array, threads: int | None = None) -> None:
-        self.experiment, self.times = experiment, np.array(times, dtype=float)
+        self.experiment = experiment
+        self.times = np.array(times, dtype=float)
         self.threads = threads or cores()
         self.volumes = scene.counting_volumes(experiment, times)
         self.tube = scene.tube_of(experiment, times, self.volumes)
@@ -60,7 +61,8 @@ class Walker:
         self, numbers: Array, seed: tuple[int, ...], weights: Array | None = None
     ) -> Iterator[Block]:
         """Walk `numbers` particles of each pulse."""
-        edges, shape = np.cumsum(numbers), (len(self.times), len(self.volumes))
+        edges = np.cumsum(numbers)
+        shape = (len(self.times), len(self.volumes))
         size = int(
             np.clip(max(_BLOCK_STEPS, 20.0 * shape[0] * shape[1]) / self.steps_each, 16, 20_000)
         )
@@ -73,7 +75,8 @@ class Walker:
             starts = scene.starting_points(
                 rng, self.experiment, self.births[pulses], self.times[-1]
             )
-            counts, scores = np.zeros(shape), np.zeros((len(pulses), chosen.shape[2]))
+            counts = np.zeros(shape)
+            scores = np.zeros((len(pulses), chosen.shape[2]))
             steps = kernel.walk(
                 rng.integers(2**64, dtype=np.uint64),
                 starts,
@@ -86,7 +89,8 @@ class Walker:
             )
             return Block(pulses, counts, scores, steps)
 
-        firsts, batch = range(0, total, size), 8 * self.threads
+        firsts = range(0, total, size)
+        batch = 8 * self.threads
         with ThreadPoolExecutor(self.threads) as pool:
             for low in range(0, len(firsts), batch):
                 yield from pool.map(run, firsts[low : low + batch])
@@ -121,7 +125,8 @@ class Walker:
                 f"steps, and the limit is {MAX_STEPS:.0e}; walk fewer with --particle-count"
             )
         numbers = np.round(each * self.heights).astype(np.int64)
-        counts, done = np.zeros((len(self.times), len(self.volumes))), 0
+        counts = np.zeros((len(self.times), len(self.volumes)))
+        done = 0
         for block in self.blocks(numbers, seed):
             counts += block.counts
             done += len(block.pulses)
@@ -136,13 +141,15 @@ class Walker:
         sum. That is sampled until each receiver, or each that is to `matter`, has seen enough
         particles, or the work runs out; how many each has seen is returned too.
         """
-        (times, receivers, count), pulses = weights.shape, len(self.births)
+        (times, receivers, count) = weights.shape
+        pulses = len(self.births)
         tally = np.broadcast_to(np.eye(receivers), (times, receivers, receivers))
         weights = np.concatenate([self._through_lags(weights, backwards=True), tally], axis=2)
         squares = np.zeros((count, count))
         sums = np.zeros((pulses, count))
         hits = np.zeros(receivers)
-        walked, more = 0, max(_WANTED_HITS // pulses, 8)
+        walked = 0
+        more = max(_WANTED_HITS // pulses, 8)
         budget = max(int(_COVARIANCE_STEPS / self.steps_each / pulses), 8)
         while (more := min(more, budget - walked)) > 0:
             for block in self.blocks(np.full(pulses, more), (walked, 1), weights):

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from mcident.diagnosis.causes import MEANINGS
+from mcident.diagnosis.causes import CAUSES
 from mcident.diagnosis.result import Diagnosis, Explanation
 from mcident.estimation.result import Curve
-from mcident.experiment.display import shown_value
+from mcident.experiment.display import shown_interval, shown_value
 from mcident.experiment.parameters import KINDS
 from mcident.report.figures import panels, text, thinned
 from mcident.report.tables import estimate_tables
@@ -66,21 +66,44 @@ def diagnosis_tables(diagnosis: Diagnosis) -> list[TextTable]:
     ]
     return [
         TextTable("What could explain the data", header, rows),
+        *_species_tables(diagnosis),
         *estimate_tables(diagnosis.parameters, "D under all of them"),
     ]
 
 
+def _species_tables(diagnosis: Diagnosis) -> list[TextTable]:
+    unit = KINDS["D"].unit
+    rows = [
+        [
+            _label(e),
+            one.name,
+            shown_value(one.D, unit),
+            shown_interval(*one.interval, unit),
+            f"{one.fraction:.0%}",
+        ]
+        for e in diagnosis.explanations
+        if e.plausible
+        for one in e.species
+    ]
+    header = ["explanation", "species", "D", "95% interval", "fraction"]
+    return (
+        [TextTable("Species; D above and below is the fastest one's", header, rows)] if rows else []
+    )
+
+
 def diagnosis_words(diagnosis: Diagnosis) -> list[str]:
     best = diagnosis.explanations[0]
-    words = [f"Best explanation: {'; '.join(MEANINGS[c] for c in best.causes)}."] * best.plausible
+    words = []
+    if best.plausible:
+        words.append(f"Best explanation: {'; '.join(CAUSES[c].meaning for c in best.causes)}.")
     words += diagnosis.advice
     if untried := [code for code, verdict in diagnosis.causes.items() if verdict is None]:
         words.append(
             f"Not tried, as the experiment has them or does not allow them: {', '.join(untried)}."
         )
-    return words + [f"For '{_label(best)}', put into the experiment file:\n\n{best.lines}"] * bool(
-        best.lines
-    )
+    if best.lines:
+        words.append(f"For '{_label(best)}', put into the experiment file:\n\n{best.lines}")
+    return words
 
 
 def diagnosis_plot(diagnosis: Diagnosis) -> Figure:

@@ -32,14 +32,16 @@ def write_report(
 ) -> None:
     """Write estimates, verdicts, warnings, plots, and the inputs needed to repeat the fit."""
     fit = result.fit if isinstance(result, Posterior) else result
-    tables, warnings = fit_tables(fit), fit.warnings
+    tables = fit_tables(fit)
+    warnings = fit.warnings
     figures = {"Data, fit and residuals": signal_plots.fit_plot(fit)} if fit.curves else {}
     if any(estimate.profile for estimate in fit.parameters.values()):
         figures["Profile likelihoods; the dotted line marks the 95% interval"] = (
             signal_plots.profile_plot(fit)
         )
     if isinstance(result, Posterior):
-        tables, warnings = [*tables, posterior_table(result)], warnings + result.warnings
+        tables = [*tables, posterior_table(result)]
+        warnings = warnings + result.warnings
         figures["Posterior"] = signal_plots.corner_plot(result)
     if fit.experiment.receivers[0].is_flux:  # an outlet is what a residence-time test records
         with suppress(InputError):

@@ -11,7 +11,8 @@ from mcident.io.files import to_json
 from mcident.report.text_table import TextTable, number
 
 _MAX_EVENTS = 12
-_WIDTH, _HEIGHT = 72, 9
+_WIDTH = 72
+_HEIGHT = 9
 
 
 def _summaries(recording: Recording) -> Iterator[dict[str, Any]]:
@@ -38,7 +39,8 @@ def recording_json(recording: Recording) -> str:
 
 
 def recording_tables(recording: Recording) -> list[TextTable]:
-    time, rows = recording.time, []
+    time = recording.time
+    rows = []
     for s in _summaries(recording):
         missing = "-" if recording.united else str(len(time) - s["samples"])
         ends = (number(s[key], 6) for key in ("start", "end", "min", "max"))
@@ -58,7 +60,8 @@ def recording_tables(recording: Recording) -> list[TextTable]:
 def sketch(recording: Recording) -> str:
     """Of the first signal that has readings."""
     name, values = next((n, y) for n, y in recording.signals.items() if np.isfinite(y).any())
-    time, values = recording.time[np.isfinite(values)], values[np.isfinite(values)]
+    time = recording.time[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     row, column = (
         ((x - x.min()) / (np.ptp(x) or 1.0) * (n - 1)).round().astype(int)
         for x, n in ((values, _HEIGHT), (time, _WIDTH))

@@ -33,10 +33,8 @@ def recording_plot(recording: Recording) -> Figure:
         ]
         lines = [one.plot(time[(k := thinned(y))], y[k], linewidth=0.9)[0] for time, y in own]
         if len(names) > 1:
-            labels, style = (
-                [" " + text(name) for name in names],
-                {"frameon": False, "fontsize": "small"},
-            )
+            labels = [" " + text(name) for name in names]
+            style = {"frameon": False, "fontsize": "small"}
             one.legend(
                 lines,
                 labels,
@@ -74,9 +72,12 @@ def fit_plot(result: FitResult) -> Figure:
     if not result.curves:
         raise InputError("this result was stored without its data; save it with --out to plot it")
     figure, [[top], [bottom]] = panels(2, size=(9, 2.3), sharex=True, height_ratios=[3, 1])
-    curves, handles, labels = result.curves[:_MAX_CURVES], [], []
+    curves = result.curves[:_MAX_CURVES]
+    handles = []
+    labels = []
     for i, curve in enumerate(curves):
-        k, colour = thinned(curve.data), f"C{i % 10}"
+        k = thinned(curve.data)
+        colour = f"C{i % 10}"
         dots = {
             "marker": ".",
             "linestyle": "",
@@ -95,7 +96,8 @@ def fit_plot(result: FitResult) -> Figure:
         labels[-1] += text(curve.receiver) * (
             len(result.recordings) == 1 or len(result.experiment.receivers) > 1
         )
-    handles, labels = [*handles, *line], [*labels, " fit"]
+    handles = [*handles, *line]
+    labels = [*labels, " fit"]
     if len(spikes := np.concatenate([curve.spikes for curve in curves])):
         # At the edge of the plot if they lie beyond it, so that they do not flatten the rest.
         low, high = top.get_ylim()
@@ -178,7 +180,9 @@ def track_plot(result: TrackResult) -> Figure:
     figure, axes = panels(len(result.values), size=(9, 2.4), sharex=True)
     for one, (name, values) in zip(axes[:, 0], result.values.items(), strict=True):
         size, unit = axis_unit(float(np.median(np.abs(values))), unit_of(name))
-        k, values, band = thinned(values), values / size, 1.96 * result.stderr[name] / size
+        k = thinned(values)
+        values = values / size
+        band = 1.96 * result.stderr[name] / size
         one.fill_between(
             result.time[k],
             (values - band)[k],
@@ -202,7 +206,8 @@ def track_plot(result: TrackResult) -> Figure:
             )
         # The wide band before the first pulse would hide the rest.
         known = band <= 3 * np.median(band[len(band) // 2 :])
-        low, high = np.min((values - band)[known]), np.max((values + band)[known])
+        low = np.min((values - band)[known])
+        high = np.max((values + band)[known])
         one.set(
             ylabel=text(name, unit),
             ylim=(low - 0.3 * (high - low), high + 0.3 * (high - low)) if high > low else None,

@@ -26,8 +26,12 @@ def _plane(
     """y, z, and the concentration with shape (times, y, z), as precisely as the eye can tell."""
     if len(times) > _MAX_FRAMES:
         raise InputError(f"the limit is {_MAX_FRAMES} pictures; ask for fewer times")
-    places = [experiment["release.z"], *(experiment[f"{r.name}.z"] for r in experiment.receivers)]
-    reach, length = np.ptp(places) + experiment["release.z_width"], experiment.channel.length
+    places = [
+        experiment.release.z or 0.0,
+        *(experiment[f"{r.name}.z"] for r in experiment.receivers),
+    ]
+    reach = np.ptp(places) + experiment.width_of(experiment.release)
+    length = experiment.channel.length
     low, high = z_range or (min(places) - reach / 2, max(places) + reach)
     z = np.linspace(max(low, 0) if length else low, min(high, length or np.inf), 240)
     y = experiment.channel.radius * np.linspace(-1, 1, 81)[:, None]

@@ -52,7 +52,8 @@ def design_plot(design: Design) -> Figure:
         _setting_axis(axes, "y", names[1], design[names[1]])
     else:
         for name in list(design.stderr)[:10]:
-            errors, scale = np.array(design[f"{name}_stderr"], dtype=float), design.stderr[name]
+            errors = np.array(design[f"{name}_stderr"], dtype=float)
+            scale = design.stderr[name]
             axes.plot(settings[0], errors / (scale or np.nan), ".-", label=" " + text(name))
         axes.axvline(best[0], color="grey", linestyle=":", label=" best")
         axes.set_ylabel("standard error over that at the best setting")
@@ -83,7 +84,8 @@ def error_rate_plot(rates: ErrorRates) -> Figure:
             rate, low, high, exact = np.array(
                 [[row[k] for k in ("rate", "low", "high", "analytic")] for row in rows], dtype=float
             ).T
-            colour, style = f"C{detectors.index(detector)}", "o-" if knowledge == "true" else "s--"
+            colour = f"C{detectors.index(detector)}"
+            style = "o-" if knowledge == "true" else "s--"
             one.errorbar(
                 x,
                 np.where(rate > 0, rate, np.nan),

@@ -64,7 +64,8 @@ def fit_tables(result: FitResult) -> list[TextTable]:
     for form, shortcut in result.classical.items():
         cells = []
         for name in names:
-            value, full = shortcut.values.get(name), result[name].value
+            value = shortcut.values.get(name)
+            full = result[name].value
             cells.append(
                 ("-" if value is None else shown_value(value, result[name].unit))
                 + (f" ({value / full - 1:+z.1%})" if value and full and name in transport else "")
@@ -81,7 +82,8 @@ def posterior_table(posterior: Posterior) -> TextTable:
     rows = []
     for name, samples in posterior.samples.items():
         low, median, high = np.quantile(samples, [0.025, 0.5, 0.975])
-        size, r_hat = posterior.effective_samples[name], posterior.r_hat[name]
+        size = posterior.effective_samples[name]
+        r_hat = posterior.r_hat[name]
         values = (
             shown_value(median, unit_of(name), samples.std()),
             shown_interval(low, high, unit_of(name)),

@@ -11,10 +11,7 @@ from mcident.channel.model import Model
 from mcident.channel.physics.regime import coil_notices
 from mcident.errors import ComputationError, InputError, Notice
 from mcident.estimation.fitting import fit
-from mcident.estimation.likelihood.covariance import inverse_curvature, score_covariance
-from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.prepare.observations import of_readings
-from mcident.estimation.prepare.variables import coordinates_of, variables_for
+from mcident.estimation.problem import Problem
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import Role, bare, kind_for, with_role
@@ -50,19 +47,14 @@ def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, fl
     experiment.require_values()
     if not (experiment.noise.law.counts or experiment.noise.sigma):
         raise InputError("a design needs the size of the noise; set noise.sigma")
-    times, model = sample_times(experiment), Model(experiment.solver.tolerance, experiment.fit.free)
+    times = sample_times(experiment)
+    model = Model(experiment.solver.tolerance, experiment.fit.free)
     readings = model.solve(experiment, times).readings
     least = 0.0 if experiment.noise.law.independent_counts else -np.inf
-    data = of_readings(experiment, times, np.maximum(readings, least))
-    variables = variables_for(data)
-    x, objective = coordinates_of(variables, experiment), Objective(data, variables, model)
-    objective.reweigh(x)
-    jacobian = objective.slopes(x)[1] / objective.sd[:, None]
-    inverse, prior = inverse_curvature(objective, jacobian)
-    prior = prior + objective.priors.T @ objective.priors
-    deviations = np.sqrt(
-        np.diag(inverse @ (score_covariance(objective, x, jacobian)[0] + prior) @ inverse)
-    )
+    problem = Problem.of_readings(experiment, times, np.maximum(readings, least))
+    variables = problem.variables
+    x = problem.point()
+    deviations = problem.predicted_deviations()
     return {
         v.name: (
             float(sd * v.transform.slope(at)) if 4 * sd < v.useful else None,
@@ -87,7 +79,8 @@ def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
     roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.POSITION)
     hidden = dict.fromkeys(with_role(experiment.fit.free, *roles))
     # The rig differs from what is stated of it, by as much as it says.
-    rng, stated = np.random.default_rng(seed), experiment.with_values(hidden)
+    rng = np.random.default_rng(seed)
+    stated = experiment.with_values(hidden)
     names = experiment.uncertainty.keys() - {*FLUID_UNITS, *experiment.fit.free}
     drawn = {n: rng.normal(experiment[n], experiment.uncertainty[n]) for n in sorted(names)}
     truth = experiment.with_values({n: np.clip(v, *kind_for(n).defined) for n, v in drawn.items()})

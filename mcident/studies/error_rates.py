@@ -86,7 +86,8 @@ def _frame(
 def _rate(frames: Sequence[Array], symbols: int) -> dict[str, float]:
     """Wilson's interval, widened for errors that come in bursts or in bad frames."""
     errors = int(np.sum(frames))
-    rate, bunching = errors / symbols, 1.0
+    rate = errors / symbols
+    bunching = 1.0
     for groups in (np.ravel(frames), np.sum(frames, axis=1)):
         if 0 < rate < 1 and len(groups) >= 8:
             bunching = max(
@@ -150,7 +151,8 @@ def error_rates(
         case.require_values()
         sample_times(case)
     payload = frame.count - len(frame.pilots)
-    methods, count = [(d, k) for d in detectors for k in knowledge], math.ceil(symbols / payload)
+    methods = [(d, k) for d in detectors for k in knowledge]
+    count = math.ceil(symbols / payload)
     tasks = [(case, methods, (seed, i)) for case in cases for i in range(count)]
     outcomes = (workers or Workers()).map(_frame, tasks, progress)
     rows: list[dict[str, Any]] = []

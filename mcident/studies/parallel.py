@@ -96,7 +96,8 @@ class Workers:
         self, function: Callable[..., T], tasks: Iterable[Task], progress: Progress | None = None
     ) -> list[T]:
         """function(*task) for each task, in order."""
-        listed, results = list(tasks), {}
+        listed = list(tasks)
+        results = {}
         for index, result in self.unordered(function, listed):
             results[index] = result
             if progress:

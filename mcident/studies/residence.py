@@ -83,7 +83,8 @@ def residence_times(rig: Experiment | FitResult, receiver: str | None = None) ->
             name for name in with_role(rig.parameters, *roles) if not rig[name].identifiable
         ]
         message = f"they rest on {', '.join(doubtful)}, which the data do not tell"
-        rig, warnings = rig.fitted(), (Notice("not-identifiable", message),) * bool(doubtful)
+        rig = rig.fitted()
+        warnings = (Notice("not-identifiable", message),) * bool(doubtful)
     choice("receiver", name := receiver or rig.receivers[0].name, [r.name for r in rig.receivers])
     vessel = _vessel(rig, name)
     vessel.require_values()
@@ -94,7 +95,8 @@ def residence_times(rig: Experiment | FitResult, receiver: str | None = None) ->
     )
     with single_threaded():
         pulse = Model(1e-4).pulse(vessel, 0, until)
-    (nodes, weights), steps = gauss(4), np.diff(pulse.knots)[:, None]
+    (nodes, weights) = gauss(4)
+    steps = np.diff(pulse.knots)[:, None]
     ages = (pulse.knots[:-1, None] + steps * nodes).ravel()
     mass = pulse(ages)[:, 0] * (steps * weights).ravel()
     total = float(mass.sum())

@@ -1,6 +1,7 @@
 """Recordings with a fault that the experiment does not declare."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -93,10 +94,16 @@ def test_a_faint_mixture_is_not_taken_for_correlated_noise():
         assert "model-mismatch" in codes(mcident.fit(TRUTH, (T, clean + 0.6 * noise)))
 
 
-def test_the_error_of_D_allows_for_a_slight_dead_volume():
+def test_a_slight_dead_volume_is_said_apart_from_the_error_bar():
     result = mcident.fit(TRUTH, (T, curve(capillary(receiver={"lag": 2.5})) + 0.05 * NOISE))
     assert codes(result) == ["slight-skew"]
-    assert result["D"].value < 0.95e-10 < 1e-10 < result["D"].interval[1]
+    assert result["D"].stderr < 0.003e-10
+    (unseen,) = result.unseen
+    time, share = map(
+        float, re.search(r"under (.*) s .* lowered D by up to (.*)%", unseen.message).groups()
+    )
+    assert time > 2.5
+    assert result["D"].value < 0.95e-10 < 1e-10 < result["D"].value / (1 - share / 100) < 1.2e-10
 
 
 def test_a_misfit_does_not_average_out_over_replicates(peak):

@@ -3,6 +3,7 @@ import pytest
 from support import BOX, OUTLET, POINT, SECTION, UNIFORM, V0, blind, codes, curve, miss, noisy, rig
 
 import mcident
+from mcident.filtering.tracker import running_filter
 
 TRAIN = {**UNIFORM, "symbols": "1101" * 6, "symbol_interval": 4.0}
 LONG = {"interval": 0.4, "duration": 96.0}
@@ -49,8 +50,8 @@ def test_with_known_parameters_both_filters_are_the_exact_linear_one(linear, met
     tracker = mcident.Tracker(experiment, method, rank=40)
     for time, reading, (x, P) in zip(data.time, data["rx"], filtered, strict=True):
         tracker.update(time, reading)
-        root = tracker._belief.root
-        assert miss(tracker._belief.point, x) < 1e-4
+        root = running_filter(tracker).belief.root
+        assert miss(running_filter(tracker).belief.point, x) < 1e-4
         assert np.abs(root.T @ root - P).max() <= 1e-4 * P.max()
 
 

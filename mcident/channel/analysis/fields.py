@@ -61,14 +61,16 @@ def _solve(
     at = checked_times(np.atleast_1d(in_unit(times, "s")), "times")
     if len(at) * points[0].size > MAX_VALUES:
         raise InputError(f"the limit is {MAX_VALUES:,} values; ask for fewer times or points")
-    until, mirror = experiment.release.age_at(at[-1]), experiment.release.phi if symmetric else None
+    until = experiment.release.age_at(at[-1])
+    mirror = experiment.release.phi if symmetric else None
 
     def values(modes: Modes, where: tuple[Array, ...]) -> Array:
         dynamics = Dynamics(experiment, modes)
         states = march(dynamics, source(dynamics), at)
         return np.array([measure(dynamics, x, t, *where) for t, x in zip(at, states, strict=True)])
 
-    modes, error = fixed_modes(experiment, until, mirror), None
+    modes = fixed_modes(experiment, until, mirror)
+    error = None
     if modes is None:
         ends_ = [points[2].min(), points[2].max()]
         links = [link for one in speeds_of(experiment) for link in links_of(one, ends_)]
@@ -91,7 +93,8 @@ def _concentration(
 
 
 def _flux(dynamics: Dynamics, state: Array, time: float, r: Array, phi: Array, z: Array) -> Array:
-    channel, D = dynamics.experiment.channel, dynamics.experiment["D"]
+    channel = dynamics.experiment.channel
+    D = dynamics.experiment["D"]
     r = np.maximum(r, 1e-7 * channel.radius)
     profile = 1 - (channel.profile != "plug") * (r / channel.radius) ** 2
     by_r, by_phi, by_z = (dynamics.field(state, r, phi, z, by) for by in ("r", "phi", "z"))

@@ -95,7 +95,8 @@ def snapshot_model(
 
     In a mixture D is that of the first species, and the others keep their ratio to it.
     """
-    source, snapshots = dynamics.source(dynamics.experiment), []
+    source = dynamics.source(dynamics.experiment)
+    snapshots = []
     ratios = np.divide(dynamics.experiment.diffusion, dynamics.experiment.diffusion[0])
     for D, v0 in _grid(D_range, v0_range, 3):
         snapshots.append(source)
@@ -148,7 +149,8 @@ def _stable(model: ReducedModel) -> bool:
 def impulse_error(model: ReducedModel, D: float, v0: float, times: Array, exact: Array) -> float:
     A, state, C = model.matrices(D, v0)
     with np.errstate(all="ignore"):
-        step, outputs = linalg.expm(A * times[1]), []
+        step = linalg.expm(A * times[1])
+        outputs = []
         for _ in times:
             outputs.append((C @ state)[:, 0])
             state = step @ state
@@ -183,7 +185,9 @@ def reduce(
     experiment = experiment.impulse().with_tables(sampling=None, solver=SolverSettings())
     until = horizon_of(experiment.with_values({"D": D_range[0], "v0": v0_range[0]}))
 
-    times, solver, least = np.linspace(0, until, _SAMPLES), Model(tolerance / 10), np.inf
+    times = np.linspace(0, until, _SAMPLES)
+    solver = Model(tolerance / 10)
+    least = np.inf
     with single_threaded():
         checks = [
             (D, v0, times, solver.solve(experiment.with_values({"D": D, "v0": v0}), times).signals)

@@ -50,7 +50,8 @@ class StateSpace:
     """
 
     def __init__(self, experiment: Experiment, basis: Modes, error: float | None) -> None:
-        self._experiment, self._basis = experiment, basis
+        self._experiment = experiment
+        self._basis = basis
         self._dynamics = Dynamics(experiment, basis)
         self.size: int = self._dynamics.size
         self.modes: tuple[int, int, int] = (basis.orders, basis.roots, basis.axial.count)
@@ -133,7 +134,9 @@ class StateSpace:
 
     def feedback(self) -> tuple[Array, Array]:
         """Dense K_uni and K_par, for the uniform and the parabolic part of the flow."""
-        tube, dynamics, basis = self._single_tube("feedback"), self._dynamics, self._basis
+        tube = self._single_tube("feedback")
+        dynamics = self._dynamics
+        basis = self._basis
 
         def carried(profile: Array) -> Array:
             def linear(states: Array) -> Array:
@@ -147,7 +150,8 @@ class StateSpace:
 
     def _blocks(self, v0: float) -> Iterator[tuple[int, Array]]:
         """The independent blocks of each order: (waves, M, M) and complex, or (1, ML, ML)."""
-        tube, axial = self._single_tube("this form"), self._basis.axial
+        tube = self._single_tube("this form")
+        axial = self._basis.axial
         diagonal = self._experiment["D"] * tube.by_diffusion + v0 * tube.by_flow + tube.by_decay
         for n in range(self._basis.orders + 1):
             if isinstance(axial, Waves):
@@ -160,7 +164,8 @@ class StateSpace:
 
     def eigenvalues(self, closed: bool = True) -> Array:
         """Those of the field in 1/s, slowest first; without flow if not `closed`."""
-        parts, coupled = [], closed or self._basis.walled
+        parts = []
+        coupled = closed or self._basis.walled
         for n, blocks in self._blocks(self._experiment["v0"] * closed):
             values = np.linalg.eigvals(blocks) if coupled else np.einsum("kii->ki", blocks)
             paired = [values, values.conj()] if np.iscomplexobj(blocks) else [values]
@@ -172,14 +177,16 @@ class StateSpace:
         """C (s - A)⁻¹ B at complex s in 1/s, shape (len(s), receivers)."""
         points = np.atleast_1d(np.asarray(s, dtype=complex))
         v0 = self._experiment["v0"]
-        dynamics, axial = self._dynamics, self._basis.axial
+        dynamics = self._dynamics
+        axial = self._basis.axial
         source, probes = (
             axial.view(dynamics.coefficients(x)[..., 0, :, :, :])
             for x in (self.initial_state(), dynamics.probes(v0))
         )
         total = np.zeros((len(points), len(probes)), complex)
         for n, blocks in self._blocks(v0):
-            b, c = source[self._basis.order == n], probes[:, self._basis.order == n]
+            b = source[self._basis.order == n]
+            c = probes[:, self._basis.order == n]
             if isinstance(axial, Waves):  # each pair of real states is one complex state
                 for i, point in enumerate(points):
                     shifted = np.array([point, point.conj()])[:, None, None, None] * np.eye(

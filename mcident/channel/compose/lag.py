@@ -13,9 +13,11 @@ def lagged(pulse: Pulse, lag: float, until: float) -> Pulse:
     """The pulse through a lag, integrated exactly over each piece of its spline."""
     if lag <= 0:
         return pulse
-    knots, steps = pulse.knots, np.diff(pulse.knots) / lag
+    knots = pulse.knots
+    steps = np.diff(pulse.knots) / lag
     # Just inside each piece, whose break is the knot only to within rounding.
-    gained, ends = np.zeros_like(pulse.values), knots[1:] - 1e-9 * lag * steps
+    gained = np.zeros_like(pulse.values)
+    ends = knots[1:] - 1e-9 * lag * steps
     for k in range(DEGREE + 1):
         weight = (-lag) ** k * special.gammainc(k + 1, steps)
         gained[1:] += weight[:, None] * pulse.spline(ends, k)

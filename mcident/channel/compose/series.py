@@ -27,7 +27,8 @@ def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pu
     step = max(wanted, span / _MAX_STEPS)
     count = 16 * math.ceil(span / step / 16 + 0.01)
     # A margin keeps the cut ends, which dividing spreads a little, out of what is used.
-    ages, size = step * np.arange(-1, count + 20), fft.next_fast_len(2 * count + 64, real=True)
+    ages = step * np.arange(-1, count + 20)
+    size = fft.next_fast_len(2 * count + 64, real=True)
     spectrum = np.sinc(fft.rfftfreq(size)) ** -4 / step**3
     for pulse in (first, second):
         twice = pulse.instant(pulse.knots[0] + ages, -2)[:, 0]

@@ -33,7 +33,8 @@ def _train(pulse: Pulse, times: Array, starts: Array, heights: Array, order: int
     total = np.zeros((len(times), pulse.values.shape[1]))
     for sample, index, ages in _pairs(pulse, times, starts):
         parts = pulse(ages, order) * heights[index, None]
-        low, high = sample.min(), sample.max() + 1
+        low = sample.min()
+        high = sample.max() + 1
         for column in range(total.shape[1]):
             total[low:high, column] += np.bincount(sample - low, parts[:, column])
     return total
@@ -41,7 +42,8 @@ def _train(pulse: Pulse, times: Array, starts: Array, heights: Array, order: int
 
 def _driven(pulse: Pulse, times: Array, inlet: Inlet, order: int) -> Array:
     """The convolution with a release rate that is linear between its samples."""
-    known, rate = np.array(inlet.times), inlet.rates()
+    known = np.array(inlet.times)
+    rate = inlet.rates()
     span = max(times[-1] - known[0], known[1] - known[0])
     coarse = float(np.median(np.diff(known)))
     # The grid must hold the corners of an uneven inlet, and the rise of the pulse.

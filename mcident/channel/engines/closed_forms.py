@@ -117,7 +117,8 @@ def _knots(first: float, last: float, sharpness: float) -> Array:
 
 def _impulse(form: Form, link: Link, horizon: float) -> tuple[Array, Array]:
     """Times and the response, in the units of the tables."""
-    peclet, extent = link.peclet, link.extent
+    peclet = link.peclet
+    extent = link.extent
     if form == "flow-dominant":
         octaves = math.ceil(math.log2(max(horizon * peclet / extent, 1.0)))
         times, response = _carried(replace(link, peclet=1.0), octaves)

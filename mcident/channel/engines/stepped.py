@@ -58,7 +58,9 @@ class Stepped:
             alone = without_sensors(tube).with_tables(parts=())
             modes = fixed_modes(alone, until, tube.release.phi)
             assert modes is not None
-            dynamics, D, v0 = Dynamics(alone, modes), tube["D"], tube["v0"]
+            dynamics = Dynamics(alone, modes)
+            D = tube["D"]
+            v0 = tube["v0"]
             decay = -2 * dynamics.ellipse(D, v0).centre
             knots = _knots(decay, v0 * modes.axial.waves[-1] / dynamics.radius, until)
             signals = dynamics.observe(dynamics.source(tube), dynamics.probes(v0), knots, D, v0)
@@ -68,10 +70,12 @@ class Stepped:
     def signals(self, experiment: Experiment, times: Array) -> tuple[Array, float]:
         """The whole signals in unsteady flow, which has no impulse response, and their error."""
         until = experiment.release.age_at(times[-1])
-        modes, error = fixed_modes(experiment, until, None), 0.0
+        modes = fixed_modes(experiment, until, None)
+        error = 0.0
         if modes is None:
             links = links_of(experiment)
-            speed, extent = links[0].peclet + 1e-3, max(link.extent for link in links)
+            speed = links[0].peclet + 1e-3
+            extent = max(link.extent for link in links)
             place = np.log([*experiment.diffusion, speed, extent, links[0].held / links[0].transit])
             place = np.append(place, [experiment.wall.inert, *map(_log_size, experiment.parts)])
             if self._basis is None or np.abs(place - self._anchor).max() > 0.2:

@@ -43,7 +43,8 @@ def batch_expm(blocks: Array, reach: float = 0.4) -> Array:
 
     Blocks are scaled to the norm `reach`, where the series errs by reach ** 10 / 10!.
     """
-    norm, size = (np.abs(blocks) @ np.ones(blocks.shape[-1])).max(), blocks.shape[-1]
+    norm = (np.abs(blocks) @ np.ones(blocks.shape[-1])).max()
+    size = blocks.shape[-1]
     squarings = max(0, int(np.ceil(np.log2(max(norm, 1e-30) / reach))))
     powers = np.empty((3, *blocks.shape), blocks.dtype)
     a, square, cube = powers
@@ -76,7 +77,8 @@ def evolve(blocks: Array, rows: Array, grid: Grid, columns: Array | None = None)
     take long strides and the columns short ones, so that few of either are needed.
     """
     octave, offset = divmod(grid.first, grid.density)
-    levels, left = grid.density.bit_length(), grid.stop - grid.first
+    levels = grid.density.bit_length()
+    left = grid.stop - grid.first
     parts: list[Array] = []
     powers = [batch_expm(blocks * (2.0**octave / grid.density), _TABLE_REACH)]
     at_octave = rows[:, None, :]
@@ -85,7 +87,8 @@ def evolve(blocks: Array, rows: Array, grid: Grid, columns: Array | None = None)
             powers.append(powers[-1] @ powers[-1])
         if not parts:
             at_octave = at_octave @ powers[-1]
-        state, count = at_octave, min(grid.density - offset, left)
+        state = at_octave
+        count = min(grid.density - offset, left)
         for bit in range(levels):
             if offset >> bit & 1:
                 state = state @ powers[bit]
@@ -96,5 +99,8 @@ def evolve(blocks: Array, rows: Array, grid: Grid, columns: Array | None = None)
             short = _orbit(columns[:, None, :], [p.swapaxes(1, 2) for p in powers], 1 << split)
             long = _orbit(state, powers[split:], -(-count >> split))
             parts.append((long @ short.swapaxes(1, 2)).reshape(len(blocks), -1, 1)[:, :count])
-        at_octave, powers, offset, left = at_octave @ powers[-1], powers[1:], 0, left - count
+        at_octave = at_octave @ powers[-1]
+        powers = powers[1:]
+        offset = 0
+        left = left - count
     return np.concatenate(parts, axis=1)

@@ -41,9 +41,13 @@ class Ellipse:
             for x in (decay / 2, frequency, opening)
         )
         root = math.sqrt(a ** (2 / 3) + b ** (2 / 3))
-        centre, wide, high = -a, a ** (2 / 3) * root, b ** (2 / 3) * root
+        centre = -a
+        wide = a ** (2 / 3) * root
+        high = b ** (2 / 3) * root
         if 1.5 * math.sqrt(a * c) < high:  # the parabola is the tighter limit
-            centre, wide, high = -1.5 * a, 1.5 * a, 1.5 * math.sqrt(a * c)
+            centre = -1.5 * a
+            wide = 1.5 * a
+            high = 1.5 * math.sqrt(a * c)
         return Ellipse(centre, (wide + high) / 2, (wide - high) / (wide + high))
 
     def substeps(self, duration: float) -> int:
@@ -70,12 +74,14 @@ class Ellipse:
 
     def polynomials(self, operator: Operator, state: Array, terms: int) -> Iterator[Array]:
         """F_k(A) x, where `operator` applies (A - centre) / size."""
-        before, now = 2 * state, operator(state)
+        before = 2 * state
+        now = operator(state)
         yield state
         yield now
         for _ in range(terms - 2):
             following = blas.daxpy(before.ravel(), operator(now).ravel(), a=-self.squash)
-            before, now = now, following.reshape(state.shape)
+            before = now
+            now = following.reshape(state.shape)
             yield now
 
 
@@ -90,7 +96,8 @@ def _substep(
     operator: Operator, ellipse: Ellipse, series: Array, state: Array, rows: Array | None = None
 ) -> tuple[Array, list[Array]]:
     """The sum of the series, and what `rows` read off each of its terms."""
-    total, seen = np.zeros(state.size), []
+    total = np.zeros(state.size)
+    seen = []
     for weight, term in zip(series, ellipse.polynomials(operator, state, len(series)), strict=True):
         total = blas.daxpy(term.ravel(), total, a=weight)
         if rows is not None:

@@ -8,6 +8,8 @@ from scipy import special
 
 from mcident._types import Array
 
+_FEW_POINTS = 200  # below this, the steps of a recurrence cost more than its numbers
+
 
 @lru_cache(maxsize=64)
 def gauss(count: int) -> tuple[Array, Array]:
@@ -31,6 +33,13 @@ def next_size(size: float, steps: int = 0) -> int:
     return 1 if level <= 0 else int(round(2 ** ((level + 1) / 2)))
 
 
+def cosines(x: Array, count: int) -> Array:
+    """cos(n arccos x) for n below `count`, shape (count, points), by whichever way is quicker."""
+    if len(x) < _FEW_POINTS:
+        return np.asarray(np.cos(np.outer(np.arange(count), np.arccos(x))))
+    return np.asarray(chebyshev.chebvander(x, count - 1).T)
+
+
 @lru_cache(maxsize=64)
 def _to_polynomials(nodes: tuple[float, ...]) -> Array:
     return np.linalg.inv(chebyshev.chebvander(2 * np.array(nodes) - 1, len(nodes) - 1))
@@ -44,5 +53,4 @@ def lagrange(nodes: Array, x: Array, slope: bool = False) -> Array:
     series = _to_polynomials(tuple(nodes))
     if slope:
         series = 2 * chebyshev.chebder(series)
-    angle = np.arccos(np.clip(2 * x - 1, -1, 1))
-    return np.asarray(np.cos(angle[..., None] * np.arange(len(series))) @ series)
+    return np.asarray(chebyshev.chebvander(np.clip(2 * x - 1, -1, 1), len(series) - 1) @ series)

@@ -16,8 +16,10 @@ class Knots:
     """Holds the factorised collocation matrix, which does not change when time is rescaled."""
 
     def __init__(self, points: Array, degree: int = DEGREE) -> None:
-        self.points, self.degree = points, degree
-        ends, skip = np.ones(degree + 1), (degree + 1) // 2
+        self.points = points
+        self.degree = degree
+        ends = np.ones(degree + 1)
+        skip = (degree + 1) // 2
         self._breaks = np.concatenate([points[0] * ends, points[skip:-skip], points[-1] * ends])
         matrix = BSpline.design_matrix(points, self._breaks, degree)
         rows = np.repeat(np.arange(len(points)), degree + 1)

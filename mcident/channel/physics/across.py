@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from mcident._types import Array
-from mcident.channel.numerics.series import gauss, lagrange
+from mcident.channel.numerics.series import cosines, gauss, lagrange
 from mcident.channel.physics.along import AxialProfile, raised_cosine_spectrum
 from mcident.channel.physics.radial import RadialBasis
 
@@ -36,6 +36,11 @@ def _node_count(basis: RadialBasis, size: float) -> int:
 
 def _orders(basis: RadialBasis) -> Array:
     return basis.patch.fold * np.arange(len(basis.k2))
+
+
+def _turns(basis: RadialBasis, phi: Array) -> Array:
+    """The cosine of each order at these angles, shape (orders + 1, points)."""
+    return cosines(np.cos(basis.patch.fold * phi), len(basis.k2))
 
 
 def _raised_cosine(x: Array) -> Array:
@@ -82,7 +87,7 @@ class CrossProfile:
     def means(self, basis: RadialBasis) -> Array:
         """The mean of each mode over it, shape (orders + 1, roots)."""
         r, phi, weights = self.nodes(_node_count(basis, self.size))
-        return basis.integrate(r, np.cos(np.outer(_orders(basis), phi)) * weights)
+        return basis.integrate(r, _turns(basis, phi) * weights)
 
     def slices(
         self, along: AxialProfile, wave: float, depth: float
@@ -327,6 +332,9 @@ class Ball(CrossProfile):
         """Of the part of the sphere that lies in the tube."""
         return 2 * float(self._cells(_AREA_NODES)[3].sum())
 
+    def means(self, basis: RadialBasis) -> Array:
+        return np.asarray(_means_of_slices(replace(self, index=0), basis)[self.index])
+
     def _slices_needed(self, wave: float, depth: float) -> int:
         """By the bound on Chebyshev's interpolation of a sinc, under a Gaussian spectrum."""
         for count in range(1, _MAX_SLICES):
@@ -339,6 +347,8 @@ class Ball(CrossProfile):
         self, along: AxialProfile, wave: float, depth: float
     ) -> list[tuple[CrossProfile, AxialProfile]]:
         count = self._slices_needed(wave, depth)
+        if count > 4:  # few distinct numbers let more links share a table
+            count = min(4 * math.ceil(count / 4), _MAX_SLICES)
         return [
             (
                 replace(self, index=i, count=count),
@@ -346,6 +356,16 @@ class Ball(CrossProfile):
             )
             for i, chord in enumerate(_chords(count))
         ]
+
+
+@lru_cache(maxsize=8)
+def _means_of_slices(ball: Ball, basis: RadialBasis) -> Array:
+    """Of all a sphere's slices at once, shape (slices, orders + 1, roots)."""
+    x, y, chord, volume = ball._cells(_node_count(basis, ball.size) + ball.count)
+    r = np.hypot(x, y)
+    within = (basis.patch.low <= r) & (r <= basis.patch.high)
+    shares = lagrange(_chords(ball.count), chord[within] ** 2).T * volume[within] / volume.sum()
+    return basis.integrate(r[within], _turns(basis, np.arctan2(y, x)[within]) * shares[:, None])
 
 
 @lru_cache(maxsize=256)

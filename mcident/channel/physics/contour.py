@@ -69,7 +69,8 @@ def contour(nodes: int, wall: float, axis: float) -> Contour:
     a, b = (
         min(_CROWDING * layer / max(1 - _CROWDING * layer, 1e-4), 1e4) for layer in (wall, axis)
     )
-    low, high = np.log(a / (1 + b)), np.log((1 + a) / b)
+    low = np.log(a / (1 + b))
+    high = np.log((1 + a) / b)
     ratio = np.exp(low + (high - low) * s)
     x = (ratio * (1 + b) - a) / (1 + ratio)
     u = x - 1j * _BEND * x * (1 - x)

@@ -20,7 +20,8 @@ class Patch:
     def around(low: float, high: float, half_angle: float) -> "Patch":
         """Rounded outwards, so that neighbouring links share their modes."""
         step = 2.0 ** math.floor(math.log2((high - low) / 8))
-        low, high = step * math.floor(low / step), min(step * math.ceil(high / step), 1.0)
+        low = step * math.floor(low / step)
+        high = min(step * math.ceil(high / step), 1.0)
         # A small hole saves nothing, and its rim is hard to resolve.
         return Patch(low * (low > high / 8), high, max(int(math.pi / half_angle), 1))
 

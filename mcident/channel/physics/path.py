@@ -96,7 +96,7 @@ def path_of(experiment: Experiment, release: Release, receiver: Receiver, D: flo
     channel = experiment.channel
     radius = channel.radius
     v0 = experiment["v0"]
-    probe, size = _PROBES[receiver.shape](receiver, radius)
+    probe, size = probe_of(experiment, receiver)
     start = (release.z or 0.0) / radius
     smooth = release.z_profile == "cosine" and not release.injection
     link = Link(
@@ -115,9 +115,9 @@ def path_of(experiment: Experiment, release: Release, receiver: Receiver, D: flo
     return Path(link, radius, D, release.strength * size, channel.decay)
 
 
-def probe_size(experiment: Experiment, receiver: Receiver) -> float:
-    """The signal for one evenly mixed particle per radius of tube; per unit v0 for an outlet."""
-    return _PROBES[receiver.shape](receiver, experiment.channel.radius)[1]
+def probe_of(experiment: Experiment, receiver: Receiver) -> Probe:
+    """An outlet's signal is per unit of v0."""
+    return _PROBES[receiver.shape](receiver, experiment.channel.radius)
 
 
 def link_to(experiment: Experiment, receiver: Receiver) -> Link:

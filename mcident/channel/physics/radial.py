@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from scipy import fft, linalg, special
 
 from mcident._types import Array
-from mcident.channel.numerics.series import gauss
+from mcident.channel.numerics.series import cosines, gauss
 from mcident.channel.physics.patch import WHOLE, Patch
 
 # Shear carries the solution to ever higher modes, and a truncation would reflect it back.
@@ -41,7 +41,9 @@ def _wall_values(order: int, k: Array) -> Array:
 def parabola(order: int, roots: int) -> Array:
     """The matrix of r² between the modes of one order, from Lommel's integrals (eq:48a)."""
     k = wave_numbers(order, roots)
-    square, wall, n2 = k**2, _wall_values(order, k), order**2
+    square = k**2
+    wall = _wall_values(order, k)
+    n2 = order**2
     gap = np.subtract.outer(square, square) + np.eye(roots)
     matrix: Array = 4 * (np.add.outer(square, square) - 2 * n2) / gap**2 * np.outer(wall, wall)
     safe = np.where(k > 0, square, 1.0)
@@ -73,7 +75,9 @@ def _series(order: int, roots: int) -> Array:
     """
     k = wave_numbers(order, roots)
     r = _nodes(_terms(k[-1]))
-    values = special.j0(np.outer(k, r)) if order == 0 else special.jv(order, np.outer(k, r))
+    # The lower modes are the highest one, stretched.
+    highest = _to_series(special.jv(order, k[-1] * r)[None])[0]
+    values = chebyshev.chebval(2 * np.outer(k / (k[-1] or 1.0), r) - 1, highest)
     return _to_series(values * (_wall_values(order, k) / special.jv(order, k))[:, None])
 
 
@@ -99,8 +103,8 @@ class RadialBasis:
 
     def _polynomials(self, r: Array) -> Array:
         x = 2 * (np.minimum(r, 1.0) - self.patch.low) / self.patch.width - 1
-        angle = np.arccos(np.clip(x, -1, 1))
-        return np.asarray(np.cos(np.outer(np.arange(self.series.shape[2]), angle)) * (x * x <= 1))
+        inside = np.abs(x) <= 1
+        return np.where(inside, cosines(np.clip(x, -1, 1), self.series.shape[2]), 0.0)
 
     def values(self, r: Array) -> Array:
         """The modes at these radii, shape (N + 1, M, points)."""
@@ -111,9 +115,9 @@ class RadialBasis:
         return np.asarray(self._derivative @ self._polynomials(r)[:-1])
 
     def integrate(self, r: Array, weights: Array) -> Array:
-        """Sum the modes over nodes with weights of shape (N + 1, nodes); gives (N + 1, M)."""
+        """Sum the modes over nodes with weights (..., N + 1, nodes); gives (..., N + 1, M)."""
         moments = weights @ self._polynomials(r).T
-        return np.asarray((self.series @ moments[:, :, None])[:, :, 0])
+        return np.asarray((self.series @ moments[..., None])[..., 0])
 
 
 def _galerkin(values: Array, orders: Array, patch: Patch) -> tuple[Array, Array, Array]:
@@ -123,10 +127,13 @@ def _galerkin(values: Array, orders: Array, patch: Patch) -> tuple[Array, Array,
     """
     series = _to_series(values)
     x, weights = gauss(values.shape[1] + 8)
-    r, terms = patch.low + patch.width * x, chebyshev.chebvander(2 * x - 1, values.shape[1] - 1).T
-    area, at = 2 * r * weights * patch.width, series @ terms
+    r = patch.low + patch.width * x
+    terms = chebyshev.chebvander(2 * x - 1, values.shape[1] - 1).T
+    area = 2 * r * weights * patch.width
+    at = series @ terms
     series = linalg.solve_triangular(np.linalg.cholesky((at * area) @ at.T), series, lower=True)
-    at, slopes = series @ terms, 2 / patch.width * chebyshev.chebder(series, axis=1) @ terms[:-1]
+    at = series @ terms
+    slopes = 2 / patch.width * chebyshev.chebder(series, axis=1) @ terms[:-1]
     k2, axes = np.linalg.eigh(
         (slopes * area) @ slopes.T + orders[:, None, None] ** 2 * ((at * area / r**2) @ at.T)
     )
@@ -137,7 +144,8 @@ def _galerkin(values: Array, orders: Array, patch: Patch) -> tuple[Array, Array,
 
 @lru_cache(maxsize=2048)
 def _zernike(order: int, roots: int) -> tuple[Array, Array, Array]:
-    r, m = _nodes(order + 2 * roots), np.arange(roots)[:, None]
+    r = _nodes(order + 2 * roots)
+    m = np.arange(roots)[:, None]
     values = r**order * special.eval_jacobi(m, 0, order, 2 * r**2 - 1)
     k2, squares, series = _galerkin(values, np.array([order]), WHOLE)
     return k2[0], squares[0], series[0]

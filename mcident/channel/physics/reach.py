@@ -52,7 +52,8 @@ def crossing(link: Link, until: float, depth: float) -> tuple[float, float, floa
 
     A path strays by x with a chance of exp(-x²/4t), and must go from the release to the receiver.
     """
-    (a, b), (c, d) = link.source.radii, link.probe.radii
+    (a, b) = link.source.radii
+    (c, d) = link.probe.radii
     stray = 2 * math.sqrt(depth * until)
     detour = stray + max(a - d, c - b, 0.0)
     low = max(max(a, c) - detour, (a + c - detour) / 2)
@@ -67,13 +68,16 @@ def _streamlines(link: Link, first: float, last: float, depth: float) -> tuple[f
     """Narrow the times by the speeds near a release or a receiver that is off the axis."""
     if link.plug or link.analytic or link.gap <= 0 or not 0 < first < last:
         return first, last
-    (a, b), (c, d) = link.source.radii, link.probe.radii
+    (a, b) = link.source.radii
+    (c, d) = link.probe.radii
     times = np.geomspace(first, min(last, 1 / depth), 64)
     stray = 2 * np.sqrt(depth * times)
-    fastest, slowest = 1 - np.maximum(max(a, c) - stray, 0) ** 2, 1 - (min(b, d) + stray) ** 2
+    fastest = 1 - np.maximum(max(a, c) - stray, 0) ** 2
+    slowest = 1 - (min(b, d) + stray) ** 2
     early = times[link.peclet * fastest * times + stray < link.gap]
     late = times[link.peclet * slowest * times - stray > link.span]
-    first, last = early.max(initial=first), late.min(initial=last)
+    first = early.max(initial=first)
+    last = late.min(initial=last)
     return (first, last) if first < last else (last, first)
 
 

@@ -7,6 +7,9 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUIDS
 from mcident.experiment.parameters import Role, with_role
 
+_TURBULENT = 2000  # the Reynolds number
+_COILED = 20  # De² Sc
+
 
 @dataclass(frozen=True)
 class Regime:
@@ -23,43 +26,81 @@ class Regime:
 
 
 def _kinematic_viscosity(experiment: Experiment) -> float:
-    channel, name = experiment.channel, experiment.channel.fluid or "liquid"
+    channel = experiment.channel
+    name = experiment.channel.fluid or "liquid"
     # A fitted D may be far off, so only one that the user states can mark a gas.
     stated = not with_role(experiment.fit.free, Role.DIFFUSION)
-    if not channel.fluid and stated and min(experiment.diffusion) > FLUIDS["gas"].possible[0]:
+    known = [one.D for one in experiment.species or [channel] if one.D and stated]
+    molecular = channel.profile != "plug"
+    if not channel.fluid and molecular and min(known, default=0.0) > FLUIDS["gas"].possible[0]:
         name = "gas"
     viscosity = channel.known_viscosity if name == "liquid" else channel.viscosity
     return (viscosity or FLUIDS[name].viscosity) / (channel.density or FLUIDS[name].density)
 
 
+def _reynolds(experiment: Experiment) -> float:
+    channel = experiment.channel
+    return (
+        2
+        * channel.radius
+        * experiment["v0"]
+        * channel.mean_ratio
+        / _kinematic_viscosity(experiment)
+    )
+
+
 def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
     """The dispersion factor and the regime at a receiver, by default the first.
 
-    In a mixture they are the first species'. Unless viscosity and density are given, the Reynolds
-    number is that of water, or of air if `channel.fluid` or a fixed D says that it is a gas.
+    In a mixture they are the first species', and they are from the earliest release. Unless
+    viscosity and density are given, the Reynolds number is that of water, or of air if
+    `channel.fluid` or a fixed D says that it is a gas.
     """
-    channel, D = experiment.channel, experiment.diffusion[0]
+    channel = experiment.channel
+    D = experiment.diffusion[0]
     mean = experiment["v0"] * channel.mean_ratio
     place = experiment[f"{receiver or experiment.receivers[0].name}.z"]
     if mean == 0:
         return Regime("diffusive", None, 0.0, 0.0)
-    alpha = D * abs(place - experiment["release.z"]) / (mean * channel.radius**2)
+    alpha = D * abs(place - (experiment.first_release.z or 0.0)) / (mean * channel.radius**2)
     name = "flow-dominant" if alpha < 0.05 else "mixed" if alpha < 1 else "dispersive"
-    reynolds = 2 * channel.radius * mean / _kinematic_viscosity(experiment)
-    return Regime(name, alpha, mean * channel.radius / D, reynolds)
+    return Regime(name, alpha, mean * channel.radius / D, _reynolds(experiment))
+
+
+def turbulence_notices(reynolds: float) -> tuple[Notice, ...]:
+    if reynolds <= _TURBULENT:
+        return ()
+    message = (
+        f"the Reynolds number is about {reynolds:.0f}, so the flow is unlikely to be laminar "
+        f"and the "
+        'model does not hold. Set channel.profile = "plug" to fit an axial dispersion; or if the '
+        "fluid is not like water, give channel.fluid, or its viscosity and density"
+    )
+    return (Notice("not-laminar", message),)
+
+
+def stated_flow_notices(experiment: Experiment) -> tuple[Notice, ...]:
+    """What the experiment shows before any work: that its stated flow is not laminar."""
+    channel = experiment.channel
+    if not channel.v0 or channel.profile == "plug":
+        return ()
+    return turbulence_notices(_reynolds(experiment))
 
 
 def coil_notices(experiment: Experiment) -> tuple[Notice, ...]:
     """Secondary flow goes with De² Sc, which Taylor-dispersion labs customarily keep under 20."""
     channel = experiment.channel
-    if channel.coil_radius is None:
+    if channel.coil_radius is None or channel.profile == "plug":
         return ()
     dean_squared = regime(experiment).reynolds ** 2 * channel.radius / channel.coil_radius
     number = dean_squared * _kinematic_viscosity(experiment) / min(experiment.diffusion)
+    if number <= _COILED:
+        return ()
     message = (
         f"in this coil De² Sc is about {number:.0f}, above 20. Secondary flow then narrows "
         "the peak, "
-        f"and can inflate D severalfold; slow the flow by {(number / 20) ** 0.5:.2g} times, or "
+        f"and can inflate D severalfold; slow the flow by {(number / _COILED) ** 0.5:.2g} "
+        f"times, or "
         "widen the coil"
     )
-    return (Notice("secondary-flow", message),) * (number > 20)
+    return (Notice("secondary-flow", message),)

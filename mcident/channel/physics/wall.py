@@ -26,10 +26,12 @@ class Exchange:
     @staticmethod
     def of(experiment: Experiment, clock: float) -> "Exchange | None":
         """For a unit of time of `clock` seconds; None for an inert wall."""
-        wall, channel = experiment.wall, experiment.channel
+        wall = experiment.wall
+        channel = experiment.channel
         if wall.inert:
             return None
-        leak, desorption = (wall.loss or 0.0) / channel.radius, wall.desorption or 1 / clock
+        leak = (wall.loss or 0.0) / channel.radius
+        desorption = wall.desorption or 1 / clock
         return Exchange(
             wall.retention or 0.0, desorption * clock, leak * clock, channel.decay * clock
         )

@@ -67,16 +67,19 @@ def domain_for(
 
     Unless the `whole` tube is wanted, ends that cannot affect the links are left out.
     """
-    depth, link = depth_for(tolerance), links[0]
+    depth = depth_for(tolerance)
+    link = links[0]
     axial: Axial
     if link.length and (whole or max(map(reach.end_effect, links)) > tolerance / 10):
         far = max(s.z + s.width / 2 for one in links for s in (one.start, one.end))
         back = max(reach.upstream_reach(one.peclet, one.plug, until, depth) for one in links)
         length = link.length if whole else min(link.length, max(far + back, 1.5 * far))
-        axial, waves = Sines(length, 0, True), 24
+        axial = Sines(length, 0, True)
+        waves = 24
     else:
         period = max(period_for(one, until, depth) for one in links)
-        axial, waves = Waves(link.start.z, period, 0, depth), 16
+        axial = Waves(link.start.z, period, 0, depth)
+        waves = 16
     orders = 0 if all(one.axisymmetric for one in links) else 4
     return Domain(axial, link.plug, mirror, (orders, 4, next_size(waves)), link.wall is not None)
 
@@ -107,7 +110,8 @@ def refine_basis(
             axis: float((np.abs(best - answer(moved(sizes, axis, -1))) / peaks).max())
             for axis in range(0 if sizes[0] else 1, 3)
         }
-        larger, worst = sizes, max(errors.values())
+        larger = sizes
+        worst = max(errors.values())
         for axis in sorted(errors, key=errors.__getitem__, reverse=True):
             if sum(errors.values()) > tolerance and errors[axis] >= worst / 3:
                 if not domain.affordable(moved(larger, axis, 1)):
@@ -126,19 +130,23 @@ def lifetime(links: Sequence[Link], until: float) -> float:
 
 def horizon_of(experiment: Experiment) -> float:
     """For how long, in seconds, a state must hold: the sampling, and a few transits at least."""
-    tubes = [branch.tube for branch in branches(speeds_of(experiment)[-1])]
+    fastest = speeds_of(experiment)[-1]
+    alone = (fastest.with_tables(release=release) for release in fastest.releases)
+    tubes = [branch.tube for rig in alone for branch in branches(rig)]
     passing = max(clock_of(tube) * link.held for tube in tubes for link in links_of(tube))
     passing += sum(residence(tubes[0], part) for part in experiment.parts)
     sampled = experiment.sampling.duration if experiment.sampling else 0.0
-    return max(4 * passing, experiment.release.age_at(sampled))
+    return max(4 * passing, experiment.age_at(sampled))
 
 
 def _part_modes(
     experiments: Sequence[Experiment], until: float, tolerance: float
 ) -> tuple[Modes, ...]:
-    tubes, first = [b.tube for one in experiments for b in branches(one)], experiments[0]
+    tubes = [b.tube for one in experiments for b in branches(one)]
+    first = experiments[0]
     # The entry is spread as in the dynamics, which build each part once for all cases.
-    reference, found = branches(speeds_of(first)[-1])[0].tube, []
+    reference = branches(speeds_of(first)[-1])[0].tube
+    found = []
     for part in (part for part in first.parts if part.kind == "tube"):
         further = part_tube(reference, part, first.solver.tolerance)
         pace = further["v0"] / reference["v0"]
@@ -173,7 +181,8 @@ def modes_for(
     tubes = [b.tube.with_tables(parts=()) for one in experiments for b in branches(one)]
 
     def responses(modes: Modes) -> Array:
-        dynamics, curves = Dynamics(tubes[0], modes), []
+        dynamics = Dynamics(tubes[0], modes)
+        curves = []
         for one in tubes:
             clock = clock_of(one)
             ages = np.linspace(0, lifetime(links_of(one), until / clock) * clock, 160)

@@ -22,8 +22,10 @@ _NUDGE = 1e-6
 
 class BlockSteps:
     def __init__(self, dynamics: Dynamics) -> None:
-        self.tube, experiment = dynamics.tube, dynamics.experiment
-        modes, alone = dynamics.modes, dynamics.size == dynamics.tube.size
+        self.tube = dynamics.tube
+        experiment = dynamics.experiment
+        modes = dynamics.modes
+        alone = dynamics.size == dynamics.tube.size
         small = self.tube.size * modes.shape[1] <= 2 * _MAX_ENTRIES
         self._origin = experiment.diffusion[0], experiment["v0"]
         self.usable = alone and small and isinstance(modes.axial, Waves) and self._origin[1] > 0
@@ -51,7 +53,8 @@ class BlockSteps:
         node = round(logs[0] / spacing) * spacing, round(logs[1] / spacing) * spacing
         shape = self.tube.modes.shape
         columns = states.reshape(-1, *shape).view(complex).transpose(1, 3, 2, 0).copy()
-        step, change = self._exponential(duration, node), 0.0
+        step = self._exponential(duration, node)
+        change = 0.0
         for along in (i for i in (0, 1) if logs[i] != node[i] or i in levers):
             slope = self._exponential(duration, node, along)
             step = step + (logs[along] - node[along]) * slope

@@ -24,7 +24,8 @@ from mcident.experiment.experiment import Experiment
 
 
 def _parts(experiment: Experiment, modes: Modes) -> Iterator[Tube | Mixer]:
-    tube, bases = branches(speeds_of(experiment)[-1])[0].tube, iter(modes.parts)
+    tube = branches(speeds_of(experiment)[-1])[0].tube
+    bases = iter(modes.parts)
     for part in experiment.parts:
         if part.kind == "tube":
             further = part_tube(tube, part, experiment.solver.tolerance)
@@ -84,7 +85,8 @@ class Dynamics:
 
     @cached_property
     def _probes(self) -> Array:
-        count, last = len(self.outlets), self.stages[-1]
+        count = len(self.outlets)
+        last = self.stages[-1]
         own = last.outlet if last is self.tube else np.kron(np.eye(count), last.outlet)
         rows = np.zeros((count, self.size))
         rows[:, self.blocks[-1]] = np.tile(own, self.species)
@@ -109,7 +111,8 @@ class Dynamics:
         self, states: Array, r: ArrayLike, phi: ArrayLike, z: ArrayLike, by: str = ""
     ) -> Array:
         """The concentration at points, or its derivative `by` "r", "phi" or "z", in SI units."""
-        points, radius = np.broadcast_arrays(r, phi, z), self.radius
+        points = np.broadcast_arrays(r, phi, z)
+        radius = self.radius
         r, phi, z = (
             np.ravel(x) / scale for x, scale in zip(points, (radius, 1, radius), strict=True)
         )
@@ -123,7 +126,8 @@ class Dynamics:
         maps = [stage.linear(np.atleast_1d(D), speed, rest, shift) for stage in self.stages]
         feeds = [speed[..., None, None, None] * stage.inlet for stage in self.stages[1:]]
         if lags := len(self.lagging):
-            seen, fading = self._probes[self.lagging].T, shift - rest * self.lag_rates
+            seen = self._probes[self.lagging].T
+            fading = shift - rest * self.lag_rates
             share = np.where(self.outlets[self.lagging], speed[..., None], rest) * self.lag_rates
 
         def apply(states: Array) -> Array:
@@ -199,7 +203,8 @@ class Dynamics:
 
 def source_of(dynamics: Dynamics, initial: Distribution | None) -> Array:
     """The state after one release, or that of a concentration initial(r, phi, z) in SI units."""
-    experiment, radius = dynamics.experiment, dynamics.radius
+    experiment = dynamics.experiment
+    radius = dynamics.radius
     if initial is None:
         return dynamics.source(experiment)
     along = link_to(experiment, experiment.receivers[0]).start

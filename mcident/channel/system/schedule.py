@@ -33,10 +33,12 @@ class Schedule:
     """The planned releases and speeds of an experiment."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.channel, release = experiment.channel, experiment.release
+        self.channel = experiment.channel
+        release = experiment.release
         starts, heights = release.pulses()
         self.kicks: dict[float, float] = {}
-        self.marks, self.released = np.zeros(1), np.zeros(1)
+        self.marks = np.zeros(1)
+        self.released = np.zeros(1)
         if release.inlet:
             known = release.time + np.array(release.inlet.times)
             index = np.arange((len(known) - 1) * _STEPS_PER_INLET_SAMPLE + 1)
@@ -74,17 +76,21 @@ class Schedule:
 
     def segments(self, begin: float, end: float) -> Iterator[Segment]:
         """Those after `begin`, up to and including a release at `end`."""
-        low, high = bisect.bisect(self.events, begin), bisect.bisect(self.events, end)
+        low = bisect.bisect(self.events, begin)
+        high = bisect.bisect(self.events, end)
         events = [time for time in self.events[low:high] if time >= self.start]
         edges = [max(begin, self.start), *events, end]
-        wave, steady = self.channel.pulsation, self.channel.steady
+        wave = self.channel.pulsation
+        steady = self.channel.steady
         for i in range(len(edges) - 1):
-            a, b = edges[i], edges[i + 1]
+            a = edges[i]
+            b = edges[i + 1]
             kick = self.kicks.get(b, 0.0) if i < len(edges) - 2 else 0.0
             if b <= a and not kick:
                 continue
             parts = max(math.ceil(_STEPS_PER_PERIOD * (b - a) / wave.period), 1) if wave else 1
-            step, rate = max(b - a, 0.0) / parts, self._rate((a + b) / 2)
+            step = max(b - a, 0.0) / parts
+            rate = self._rate((a + b) / 2)
             if steady:
                 yield Segment(step, self.channel.v0 or 0.0, rate, kick)
                 continue
@@ -95,8 +101,10 @@ class Schedule:
 
 def march(dynamics: Dynamics, source: Array, times: Array) -> Iterator[Array]:
     """The state at each of the sorted times, when every release adds `source`."""
-    schedule, D = Schedule(dynamics.experiment), dynamics.experiment.diffusion
-    state, now = np.zeros(dynamics.size), -math.inf
+    schedule = Schedule(dynamics.experiment)
+    D = dynamics.experiment.diffusion
+    state = np.zeros(dynamics.size)
+    now = -math.inf
     for time in times:
         for part in schedule.segments(now, time):
             feed = part.rate * source if part.rate else None

@@ -15,7 +15,7 @@ from mcident._types import Array
 from mcident.channel.numerics.faber import Operator
 from mcident.channel.physics.axial import Waves
 from mcident.channel.physics.modes import Modes
-from mcident.channel.physics.path import link_to, probe_size
+from mcident.channel.physics.path import link_to, probe_of
 from mcident.channel.physics.wall import Exchange
 from mcident.experiment.experiment import Experiment
 
@@ -41,16 +41,21 @@ class Tube:
     """A = D A_D + v0 A_v + A_0 (eq:49) in Kronecker form. Its own speed is `pace` times v0."""
 
     def __init__(self, experiment: Experiment, modes: Modes, pace: float = 1.0) -> None:
-        self.experiment, self.modes, self.pace = experiment, modes, pace
-        self.radius, self.size = experiment.channel.radius, math.prod(modes.shape)
-        axial, k2 = modes.axial, modes.radial.k2[modes.order][:, :, None]
+        self.experiment = experiment
+        self.modes = modes
+        self.pace = pace
+        self.radius = experiment.channel.radius
+        self.size = math.prod(modes.shape)
+        axial = modes.axial
+        k2 = modes.radial.k2[modes.order][:, :, None]
         peclet = link_to(experiment, experiment.receivers[0]).peclet
         sponge = modes.damped * np.outer(modes.radial.sponge, axial.waves)
         damping = _beyond(sponge, k2 / peclet) + _beyond(axial.damping, axial.waves**2 / peclet)
         self.by_diffusion = modes.padded((axial.curvature - k2) / self.radius**2)
         self.by_flow = modes.padded(-pace * damping / self.radius)
         self.by_decay = modes.padded(0 * k2 - experiment.channel.decay)
-        flow, extra = pace * modes.radial.flow[modes.order] / self.radius, (0, int(modes.walled))
+        flow = pace * modes.radial.flow[modes.order] / self.radius
+        extra = (0, int(modes.walled))
         self.flow = np.pad(flow, ((0, 0), extra, extra))
         wall = Exchange.of(experiment, 1.0)
         self.wall = wall.matrix(modes.radial.edge[modes.order]) if wall else 0 * self.flow
@@ -60,7 +65,8 @@ class Tube:
 
     def source(self, experiment: Experiment) -> Array:
         """The coefficients just after one release (eq:51)."""
-        link, release = link_to(experiment, experiment.receivers[0]), experiment.release
+        link = link_to(experiment, experiment.receivers[0])
+        release = experiment.release
         across = release.strength * self.modes.across(link.source, release.phi)
         return self.modes.padded(across[:, :, None] * self.modes.axial.source(link.start)).ravel()
 
@@ -78,7 +84,7 @@ class Tube:
                 ],
                 axis=0,
             )
-            rows.append(self.modes.padded(row * probe_size(self.experiment, receiver)).ravel())
+            rows.append(self.modes.padded(row * probe_of(self.experiment, receiver)[1]).ravel())
         return np.array(rows)
 
     @cached_property
@@ -87,10 +93,14 @@ class Tube:
         return self.pace * self.source(self.experiment)
 
     def linear(self, D: Array, v0: Array, rest: float, shift: float) -> Operator:
-        axial, shape = self.modes.axial, self.modes.shape
-        D, v0 = D[..., None, None, None, None], v0[..., None, None, None, None, None]
+        axial = self.modes.axial
+        shape = self.modes.shape
+        D = D[..., None, None, None, None]
+        v0 = v0[..., None, None, None, None, None]
         diagonal = D * self.by_diffusion + v0 * self.by_flow + (rest * self.by_decay + shift)
-        flow, wall, moving = v0 * self.flow, rest * self.wall, bool(np.any(v0))
+        flow = v0 * self.flow
+        wall = rest * self.wall
+        moving = bool(np.any(v0))
 
         def apply(states: Array) -> Array:
             field = states.reshape(*states.shape[:-1], *shape)

@@ -5,14 +5,30 @@ import math
 from mcident._types import Array
 from mcident.channel.physics.regime import regime
 from mcident.errors import Notice
+from mcident.estimation.assess.ranges import ON_LIMIT
 from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.prepare.variables import Variable
+from mcident.estimation.result import Estimate
 from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Kind, Role, unit_of
+from mcident.experiment.parameters import Kind, Role
+
+_FLOW_DOMINATES = 0.05  # the alpha below which diffusion leaves little trace
+_MIXED = 0.15  # the alpha from which a place in the cross-section fades
+
+_TWIN_CAUSES = {
+    Role.DIFFUSION: "Slow diffusion spreads a pulse by shear as fast diffusion does by itself (the "
+    "two Taylor roots). Exclude one with fit.bounds, or add a recording at another flow rate.",
+    Role.ANGLE: "An angle and its mirror image look alike. Add a receiver at another angle, or "
+    "exclude one with fit.bounds.",
+}
+_ANY_TWIN = "Exclude one with fit.bounds, or add a receiver."
 
 
-def _limit(name: str, interval: tuple[float | None, float | None], unit: str) -> str:
-    low, high = (None if end is None else shown_value(end, unit) for end in interval)
+def _limit(name: str, estimate: Estimate) -> str:
+    low, high = (
+        None if end is None else shown_value(end, estimate.unit) for end in estimate.interval
+    )
     if low and high:
         return f"Any value from {low} to {high} fits."
     if low or high:
@@ -20,80 +36,64 @@ def _limit(name: str, interval: tuple[float | None, float | None], unit: str) ->
     return "The data set no limit on it."
 
 
-def _physical_cause(
-    experiment: Experiment, kind: Kind, interval: tuple[float | None, float | None]
-) -> str | None:
-    alphas = [regime(experiment, r.name).alpha for r in experiment.receivers]
-    alpha = min((a for a in alphas if a is not None), default=math.inf)
+def _physical_cause(experiment: Experiment, kind: Kind, open_below: bool) -> str | None:
+    alphas = [regime(experiment, receiver.name).alpha for receiver in experiment.receivers]
+    alpha = min((alpha for alpha in alphas if alpha is not None), default=math.inf)
     channel = experiment.channel
-    mixing_length = (
-        experiment["v0"] * channel.mean_ratio * channel.radius**2 / experiment.diffusion[0]
-    )
-    if kind.role is Role.DIFFUSION and interval[0] is None and alpha < 0.05:
+    if kind.role is Role.DIFFUSION and open_below and alpha < _FLOW_DOMINATES:
         return (
             "Flow dominates: the particles diffuse too little on their way to leave a trace. Slow "
             "the flow, use a narrower tube, or move the receiver further downstream."
         )
-    if kind.role is Role.SPEED and interval[0] is None and regime(experiment).peclet < 1:
+    if kind.role is Role.SPEED and open_below and regime(experiment).peclet < 1:
         return (
             "Diffusion dominates: the flow moves the particles too little. Move the receiver "
             "further away."
         )
-    if kind.role is Role.ANGLE and not any(r.r for r in experiment.receivers):
+    if kind.role is Role.ANGLE and not any(receiver.r for receiver in experiment.receivers):
         return "No receiver is off the axis, so every angle looks the same. Add two that are."
-    if kind.transverse and 0.15 < alpha < math.inf:
+    if kind.transverse and _MIXED < alpha < math.inf:
+        mixing = experiment["v0"] * channel.mean_ratio * channel.radius**2 / experiment.diffusion[0]
         return (
-            f"The cross-section has mixed before the receiver (alpha = {alpha:.2g}); move "
-            "it closer "
-            f"than {shown_value(0.05 * mixing_length, 'm')} to the release, or speed up the flow."
+            f"The cross-section has mixed before the receiver (alpha = {alpha:.2g}); move it "
+            f"closer "
+            f"than {shown_value(_FLOW_DOMINATES * mixing, 'm')} to the release, or speed up "
+            f"the flow."
         )
     return None
 
 
-def explain_unknown(
-    objective: Objective,
-    x: Array,
-    k: int,
-    interval: tuple[float | None, float | None],
-    partners: tuple[str, ...],
-    rivals: str | None,
-) -> str:
-    """`rivals` lists the values of separate solutions, if there are any."""
-    variable = objective.variables[k]
-    if rivals:
-        causes = {
-            Role.DIFFUSION: "Slow diffusion spreads a pulse by shear as fast diffusion does by "
-            "itself (the two Taylor roots). Exclude one with fit.bounds, or add a recording at "
-            "another flow rate.",
-            Role.ANGLE: "An angle and its mirror image look alike. Add a receiver at another "
-            "angle, or exclude one with fit.bounds.",
-        }
-        return f"{rivals} fit equally well. " + causes.get(
-            variable.role, "Exclude one with fit.bounds, or add a receiver."
-        )
-    cause = _physical_cause(objective.experiments(x)[variable.trials[0]], variable.kind, interval)
-    held = [
-        c == "bound" and abs(x[k] - end) < 1e-4
-        for c, end in zip(variable.causes, variable.limits, strict=True)
-    ]
-    if any(held) and not cause:
-        cause = "The fit presses against fit.bounds. Widen them, or check the model."
-    elif partners and not cause:
-        cause = (
+def _statistical_cause(variable: Variable, at: float, partners: tuple[str, ...]) -> str:
+    limits = zip(variable.causes, variable.limits, strict=True)
+    if any(cause == "bound" and abs(at - end) < ON_LIMIT for cause, end in limits):
+        return "The fit presses against fit.bounds. Widen them, or check the model."
+    if partners:
+        return (
             f"It trades off against {', '.join(partners[:4])}. Fix one of them, or add a receiver "
             "at another distance."
         )
-    cause = (
-        cause
-        or "It changes the signal too little against the noise. Record with less noise, or fix it."
-    )
-    return f"{_limit(variable.name, interval, unit_of(variable.parameter))} {cause}"
+    return "It changes the signal too little against the noise. Record with less noise, or fix it."
 
 
-def explain_misfit(size: float, best: float) -> str:
+def explain_unknown(objective: Objective, x: Array, k: int, estimate: Estimate) -> str:
+    """Why variable k is not identifiable, and what would help."""
+    variable = objective.variables[k]
+    if estimate.alternatives:
+        values = (shown_value(v, estimate.unit) for v in (estimate.best, *estimate.alternatives))
+        return (
+            f"{' and '.join(values)} fit equally well. {_TWIN_CAUSES.get(variable.role, _ANY_TWIN)}"
+        )
+    experiment = objective.experiments(x)[variable.trials[0]]
+    cause = _physical_cause(experiment, variable.kind, estimate.interval[0] is None)
+    cause = cause or _statistical_cause(variable, x[k], estimate.trades_with)
+    return f"{_limit(variable.name, estimate)} {cause}"
+
+
+def explain_misfit(size: float, estimate: Estimate) -> str:
     return (
-        f"The model misses {size:.0%} of the signal, so the {shown_value(best, 'm^2/s')} at which "
-        "it rests may be far off. Find the cause with `mcident diagnose`."
+        f"The model misses {min(size, 1.0):.0%} of the signal, so the "
+        f"{shown_value(estimate.best, estimate.unit)} at which it rests may be far off. Find the "
+        "cause with `mcident diagnose`."
     )
 
 

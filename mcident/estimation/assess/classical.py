@@ -1,19 +1,24 @@
 """The textbook shortcuts fitted to the same data."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from mcident._types import Array
 from mcident.channel.engines.closed_forms import Form
 from mcident.channel.model import Model
+from mcident.errors import InputError
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.prepare.variables import having
 from mcident.estimation.result import Classical
-from mcident.experiment.parameters import Role, with_role
+from mcident.estimation.search.taylor import link_scales
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role
 
+_FLAT_ALPHA = 0.04  # far below it, the Taylor-Aris formula hardly depends on D
 # What each formula does not contain.
 _ABSENT: dict[Form, tuple[Role, ...]] = {
     "dispersive": (Role.RADIAL, Role.ANGLE, Role.ACROSS),
@@ -33,41 +38,40 @@ def relative_residuals(data: Observations, prediction: Array) -> list[float]:
     return worst
 
 
+def _has_formulas(experiment: Experiment) -> bool:
+    """They know neither walls, nor mixtures, nor parts, nor a change of flow."""
+    plain = experiment.ideal and experiment.channel.steady and len(experiment.releases) == 1
+    return plain and not experiment.frees(Role.WALL, Role.SPREAD)
+
+
+def _with_usable_slope(objective: Objective, x: Array) -> Array:
+    """With each D raised to where the Taylor-Aris formula gives a direction."""
+    start = x.copy()
+    for k in np.flatnonzero(having(objective.variables, Role.DIFFUSION)):
+        variable = objective.variables[k]
+        mixing_D = link_scales(objective.experiments(x)[variable.trials[0]]).mixing_D
+        start[k] = max(x[k], variable.coordinate(_FLAT_ALPHA * mixing_D))
+    return start
+
+
+def _fitted(full: Objective, x: Array, form: Form) -> Classical:
+    objective = Objective(
+        full.data.binned()[0], full.variables, Model(full.model.tolerance, form=form)
+    )
+    active = ~having(full.variables, *_ABSENT[form])
+    best = _with_usable_slope(objective, x) if form == "dispersive" else x
+    if active.any():
+        best = descend(objective, best, 30, 1e-4 * objective.cost(best) ** 0.5, active).x
+    rows = zip(full.variables, best, active, strict=True)
+    values = {v.name: v.value(at) for v, at, used in rows if used and v.reported}
+    prediction = full.with_model(objective.model).predict(best)
+    return Classical(values, max(relative_residuals(full.data, prediction)))
+
+
 def classical_estimates(full: Objective, x: Array) -> dict[str, Classical]:
     """Plain least squares, as the formulas are used in practice, from the full model's answer."""
-    if not full.data.experiments[0].ideal or with_role(
-        full.data.experiments[0].fit.free, Role.WALL
-    ):
-        return {}  # the formulas know neither walls, nor mixtures, nor parts
-    thinned, _ = full.data.binned()
     found: dict[str, Classical] = {}
-    for form, absent in _ABSENT.items():
-        objective = Objective(thinned, full.variables, Model(full.model.tolerance, form=form))
-        active = ~having(full.variables, *absent)
-        start = x.copy()
-        for k, variable in enumerate(full.variables):
-            if variable.role is Role.DIFFUSION and form == "dispersive":
-                # Far below alpha = 0.02 the formula is so flat that it gives no direction.
-                experiment = full.experiments(x)[variable.trials[0]]
-                distance = (
-                    abs((experiment.receivers[0].z or 0.0) - experiment["release.z"]) or math.inf
-                )
-                start[k] = max(
-                    x[k],
-                    variable.coordinate(
-                        0.02 * experiment["v0"] * experiment.channel.radius**2 / distance
-                    ),
-                )
-        best = (
-            descend(objective, start, 30, 1e-4 * objective.cost(start) ** 0.5, active)[0]
-            if active.any()
-            else start
-        )
-        whole = full.with_model(objective.model)
-        values = {
-            v.name: v.value(c)
-            for v, c, used in zip(full.variables, best, active, strict=True)
-            if used and v.reported
-        }
-        found[form] = Classical(values, max(relative_residuals(full.data, whole.predict(best))))
+    for form in _ABSENT if _has_formulas(full.data.experiments[0]) else ():
+        with suppress(InputError):  # without diffusion, a point sees nothing of a point
+            found[form] = _fitted(full, x, form)
     return found

@@ -4,54 +4,100 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from mcident.channel.physics.regime import turbulence_notices
 from mcident.errors import Notice
+from mcident.estimation.assess.verdict import HOPELESS_MISFIT
+from mcident.estimation.likelihood.covariance import Finding
 from mcident.estimation.refine.optimum import Optimum
 from mcident.estimation.result import Estimate, Source
+from mcident.experiment.display import shown_value
+from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUIDS
-from mcident.experiment.parameters import Role, kind_for
+from mcident.experiment.parameters import Role, bare
 
-_TURBULENT = 2000
 _FASTEST = {"liquid": 20.0, "gas": 100.0}  # m/s: an HPLC capillary's, and a third of sound's
+_SIZES = (3e-11, 1e-5)  # m: of an atom, and of what still stays afloat
+# The flow goes with the bore squared, and bores are specified to a few percent.
+_FLOW_TOLERANCE = 0.1
 
 
-def residual_notices(optimum: Optimum, residual: float, left_out: int) -> Iterator[Notice]:
-    structure, objective = optimum.spread.structure, optimum.objective
-    if structure.kind == "model-mismatch":
-        yield Notice(
-            structure.kind,
-            f"the residuals ({residual:.2%} of the range) have structure that the stated noise "
-            "cannot explain, so the model misses something. The values are effective ones: their "
-            "error bars are widened, but the true values may lie far outside them. "
-            "`mcident diagnose` looks for the cause",
+def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
+    data = optimum.objective.data
+    advice = "`mcident diagnose` looks for the cause"
+    if optimum.spread.structure.size > HOPELESS_MISFIT:
+        advice = (
+            "The model cannot follow this signal at all: check the column, the units, the release "
+            "time, and whether gain and offset should be free"
         )
-    elif structure.kind == "correlated-noise":
-        yield Notice(
-            structure.kind,
-            "the noise is correlated in time, in the baseline too; the error bars allow for that",
+    elif len(data.names) > 1 and not data.experiments[0].fit.per_recording:
+        advice = f"If the runs differ in flow or height, name those in fit.per_recording; {advice}"
+    return Notice(
+        "model-mismatch",
+        f"the residuals ({residual:.2%} of the range) have structure that the noise cannot "
+        f"explain, "
+        "so the model misses something. The values are effective ones, and their intervals allow "
+        f"for a fault of this size. {advice}",
+    )
+
+
+def _noise_notices(optimum: Optimum) -> Iterator[Notice]:
+    structure = optimum.spread.structure
+    if structure.finding is Finding.CORRELATED:
+        message = (
+            "the noise is correlated in time, in the baseline too; the error bars allow for that"
         )
-    elif structure.variance > 1 and not structure.kind:
+        yield Notice("correlated-noise", message)
+    if structure.finding is Finding.PARTICLES:
+        yield Notice(
+            "correlated-noise",
+            "the counts are correlated in time, as those of particles that stay in view are. The "
+            'error bars allow for that; set noise.model = "particles"',
+        )
+    if structure.finding is Finding.DECLARED and structure.variance > 1:
         yield Notice(
             "excess-noise",
             f"the scatter is {structure.variance**0.5:.2g} times what the noise model says; "
             "the error bars are widened to match",
         )
-    if objective.growing:
+    if optimum.objective.growing:
         yield Notice(
             "growing-noise", "the noise grows with the signal; the fit is weighted for that"
         )
-    damped = int(np.sum(np.abs(objective.target - objective.data.values) > 3 * objective.sd))
-    fates = [
-        f"{left_out} sample(s) in spikes are left out; --keep-spikes keeps them" * bool(left_out),
-        f"the robust loss gave {damped} spike(s) next to no weight" * bool(damped),
-    ]
-    if any(fates):
-        yield Notice("spikes", "; ".join(filter(None, fates)))
+    if structure.rough:
+        yield Notice(
+            "rough-error-bars",
+            "few simulated particles reached a receiver, so the error bars are rough, and on the "
+            "wide side",
+        )
 
 
-def _doubt(name: str, estimate: Estimate, fluid: str | None) -> str | None:
+def residual_notices(optimum: Optimum, residual: float, left_out: int) -> Iterator[Notice]:
+    """`residual` is a share of the readings' range, and `left_out` counts the spikes' samples."""
+    objective = optimum.objective
+    if optimum.mismatch:
+        yield _mismatch_notice(optimum, residual)
+    yield from _noise_notices(optimum)
+    if optimum.spread.structure.skewed:
+        yield Notice(
+            "slight-skew",
+            "the peak is slightly skewed, as the Taylor-Aris formula or a small dead volume would "
+            "make it. The error bars do not allow for the latter; see what the data cannot show",
+        )
+    fates = []
+    if left_out:
+        fates.append(f"{left_out} sample(s) in spikes are left out; --keep-spikes keeps them")
+    if damped := np.sum(np.abs(objective.target - objective.data.values) > 3 * objective.sd):
+        fates.append(f"the robust loss gave {damped} spike(s) next to no weight")
+    if fates:
+        yield Notice("spikes", "; ".join(fates))
+
+
+def _doubt(name: str, estimate: Estimate, experiment: Experiment) -> str | None:
     """Why no real system has this value, and the usual cause."""
-    value, role = estimate.best, kind_for(name).role if estimate.unit != "m" else None
-    if role is Role.DIFFUSION:
+    value = estimate.best
+    fluid = experiment.channel.fluid
+    role = {"m^2/s": Role.DIFFUSION, "m/s": Role.SPEED}.get(estimate.unit)
+    if role is Role.DIFFUSION and experiment.channel.profile != "plug":
         ranges = [known.credible for key, known in FLUIDS.items() if fluid in (None, key)]
         pinned = fluid and np.isclose(value, FLUIDS[fluid].possible, 0.01, 0).any()
         if (estimate.identifiable or pinned) and not any(a <= value <= b for a, b in ranges):
@@ -62,7 +108,11 @@ def _doubt(name: str, estimate: Estimate, fluid: str | None) -> str | None:
             )
     if role is Role.SPEED and estimate.identifiable and value > _FASTEST[fluid or "gas"]:
         return "no laminar rig is that fast; check the units of the time and of the distance"
-    if "hydrodynamic_radius" in name and estimate.identifiable and not 3e-11 < value < 1e-5:
+    if (
+        "hydrodynamic_radius" in name
+        and estimate.identifiable
+        and not _SIZES[0] < value < _SIZES[1]
+    ):
         return (
             "that is smaller than an atom, or too large to stay afloat; check the units of the "
             "viscosity and the temperature, and that the tube's radius is not its diameter"
@@ -70,27 +120,55 @@ def _doubt(name: str, estimate: Estimate, fluid: str | None) -> str | None:
     return None
 
 
-def plausibility_notices(estimates: Mapping[str, Estimate], fluid: str | None) -> Iterator[Notice]:
+def plausibility_notices(
+    estimates: Mapping[str, Estimate], experiment: Experiment
+) -> Iterator[Notice]:
     for name, estimate in estimates.items():
-        if doubt := _doubt(name, estimate, fluid):
+        if doubt := _doubt(name, estimate, experiment):
             yield Notice("implausible", f"{name} = {estimate.best:.3g} {estimate.unit}: {doubt}")
 
 
-def flow_notices(sources: Sequence[Source], estimates: dict[str, Estimate]) -> Iterator[Notice]:
-    reynolds = max(source.regime.reynolds for source in sources)
-    if reynolds > _TURBULENT:
-        yield Notice(
-            "not-laminar",
-            f"the Reynolds number is about {reynolds:.0f}, so the flow is unlikely to be "
-            "laminar and "
-            "the model does not hold. If the fluid is not like water, give "
-            "channel.fluid, or its viscosity and density",
+def _disagreement(experiment: Experiment, speed: Estimate) -> Notice | None:
+    """Between a fitted v0 and the pressure or the flow rate that the experiment states."""
+    channel = experiment.channel
+    if channel.flow_given_as == "v0" or not (channel.v0 and speed.value and speed.stderr):
+        return None
+    ratio = speed.value / channel.v0
+    stated_error = experiment.uncertainty.get("v0", 0.0) / channel.v0
+    stated_error += 2 * experiment.uncertainty.get("radius", 0.0) / channel.radius
+    if abs(np.log(ratio)) < _FLOW_TOLERANCE + 3 * np.hypot(
+        speed.stderr / speed.value, stated_error
+    ):
+        return None
+    remedy = "check the flow rate, the bore, the distance and the release time"
+    if channel.flow_given_as == "pressure":
+        viscosity = (channel.known_viscosity or 0.0) / ratio
+        remedy = (
+            f"that suits a viscosity of {viscosity * 1e3:.3g} mPa s, and any hydrodynamic "
+            f"radius is "
+            'off by as much. Put "viscosity" in place of "v0" in fit.free, or check the pressure, '
+            "the bore and the distance"
         )
-    pairs = [
-        f"{a} and {b}"
-        for a, e in estimates.items()
-        for b in e.trades_with
-        if a < b and not e.identifiable
-    ]
+    cause = channel.flow_given_as.replace("_", " ")
+    shown = shown_value(speed.value, "m/s")
+    return Notice(
+        "flow-disagrees",
+        f"v0 = {shown} is {ratio:.2f} times what the stated {cause} gives; {remedy}",
+    )
+
+
+def flow_notices(
+    experiment: Experiment, sources: Sequence[Source], estimates: Mapping[str, Estimate]
+) -> Iterator[Notice]:
+    if experiment.channel.profile != "plug":
+        yield from turbulence_notices(max(source.regime.reynolds for source in sources))
+    speeds = (estimate for name, estimate in estimates.items() if bare(name) == "v0")
+    if notice := next(filter(None, (_disagreement(experiment, speed) for speed in speeds)), None):
+        yield notice
+
+
+def trade_off_notices(estimates: Mapping[str, Estimate]) -> Iterator[Notice]:
+    unknown = {name: estimate for name, estimate in estimates.items() if not estimate.identifiable}
+    pairs = [f"{a} and {b}" for a in unknown for b in unknown[a].trades_with if a < b]
     if pairs:
         yield Notice("trade-off", f"these trade off against each other: {'; '.join(pairs[:6])}")

@@ -1,62 +1,142 @@
-"""The size of particle that goes with a D, by Stokes and Einstein."""
+"""What follows from D: the particles' size by Stokes and Einstein, and how much it varies."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy import constants
 
+from mcident._types import Array
 from mcident.estimation.result import Estimate
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
+from mcident.experiment.parameters import Role, bare, with_role
 
 
 def stokes_einstein(temperature: float, viscosity: float) -> float:
-    """The product of D and the hydrodynamic radius."""
+    """The product of D and the hydrodynamic radius, in m³/s."""
     return float(constants.Boltzmann * temperature / (6 * math.pi * viscosity))
 
 
 def _fluid_errors(experiment: Experiment) -> dict[str, float]:
     """The relative change of that product for one deviation of each uncertain property."""
-    found = {}
-    for name in FLUID_UNITS.keys() & experiment.uncertainty.keys():
-        moved = {name: getattr(experiment.channel, name) + experiment.uncertainty[name]}
-        a, b = (
-            stokes_einstein(c.temperature or 0.0, c.known_viscosity or math.nan)
-            for c in (experiment.channel, experiment.with_values(moved).channel)
+
+    def product(rig: Experiment) -> float:
+        return stokes_einstein(
+            rig.channel.temperature or 0.0, rig.channel.known_viscosity or math.nan
         )
-        found[name] = float(np.nan_to_num(math.log(b / a)))
-    return dict(sorted(found.items()))
+
+    found = {}
+    for name in sorted(FLUID_UNITS.keys() & experiment.uncertainty.keys() - {*experiment.fit.free}):
+        moved = {name: getattr(experiment.channel, name) + experiment.uncertainty[name]}
+        ratio = product(experiment.with_values(moved)) / product(experiment)
+        found[name] = float(np.nan_to_num(math.log(ratio)))
+    return found
 
 
-def hydrodynamic_radius(D: Estimate, experiment: Experiment) -> Estimate | None:
-    """If the temperature and the viscosity are known. Water's serves for a D that is a liquid's."""
-    channel, viscosity = experiment.channel, experiment.channel.known_viscosity
-    watery = not channel.viscosity
-    if not (channel.temperature and viscosity) or (
-        watery and D.best > FLUIDS["liquid"].possible[1]
-    ):
-        return None
-    product, fluid = stokes_einstein(channel.temperature, viscosity), _fluid_errors(experiment)
-    best, extra = product / D.best, math.hypot(*fluid.values())
+class Sizes:
+    """From a fit's `estimates`, whose `correlation` is in their order."""
 
-    def end(D_end: float | None, side: int) -> float | None:
-        return D_end and best * math.exp(side * math.hypot(math.log(D_end / D.best), 1.96 * extra))
+    def __init__(
+        self, experiment: Experiment, estimates: Mapping[str, Estimate], correlation: Array
+    ) -> None:
+        self._experiment = experiment
+        self._estimates = estimates
+        self._correlation = correlation
 
-    own = (D.stderr or math.nan) / D.best
-    total = math.hypot(own, extra)
-    shares = {name: share * own**2 for name, share in (D.shares or {"data": 1.0}).items()}
-    shares |= {name: error**2 for name, error in fluid.items()}
-    assumed = f", with the viscosity of water ({viscosity * 1e3:.3g} mPa s)" * watery
+    def _beside(self, label: str, name: str) -> str | None:
+        """The label of this parameter in the recording of `label`, if it was estimated."""
+        own = f"{name}@{label.partition('@')[2]}"
+        return next((one for one in (own, name) if one in self._estimates), None)
+
+    def _log_error(self, slopes: Mapping[str, float]) -> float:
+        """Of a quantity whose logarithm has these slopes by the estimates; NaN
+        if one is unknown.
+        """
+        errors = [self._estimates[name].stderr or math.nan for name in slopes]
+        shifts = np.array(list(slopes.values())) * errors
+        rows = [list(self._estimates).index(name) for name in slopes]
+        return math.sqrt(shifts @ self._correlation[np.ix_(rows, rows)] @ shifts)
+
+    def _radius(self, label: str, mean: bool) -> Estimate | None:
+        """If the temperature and the viscosity are known. Water's serves for a liquid's D."""
+        D = self._estimates[label]
+        channel = self._experiment.channel
+        slopes = {label: -1 / D.best}
+        viscosity = channel.known_viscosity
+        verdict = "From D, by the Stokes-Einstein relation"
+        if fitted := self._beside(label, "viscosity"):
+            viscosity = self._estimates[fitted].best
+            slopes[fitted] = -1 / viscosity
+            verdict += ", with the fitted viscosity"
+        elif viscosity and not channel.viscosity:
+            verdict += f", with the viscosity of water ({viscosity * 1e3:.3g} mPa s)"
+            if D.best > FLUIDS["liquid"].possible[1]:
+                return None
+        if not (channel.temperature and viscosity) or channel.profile == "plug":
+            return None
+        product = stokes_einstein(channel.temperature, viscosity)
+        if mean:
+            spread = self._beside(label, "spread")
+            sigma = self._estimates[spread].best if spread else channel.spread
+            product *= math.exp(sigma**2 / 2)
+            slopes |= {spread: sigma} if spread else {}
+            verdict = "The mean size, weighted by signal, of a log-normal distribution"
+        return self._inverse(D, product, self._log_error(slopes), f"{verdict}.")
+
+    def _inverse(self, D: Estimate, product: float, own: float, verdict: str) -> Estimate:
+        """`product` over D, where the fit leaves the relative error `own`."""
+        best = product / D.best
+        fluid = _fluid_errors(self._experiment)
+        total = math.hypot(own, *fluid.values())
+        known = math.isfinite(total)
+        widening = total * D.best / D.stderr if known and D.stderr else 1.0
+        low, high = (end and best * (D.best / end) ** widening for end in D.interval[::-1])
+        variances = {name: share * own**2 for name, share in (D.shares or {"data": 1.0}).items()}
+        variances |= {name: error**2 for name, error in fluid.items()}
+        shares = {name: variance / total**2 for name, variance in variances.items()}
+        return Estimate(
+            value=best if known else None,
+            stderr=best * total if known else None,
+            interval=(low, high) if known or not D.stderr else (None, None),
+            unit="m",
+            identifiable=known,
+            verdict=verdict,
+            best=best,
+            alternatives=tuple(product / other for other in D.alternatives),
+            trades_with=D.trades_with,
+            shares=shares if known and len(shares) > 1 else {},
+        )
+
+    def derived(self) -> dict[str, Estimate]:
+        found: dict[str, Estimate | None] = {}
+        spread = self._experiment.channel.spread or self._experiment.frees(Role.SPREAD)
+        for label in with_role(self._estimates, Role.DIFFUSION):
+            owner = bare(label).removesuffix("D")
+            recording = label.removeprefix(bare(label))
+            found[f"{owner}hydrodynamic_radius{recording}"] = self._radius(label, False)
+            if spread:
+                found[f"{owner}mean_hydrodynamic_radius{recording}"] = self._radius(label, True)
+        for label in with_role(self._estimates, Role.SPREAD):
+            found[label.replace("spread", "polydispersity", 1)] = _polydispersity(
+                self._estimates[label]
+            )
+        return {name: estimate for name, estimate in found.items() if estimate}
+
+
+def _polydispersity(spread: Estimate) -> Estimate:
+    """The variance of the size over its squared mean, as light scattering reports it."""
+    best = math.expm1(spread.best**2)
+    low, high = (None if end is None else math.expm1(end**2) for end in spread.interval)
+    reach = max(best - (low or 0.0), (high or 0.0) - best)
     return replace(
-        D,
-        value=D.value and best,
-        stderr=D.stderr and best * total,
-        interval=(end(D.interval[1], -1), end(D.interval[0], 1)),
-        unit="m",
-        verdict=f"From D, by the Stokes-Einstein relation{assumed}.",
+        spread,
+        value=None if spread.value is None else best,
+        stderr=spread.stderr and reach / 1.96,
+        interval=(low, high),
+        verdict="The variance of the size over its squared mean.",
         best=best,
-        alternatives=tuple(product / other for other in D.alternatives),
+        alternatives=(),
         profile=(),
-        shares={n: s / total**2 for n, s in shares.items()} if D.stderr and len(shares) > 1 else {},
     )

@@ -1,133 +1,186 @@
 """From the best fit to its result."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import tolerance_notices, truncation_error
 from mcident.channel.physics.regime import coil_notices, regime
-from mcident.errors import Notice
+from mcident.errors import ComputationError, Notice
+from mcident.estimation.assess import notices
 from mcident.estimation.assess.classical import classical_estimates, relative_residuals
-from mcident.estimation.assess.notices import flow_notices, plausibility_notices, residual_notices
 from mcident.estimation.assess.profile import Profiler
-from mcident.estimation.assess.sizes import hydrodynamic_radius
-from mcident.estimation.assess.verdict import Evidence
+from mcident.estimation.assess.ranges import ranges_of, worth_a_profile
+from mcident.estimation.assess.sizes import Sizes
+from mcident.estimation.assess.source_map import source_maps
+from mcident.estimation.assess.unseen import unseen_notices
+from mcident.estimation.assess.verdict import HOPELESS_MISFIT, Verdicts
 from mcident.estimation.prepare.observations import Observations
+from mcident.estimation.refine.lmfit_run import in_si_units
 from mcident.estimation.refine.optimum import Optimum, coarser, refit
-from mcident.estimation.result import Curve, FitResult, Source
-from mcident.estimation.search.basins import Search
-from mcident.estimation.search.taylor import OtherRoot
+from mcident.estimation.result import Curve, FitResult, Later, Source
+from mcident.estimation.search.basins import is_as_good
+from mcident.estimation.search.taylor import OtherRoot, alike
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 from mcident.io.inputs import Trial
 
+_ATTEMPTS = 4  # at profiles, each from the better fit that the last one stumbled on
 
-def _profiler(optimum: Optimum, fine: bool) -> Profiler:
-    objective, x, spread = optimum.objective, optimum.x, optimum.spread
-    if not fine:
-        objective = coarser(objective, x, float(spread.inflation.min()))
-    return Profiler(objective, x, objective.cost(x), spread, fine)
+
+@dataclass(frozen=True)
+class Wishes:
+    """`fine` and `classical` are `fit`'s options. With `only`, other roles get no profile."""
+
+    fine: bool = False
+    classical: bool = False
+    only: tuple[Role, ...] = ()
+
+
+def _rivals(optimum: Optimum, roots: Sequence[OtherRoot]) -> list[Array]:
+    """The other minima that fit as well."""
+    margin = optimum.spread.quantile(3.0) ** 2 * float(optimum.spread.inflation.max())
+    rivals = [x for x, cost in optimum.rivals if cost - optimum.cost < margin]
+    if optimum.mismatch:  # however wide the error bars, one that misses far more is no rival
+        rivals = [x for x in rivals if is_as_good(optimum.objective.cost(x), optimum.cost)]
+    for root in (root for root in roots if root.tied):
+        # The search's rough values of the others would pass for a second solution of theirs.
+        rivals.append(np.where(np.isin(np.arange(len(root.x)), root.indices), root.x, optimum.x))
+    return rivals
+
+
+def _is_better(profiler: Profiler, optimum: Optimum) -> bool:
+    """Whether a profile has stumbled on a fit that is better by two standard deviations.
+
+    A smaller gain only leaves the intervals a little wider than they need be.
+    """
+    return bool(profiler.cost - profiler.lowest.cost > 4 * optimum.spread.inflation.min())
 
 
 def _judged(
-    optimum: Optimum, roots: Sequence[OtherRoot], fine: bool, only: Role | None
-) -> tuple[Optimum, Evidence]:
-    """A profile may stumble on a better fit, which then takes the place of the best."""
-    for attempt in range(4):
-        profiler = _profiler(optimum, fine)
-        evidence = Evidence(
-            profiler, [(x, cost - optimum.cost) for x, cost in optimum.rivals], roots, only
-        )
-        lowest, cost = profiler.lowest
-        gain = (profiler.cost - cost) / optimum.spread.inflation.min()
-        # The profiles' model is coarser, and a small gain may be its error alone.
-        if (
-            attempt == 3
-            or gain < 0.5
-            or (gain < 2 and optimum.objective.cost(lowest) > optimum.cost)
-        ):
+    optimum: Optimum, roots: Sequence[OtherRoot], wishes: Wishes
+) -> tuple[Optimum, Verdicts]:
+    variables = optimum.objective.variables
+    profiled = worth_a_profile(variables, wishes.fine)
+    profiled = [k for k in profiled if not wishes.only or variables[k].role in wishes.only]
+    for left in reversed(range(_ATTEMPTS)):
+        objective = optimum.objective if wishes.fine else coarser(optimum)
+        profiler = Profiler(objective, optimum.x, optimum.spread, wishes.fine)
+        hopeless = optimum.spread.structure.size > HOPELESS_MISFIT
+        ranges = ranges_of(profiler, [] if hopeless else profiled, _rivals(optimum, roots))
+        if not left or not _is_better(profiler, optimum):
             break
-        optimum = refit(optimum.objective, [lowest, *optimum.points], [])
-    return optimum, evidence
+        try:
+            optimum = refit(optimum.objective, [profiler.lowest.x, *optimum.points])
+        except ComputationError:  # the exact model cannot follow it there
+            break
+    return optimum, Verdicts(profiler, ranges, roots)
 
 
-def curves_of(
-    trials: Sequence[Trial], whole: Observations, data: Observations, prediction: Array
-) -> Iterator[Curve]:
-    for every, t in zip(whole.traces, data.traces, strict=True):
-        samples, trial = (
-            np.column_stack([whole.time_of(every), whole.values[every.span]]),
-            trials[t.trial],
-        )
-        name = trial.experiment.receivers[t.receiver].name
-        label, unit = (
-            (trial.labels[t.receiver] if trial.labels else name),
-            trial.recording.units.get(name, ""),
-        )
-        spikes = samples[~np.isin(every.rows, t.rows)]
+def curves_of(trials: Sequence[Trial], whole: Observations, optimum: Optimum) -> Iterator[Curve]:
+    """`whole` still holds the spikes."""
+    data = optimum.objective.data
+    prediction = optimum.objective.predict(optimum.x)
+    for every, kept in zip(whole.traces, data.traces, strict=True):
+        trial = trials[kept.trial]
+        name = trial.experiment.receivers[kept.receiver].name
+        samples = np.column_stack([whole.time_of(every), whole.values[every.span]])
         yield Curve(
-            trial.name,
-            name,
-            data.time_of(t),
-            data.values[t.span],
-            prediction[t.span],
-            spikes,
-            label,
-            unit,
+            recording=trial.name,
+            receiver=name,
+            time=data.time_of(kept),
+            data=data.values[kept.span],
+            model=prediction[kept.span],
+            spikes=samples[~np.isin(every.rows, kept.rows)],
+            label=trial.labels[kept.receiver] if trial.labels else name,
+            unit=trial.recording.units.get(name, ""),
         )
+
+
+def _sources(trials: Sequence[Trial], optimum: Optimum) -> Iterator[Source]:
+    objective = optimum.objective
+    residuals = relative_residuals(objective.data, objective.predict(optimum.x))
+    for trial, fitted, miss in zip(
+        trials, objective.experiments(optimum.x), residuals, strict=True
+    ):
+        recording = trial.recording
+        yield Source(
+            trial.name,
+            recording.source,
+            recording.digest(),
+            len(recording.time),
+            miss,
+            regime(fitted),
+        )
+
+
+def _solver_error(optimum: Optimum) -> float:
+    objective = optimum.objective
+    pairs = zip(objective.experiments(optimum.x), objective.data.times, strict=True)
+    return max(
+        truncation_error(rig, times, objective.model.solve(rig, times)) for rig, times in pairs
+    )
+
+
+def _warnings(
+    result: FitResult, optimum: Optimum, left_out: int, own: list[Notice]
+) -> Iterator[Notice]:
+    """`own` are those about single parameters."""
+    experiment = result.experiment
+    fitted = optimum.objective.experiments(optimum.x)
+    yield from optimum.objective.data.warnings
+    yield from notices.residual_notices(
+        optimum, max(s.residual for s in result.recordings), left_out
+    )
+    yield from own
+    yield from notices.flow_notices(experiment, result.recordings, result.parameters)
+    yield from notices.trade_off_notices(result.parameters)
+    yield from coil_notices(max(fitted, key=lambda one: one["v0"]))
+    yield from tolerance_notices(result.solver_error, experiment)
+    if any("hydrodynamic" in name for name in result.derived) and not experiment.channel.viscosity:
+        message = "the hydrodynamic radius is for water; for another liquid, give channel.viscosity"
+        yield Notice("viscosity-assumed", message)
+    yield from notices.plausibility_notices({**result.parameters, **result.derived}, experiment)
 
 
 def assess(
     experiment: Experiment,
     trials: Sequence[Trial],
-    search: Search,
+    whole: Observations,
+    roots: Sequence[OtherRoot],
     optimum: Optimum,
-    fine: bool = False,
-    classical: bool = False,
-    only: Role | None = None,
+    wishes: Wishes,
 ) -> tuple[FitResult, Optimum]:
-    optimum, evidence = _judged(optimum, search.other_roots, fine, only)
-    objective, x, data = optimum.objective, optimum.x, optimum.objective.data
-    prediction, fitted, error = objective.predict(x), objective.experiments(x), objective.error
-    if experiment.solver.modes:
-        error = truncation_error(
-            fitted[0], data.times[0], objective.model.solve(fitted[0], data.times[0])
-        )
+    """The result, and the optimum, which a profile may have improved."""
+    if not experiment.channel.steady:  # the search took the flow as steady
+        roots = [root for root in roots if alike(optimum.objective, optimum.x, root.x)]
+    optimum, verdicts = _judged(optimum, roots, wishes)
+    objective = optimum.objective
     shown = [k for k, variable in enumerate(objective.variables) if variable.reported]
-    judged = [evidence.estimate(k) for k in shown]
-    estimates = {objective.variables[k].name: e for k, (e, _) in zip(shown, judged, strict=True)}
-    residuals = relative_residuals(data, prediction)
-    sources = tuple(
-        Source(
-            t.name, t.recording.source, t.recording.digest(), len(t.recording.time), miss, regime(e)
-        )
-        for t, e, miss in zip(trials, fitted, residuals, strict=True)
+    judged = {objective.variables[k].name: verdicts.estimate(k) for k in shown}
+    estimates = {name: estimate for name, (estimate, _) in judged.items()}
+    correlation = verdicts.correlation[np.ix_(shown, shown)]
+    later = Later(
+        lmfit=partial(in_si_units, optimum.report, objective.variables, optimum.spread.covariance),
+        maps=partial(source_maps, optimum, _rivals(optimum, ())),
+        unseen=partial(unseen_notices, optimum),
     )
-    warnings = (
-        *data.warnings,
-        *residual_notices(optimum, max(residuals), len(search.data.values) - len(data.values)),
-        *(notice for _, notices in judged for notice in notices),
-        *flow_notices(sources, estimates),
-        *coil_notices(max(fitted, key=lambda one: one["v0"])),
-        *optimum.spread.warnings,
-        *tolerance_notices(error, experiment),
-    )
-    radii = {
-        v.parameter[:-1] + "hydrodynamic_radius" + v.name.removeprefix(v.parameter): radius
-        for v in objective.variables
-        if v.role is Role.DIFFUSION and v.reported
-        if (radius := hydrodynamic_radius(estimates[v.name], experiment))
-    }
-    if radii and not experiment.channel.viscosity:
-        message = "the hydrodynamic radius is for water; for another liquid, give channel.viscosity"
-        warnings += (Notice("viscosity-assumed", message),)
-    warnings += tuple(plausibility_notices(estimates | radii, experiment.channel.fluid))
     result = FitResult(
-        estimates, warnings, experiment, sources, evidence.correlation[np.ix_(shown, shown)],
-        float(error), radii,
-        classical_estimates(objective, x) if classical else {},
-        tuple(curves_of(trials, search.data, data, prediction)),
-        _refinement=(optimum.report, objective.variables, optimum.spread.covariance),
-    )  # fmt: skip
-    return result, optimum
+        parameters=estimates,
+        warnings=(),
+        experiment=experiment,
+        recordings=tuple(_sources(trials, optimum)),
+        correlation=correlation,
+        solver_error=float(_solver_error(optimum)),
+        derived=Sizes(experiment, estimates, correlation).derived(),
+        classical=classical_estimates(objective, optimum.x) if wishes.classical else {},
+        curves=tuple(curves_of(trials, whole, optimum)),
+        tests={outcome.name: outcome.p for outcome in optimum.spread.structure.outcomes},
+        _later=later,
+    )
+    own = [notice for _, notices_of_one in judged.values() for notice in notices_of_one]
+    left_out = len(whole.values) - len(objective.data.values)
+    return replace(result, warnings=tuple(_warnings(result, optimum, left_out, own))), optimum

@@ -1,145 +1,225 @@
-"""How far the estimate scatters, and whether the residuals are as the noise model says.
+"""How far an estimate scatters. One rule leads from the tests of the residuals to the error bars.
 
-The covariance is a sandwich: the inverse curvature on either side of the covariance of the score,
-which holds whatever correlation the noise has.
+The first account of the noise under which all tests pass is adopted: the declared one, then
+particles in place of independent counts, then the spectrum of the baseline. The covariance is a
+sandwich: the inverse curvature on either side of the covariance of the score under that account.
+If none passes, the model misses something, and the error bars allow for what the fit has taken up
+of that fault.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 from scipy import special
 
 from mcident._types import Array
-from mcident.errors import Notice
-from mcident.estimation.likelihood.autoregression import correlated_score
+from mcident.errors import InputError
+from mcident.estimation.likelihood import residual_tests as tests
+from mcident.estimation.likelihood.correlation import Independent, Stationary, Walked, declared
 from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.likelihood.structure import Structure, block_labels, examine
+from mcident.estimation.likelihood.residual_tests import Outcome
+from mcident.estimation.likelihood.residuals import Residuals
 from mcident.estimation.likelihood.textbook import textbook_skew
-from mcident.estimation.prepare.variables import having
-from mcident.experiment.parameters import Role
 
-# A direction that the data leave flat gets this many useful widths, so that the inverse exists.
-_FLAT = 10.0
-_FEW_HITS = 200
-_SLIGHT = 0.3  # a skew that could hide more of D than this is a mismatch, whatever its cause
+# A lag, a wall, a mixture or a bend of the sensor changes a peak's width about four times as much
+# as its shape, by the Hermite series of a Gaussian. The 95% interval holds that much.
+_TAKEN_UP = 4.0
+_STRONG = 0.2  # of the peak: the samples above it tell the size of a growing noise
+_LEAST_FREEDOM = 8.0
+
+
+class Finding(Enum):
+    """What the residuals are."""
+
+    DECLARED = "noise as declared"
+    SOLVER = "the solver's own error"
+    PARTICLES = "counts of particles that stay in view"
+    CORRELATED = "noise like that of the baseline"
+    MISMATCH = "a fault of the model"
+
+
+@dataclass(frozen=True)
+class Structure:
+    """`outcomes` are the tests under the adopted account; for a mismatch, under the declared one.
+
+    `variance` is the factor on single samples' stated variance, and `freedom` the number of values
+    that the error bars rest on. `size` is a mismatch as a share of the signal.
+    """
+
+    finding: Finding
+    outcomes: tuple[Outcome, ...]
+    score: Array  # its covariance
+    variance: float = 1.0
+    freedom: float = math.inf
+    size: float = 0.0
+    rough: bool = False
+    skewed: bool = False  # whether the tests pass only without the textbook's skew
+
+    @property
+    def mismatch(self) -> bool:
+        return self.finding is Finding.MISMATCH
+
+    @property
+    def passed(self) -> bool:
+        """A scatter above the stated one only scales the error bars."""
+        return all(outcome.passed or outcome.name == "scatter" for outcome in self.outcomes)
 
 
 @dataclass(frozen=True)
 class Spread:
-    """In the objective's coordinates.
-
-    `inflation` is the variance over what curvature alone says.
-    """
+    """In the objective's coordinates. `stated` holds the shifts for one deviation of each ±."""
 
     covariance: Array
     curvature_inverse: Array
     structure: Structure
-    warnings: tuple[Notice, ...]
-    stated: Array  # the shift in each coordinate for one deviation of each ± value
+    stated: Array
+    noise_inflation: float  # the least factor on any variance from the noise alone
 
     @property
     def inflation(self) -> Array:
+        """Each variance over what curvature alone says."""
         return np.asarray(np.diag(self.covariance) / np.diag(self.curvature_inverse))
 
     def quantile(self, normal: float) -> float:
         """Student's counterpart of a normal quantile."""
-        return float(special.stdtrit(self.structure.freedom, special.ndtr(normal)))
+        return float(special.stdtrit(min(self.structure.freedom, 1e6), special.ndtr(normal)))
 
 
-def score_covariance(
-    objective: Objective, x: Array, columns: Array
-) -> tuple[Array, tuple[Notice, ...]]:
-    """The covariance of `columns`.T @ standardised noise, under each recording's noise model."""
-    data, total, warnings = objective.data, np.zeros((columns.shape[1],) * 2), []
-    for i, experiment in enumerate(objective.experiments(x)):
-        traces = [trace for trace in data.traces if trace.trial == i]
-        rows = slice(traces[0].span.start, traces[-1].span.stop)
-        if not experiment.noise.law.correlated:
-            total += columns[rows].T @ columns[rows]
-            continue
-        from mcident.particles.walker import Walker
-
-        own = np.flatnonzero(columns[rows].any(axis=0))
-        weights = np.zeros((len(data.times[i]), len(experiment.receivers), len(own)))
-        for trace in traces:
-            scale = experiment.receivers[trace.receiver].gain / objective.sd[trace.span]
-            weights[trace.rows, trace.receiver] = columns[trace.span][:, own] * scale[:, None]
-        if experiment.release.heights:
-            experiment = experiment.with_values(
-                {"release.heights": tuple(np.maximum(experiment.release.heights, 0))}
-            )
-        # A receiver matters if it holds a twentieth of what is known of any parameter.
-        known, matter = columns[:, : len(x)] ** 2, np.zeros(len(experiment.receivers), bool)
-        for trace in traces:
-            matter[trace.receiver] = np.any(
-                known[trace.span].sum(axis=0) >= known[rows].sum(axis=0) / 20
-            )
-        walker = Walker(experiment, data.times[i])
-        covariance, hits = walker.covariance(weights, matter if matter.any() else None)
-        for trace in (trace for trace in traces if hits[trace.receiver] < _FEW_HITS):
-            # The sample may have missed much, so independent counts are added to it.
-            covariance += columns[trace.span][:, own].T @ columns[trace.span][:, own]
-        if hits.max() < _FEW_HITS:
-            message = (
-                "few simulated particles reached a receiver, so the error bars are rough, and on "
-                "the wide side"
-            )
-            warnings.append(Notice("rough-error-bars", message))
-        total[np.ix_(own, own)] += covariance
-    return total, tuple(warnings[:1])
+def _noise_freedom(fit: Residuals, variance: float) -> float:
+    """The number of values from which the size of the noise is known."""
+    objective = fit.objective
+    if objective.growing:  # by second differences under the signal alone
+        strong = sum(fit.loud(trace, _STRONG).sum() for trace in objective.data.traces)
+        return max(float(strong) / 2, 5.0)
+    if variance == 1 and all(likelihood.stated for likelihood in objective.likelihoods):
+        return math.inf
+    return len(fit.noise) - len(fit.x)
 
 
-def inverse_curvature(objective: Objective, jacobian: Array) -> tuple[Array, Array]:
-    """The inverse of the Fisher information, and the part of that which is not from the data."""
-    stiff = objective.priors
-    prior = np.diag([(_FLAT * v.useful) ** -2 for v in objective.variables])
-    curvature, axes = np.linalg.eigh(jacobian.T @ jacobian + stiff.T @ stiff + prior)
-    return (axes / np.maximum(curvature, np.diag(prior).min())) @ axes.T, prior
+def _as_declared(fit: Residuals) -> Structure:
+    account = declared(fit)
+    size, variance = tests.scatter(fit)
+    freedom = _noise_freedom(fit, variance)
+    outcomes, score = tests.patterns(fit, account, variance, freedom)
+    found = (size, tests.neighbours(fit), *outcomes)
+    return Structure(Finding.DECLARED, found, score, variance, freedom, rough=account.rough)
+
+
+def _under(fit: Residuals, finding: Finding, account: Independent, *more: Outcome) -> Structure:
+    outcomes, score = tests.patterns(fit, account, 1.0, account.freedom)
+    return Structure(finding, (*more, *outcomes), score, 1.0, account.freedom, rough=account.rough)
+
+
+def _is_solver_error(fit: Residuals) -> bool:
+    objective = fit.objective
+    error = max(objective.error, objective.data.experiments[0].solver.tolerance / 5)
+    misses = np.abs(fit.noise * objective.sd)
+    traces = objective.data.traces
+    return all(misses[t.span].max() <= error * t.features.outline.height for t in traces)
+
+
+def _accounts(fit: Residuals, first: Structure) -> Iterator[Structure]:
+    """In the order in which they are preferred, beginning with the declared one."""
+    yield first
+    traces = fit.objective.data.traces
+    if any(trace.noise.correlated for trace in traces):
+        return
+    if all(trace.noise.counts for trace in traces) and not tests.roughness(fit).passed:
+        with suppress(InputError):  # the walk knows not every sensor
+            yield _under(fit, Finding.PARTICLES, Walked(fit, all_counts=True))
+    if all(tests.has_baseline(fit, trace) for trace in traces):
+        quiet = tests.baseline(fit)
+        if all(outcome.passed for outcome in quiet):
+            yield _under(fit, Finding.CORRELATED, Stationary(fit), *quiet)
+
+
+def _smooth_misfit(fit: Residuals) -> float:
+    """The chi-square that is smooth, lies under the signal, and is not in the baseline too."""
+    total = 0.0
+    count = 0
+    for trace in fit.objective.data.traces:
+        noise = fit.noise[trace.span]
+        loud = fit.loud(trace)
+        total += np.sum((noise[1:] * noise[:-1])[loud[1:]])
+        count += loud.sum()
+        if np.sum(~loud) > 20:
+            quiet = noise[~loud] - noise[~loud].mean()
+            total -= loud.sum() * np.median(quiet[1:] * quiet[:-1])
+    return max(total - 3 * math.sqrt(count), 0.0)
+
+
+def _mismatch(fit: Residuals, first: Structure) -> Structure:
+    """The noise is taken to be all that the residuals hold, and never less than was declared."""
+    objective = fit.objective
+    misses = fit.noise * objective.sd
+    smooth = float(misses[1:] @ misses[:-1])
+    excess = {outcome.name: outcome.excess for outcome in first.outcomes}
+    if any(trace.noise.correlated for trace in objective.data.traces):
+        smooth -= float(np.sum(objective.sd**2))
+        noise = first.score
+        visible = max(excess.values())
+    else:
+        noise = first.score + Stationary(fit, whole=True).covariance(fit.jacobian)
+        visible = max(_smooth_misfit(fit) / first.variance, excess.get("skew and wings", 0.0))
+    return replace(
+        first,
+        finding=Finding.MISMATCH,
+        score=noise + (_TAKEN_UP / 2) ** 2 * visible * first.score,
+        freedom=max(first.freedom, _LEAST_FREEDOM),
+        size=math.sqrt(max(smooth, 0.0) / (fit.signal @ fit.signal + 1e-300)),
+    )
+
+
+def _explained(fit: Residuals, first: Structure) -> Structure | None:
+    if not first.passed and _is_solver_error(fit):
+        return replace(first, finding=Finding.SOLVER)
+    return next((account for account in _accounts(fit, first) if account.passed), None)
+
+
+def examine(fit: Residuals) -> Structure:
+    first = _as_declared(fit)
+    if found := _explained(fit, first):
+        return found
+    if (skew := textbook_skew(fit)) is not None:
+        rest = replace(fit, noise=fit.noise - skew)
+        found = _explained(rest, _as_declared(rest))
+        if found and found.finding in (Finding.DECLARED, Finding.SOLVER):
+            return replace(found, skewed=True)
+    return _mismatch(fit, first)
+
+
+def _sandwich(fit: Residuals, score: Array) -> Array:
+    return np.asarray(fit.inverse @ (score + fit.vague_prior) @ fit.inverse)
+
+
+def _stated_shifts(fit: Residuals) -> Array:
+    count = sum(variable.stated is not None for variable in fit.objective.variables)
+    return np.asarray(fit.inverse @ fit.objective.priors[:count].T)
+
+
+def predicted_covariance(objective: Objective, x: Array) -> Array:
+    """That of a fit whose noise is as declared: for independent noise, the Cramér-Rao bound."""
+    fit = Residuals.at(objective, x)
+    priors = objective.priors
+    return _sandwich(fit, declared(fit).covariance(fit.jacobian) + priors.T @ priors)
 
 
 def spread_at(objective: Objective, x: Array) -> Spread:
-    prediction, jacobian = objective.slopes(x)
-    (residuals, weights), count = objective.scatter(prediction), len(x)
-    jacobian *= weights[:, None]
-    inverse, prior = inverse_curvature(objective, jacobian)
-    signal = prediction - objective.baseline(objective.experiments(x))
-    score, joint, warnings = jacobian.T @ jacobian, None, tuple[Notice, ...]()
-    labels = block_labels(objective, signal, 10)
-    if any(trace.noise.correlated for trace in objective.data.traces):
-        blocks = (labels[:, None] == np.arange(labels.max() + 1)) * objective.sd[:, None]
-        joint, warnings = score_covariance(objective, x, np.hstack([jacobian, blocks]))
-        score = joint[:count, :count]
-    structure = examine(objective, residuals, signal, jacobian, inverse, labels, joint)
-    doubt = np.zeros(count)
-    if structure.kind == "model-mismatch" and (
-        skew := textbook_skew(objective, x, residuals, jacobian)
-    ):
-        rest = examine(objective, residuals - skew[0], signal, jacobian, inverse, labels, joint)
-        if rest.kind in ("", "solver") and skew[1] < _SLIGHT:
-            structure, residuals = rest, residuals - skew[0]
-            doubt = skew[1] * having(objective.variables, Role.DIFFUSION)
-            message = (
-                "the peak is slightly skewed, as the Taylor-Aris formula or a small dead volume "
-                f"would make it. The latter would put D {skew[1]:.0%} higher, and its error bar "
-                "allows for that"
-            )
-            warnings += (Notice("slight-skew", message),)
-    score = score * structure.variance
-    if structure.kind and joint is None:
-        # The fit has removed from the residuals the very patterns that move the estimate.
-        lost = structure.freedom / max(structure.freedom - min(count, 4), structure.freedom / 2)
-        score = lost * correlated_score(objective, residuals, jacobian)
-    covariance = inverse @ (score + prior * max(structure.excess, 1.0)) @ inverse
-    mismatch = structure.kind == "model-mismatch"
-    # Data that are smoother than a stated sigma do not make it smaller.
-    if mismatch or any(experiment.noise.sigma for experiment in objective.data.experiments):
-        plain = jacobian.T @ jacobian if joint is None else joint[:count, :count]
-        nominal = np.diag(inverse @ (plain + prior) @ inverse)
-        widen = np.sqrt(
-            np.maximum((structure.excess if mismatch else 1.0) * nominal / np.diag(covariance), 1.0)
-        )
-        covariance *= np.outer(widen, widen)
-    stated = inverse @ objective.priors[: sum(v.stated is not None for v in objective.variables)].T
-    covariance += stated @ stated.T + np.outer(doubt, doubt)
-    covariance[np.diag_indices(count)] = np.maximum(np.diag(covariance), 1e-3 * np.diag(inverse))
-    return Spread(covariance, inverse, structure, warnings, stated)
+    fit = Residuals.at(objective, x)
+    structure = examine(fit)
+    covariance = _sandwich(fit, structure.score)
+    plain = np.diag(_sandwich(fit, fit.jacobian.T @ fit.jacobian))
+    if structure.mismatch or any(one.noise.sigma for one in objective.data.experiments):
+        # Neither a misfit, nor data that are smoother than a stated sigma, beat the plain bound.
+        widening = np.sqrt(np.maximum(plain / np.diag(covariance), 1.0))
+        covariance *= np.outer(widening, widening)
+    inflation = float(np.min(np.diag(covariance) / plain))
+    stated = _stated_shifts(fit)
+    covariance += stated @ stated.T
+    least = 1e-3 * np.diag(fit.inverse)  # for what only a held mean of heights determines
+    covariance[np.diag_indices(len(x))] = np.maximum(np.diag(covariance), least)
+    return Spread(covariance, fit.inverse, structure, stated, inflation)

@@ -7,7 +7,10 @@ from scipy import special
 
 from mcident._types import Array
 
-_GROWTH_LEVEL = 0.002  # the chance that noise of one size is taken to grow
+_LOUD = 0.3  # of the peak: the scatter above it is compared with that below _FAINT
+_FAINT = 0.03
+_ROUNDS = 12  # of weighted least squares, which let the variances differ by 3 to this power
+_LEAST_GROWTH = 1.5  # in variance; weights that differ by less change nothing
 
 
 def _mills(z: Array) -> Array:
@@ -40,34 +43,42 @@ def _levels(signal: Array) -> Array:
     return np.column_stack([np.ones(len(level)), level, level**2])
 
 
-def grows(misses: Array, signal: Array) -> bool:
-    """Whether the scatter is larger under the signal. Second differences hardly see a misfit."""
-    bends, level = np.diff(misses, 2) ** 2, _levels(signal)[1:-1, 1]
-    high, low = bends[level > 0.3], bends[level <= max(0.03, np.quantile(level, 0.25))]
-    if min(len(high), len(low)) < 8 or not high.mean() > 1.5 * low.mean():
-        return False
+def bends(misses: Array) -> Array:
+    """Each sample's squared noise by second differences, which hardly see a misfit."""
+    return np.asarray(np.pad(np.diff(misses, 2), 1, "edge") ** 2 / 6)
+
+
+def chance_of_even_noise(misses: Array, signal: Array) -> float:
+    """The p-value of the scatter being no larger under the signal than in the baseline."""
+    squares = bends(misses)
+    level = _levels(signal)[:, 1]
+    high = squares[level > _LOUD]
+    low = squares[level <= max(_FAINT, np.quantile(level, 0.25))]
+    if min(len(high), len(low)) < 8 or not high.mean() > _LEAST_GROWTH * low.mean():
+        return 1.0
     # Neighbouring second differences share their samples, so each counts as half a value.
-    return bool(
-        special.fdtrc(len(high) / 2, len(low) / 2, high.mean() / (low.mean() + 1e-300))
-        < _GROWTH_LEVEL
-    )
+    ratio = high.mean() / (low.mean() + 1e-300)
+    return float(special.fdtrc(len(high) / 2, len(low) / 2, ratio))
 
 
 def growing_variance(squares: Array, signal: Array) -> Array:
     """The likeliest sum of a constant, shot noise, and noise in proportion to the signal."""
     from scipy.optimize import nnls
 
-    levels, mean = _levels(signal), squares.mean() + 1e-300
+    levels = _levels(signal)
+    mean = squares.mean() + 1e-300
     variance = np.ones(len(squares))
-    for _ in range(6):
+    for _ in range(_ROUNDS):
         weights = nnls(levels / variance[:, None], squares / mean / variance)[0]
-        variance = np.maximum(levels @ weights, 1e-6)
+        # Whole steps would swing between a baseline without noise and noise that does not grow.
+        variance = np.maximum(levels @ weights, variance / 3)
     return np.asarray(variance * mean)
 
 
 def squares_with(misses: Array, side: Array, sd: Array) -> Array:
     """The squared noise of each sample; for one that is cut off on a `side`, its expectation."""
-    squares, cut = misses**2, side != 0
+    squares = misses**2
+    cut = side != 0
     z = -side[cut] * misses[cut] / sd[cut]
     squares[cut] = sd[cut] ** 2 * (1 - z * _mills(z))
     return np.asarray(squares)

@@ -1,7 +1,7 @@
-"""The one optimiser: bounded Gauss-Newton steps within a trust region.
+"""The descent of searches and profiles: bounded Gauss-Newton steps within a trust region.
 
-It is not SciPy's, because searches and profiles make hundreds of descents of two or three steps,
-which must land exactly on limits. `benchmarks/libraries.py` compares the two.
+It is not SciPy's, because they make hundreds of descents of two or three steps, which must land
+exactly on limits. `benchmarks/libraries.py` compares the two.
 """
 
 from collections.abc import Callable
@@ -10,19 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
+from mcident.errors import ComputationError
 from mcident.estimation.likelihood.objective import Objective
 
 _DAMPINGS = np.concatenate([[0.0], np.logspace(-2, 4, 49)])
+# Of the trust region. A step of one is a large change in any coordinate.
+_FIRST_RADIUS = 0.7
+_MAX_RADIUS = 1.5
 
 
 def _bounded_step(
     hessian: Array, gradient: Array, radius: float, low: Array, high: Array, active: Array
 ) -> Array:
     """The least damped step within `radius`, with those coordinates held that a limit stops."""
-    step, free = np.zeros(len(gradient)), active.copy()
+    step = np.zeros(len(gradient))
+    free = active.copy()
     while free.any():
         curvature, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
-        pull = axes.T @ (gradient + hessian @ (step * ~free))[free]
+        pull = axes.T @ (gradient + hessian @ np.where(free, 0.0, step))[free]
         curvature = np.maximum(curvature, 1e-14 * curvature[-1] + 1e-12)
         least = max(np.max(np.abs(pull) / radius - curvature), 0.01 * curvature[0])
         trials = -pull / (curvature + least * _DAMPINGS[:, None])
@@ -54,23 +59,30 @@ def descend(
     """It stops once less than `enough`, plus a `relative` share of the cost, seems left to gain."""
     moving = np.ones(len(x), bool) if active is None else active
     linearise = linearise or (lambda at: objective.linearise(at, moving))
-    x = np.clip(x, objective.low, objective.high)
+    x = objective.clipped(x)
     residuals, jacobian = linearise(x)
-    cost, radius = float(residuals @ residuals), 0.7  # a step of one is a large change
+    cost = float(residuals @ residuals)
+    radius = _FIRST_RADIUS
     for _ in range(steps):
-        hessian, gradient = jacobian.T @ jacobian, jacobian.T @ residuals
+        hessian = jacobian.T @ jacobian
+        gradient = jacobian.T @ residuals
         step = _bounded_step(
             hessian, gradient, radius, objective.low - x, objective.high - x, moving
         )
         promise = -float(2 * gradient @ step + step @ hessian @ step)
         if promise < enough + relative * cost:
             return Descent(x, cost, True)
-        tried = linearise(x + step)
-        gain = cost - float(tried[0] @ tried[0])
+        try:
+            tried = linearise(x + step)
+            gain = cost - float(tried[0] @ tried[0])
+        except ComputationError:  # the step leads beyond the solver
+            gain = -np.inf
         if gain > 0:
-            x, cost, (residuals, jacobian) = x + step, cost - gain, tried
+            x = x + step
+            cost -= gain
+            residuals, jacobian = tried
         if not gain > promise / 4:
             radius = float(np.linalg.norm(step)) / 3
-        elif gain > promise * 0.75:
-            radius = min(2 * radius, 1.5)
+        elif gain > promise * 3 / 4:
+            radius = min(2 * radius, _MAX_RADIUS)
     return Descent(x, cost, False)

@@ -1,4 +1,4 @@
-"""Finding spikes, steps and clipped readings. Each is known by its abrupt edges."""
+"""Finding spikes, steps and clipped readings, by their abrupt edges or by being so short."""
 
 import math
 
@@ -6,46 +6,73 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
+from mcident.estimation.prepare.features import end_length, rounding_step
 from mcident.experiment.receiver import Receiver
 
-_MOST_SPIKES = 0.15  # a larger share of the samples is the signal itself
+MOST_SPIKES = 0.15  # a larger share of the samples is the signal itself
+_RETURNED = 0.15  # of its height, at which a spike is over
+_ABRUPT = 0.35  # of its height, by which a spike falls in one sample and a smooth peak does not
+_NARROW = 5  # a bubble passes at least this many times faster than the pulse
+_STANDS_OUT = 8.0  # deviations: beyond what even heavy-tailed noise reaches
+_LOWER_QUARTILE = 0.32  # of the size of a standard normal number
+_FINE = 1e-4  # of the range: a step this small is that of a curve that levels off
+_PILED_UP = 3  # a cut holds this many times more readings than any level next to it
 
 
 def _jumps(values: Array, sd: Array | float) -> tuple[Array, Array]:
-    """Each step beyond its neighbours' trend, and the least that is no noise."""
+    """Each step beyond its neighbours' trend, and the least such step that is no noise."""
     steps = np.diff(values)
-    trend = ndimage.median_filter(steps, 7, mode="mirror")
-    spread = np.maximum(2**0.5 * sd, 1.5 * ndimage.median_filter(np.abs(steps - trend), 15))
+    jumps = steps - ndimage.median_filter(steps, 7, mode="mirror")
+    spread = np.maximum(2**0.5 * sd, 1.5 * ndimage.median_filter(np.abs(jumps), 15))
     # The largest of n normal numbers is about sqrt(2 log n).
-    return steps - trend, (math.sqrt(2 * math.log(len(values))) + 0.5) * spread
+    return jumps, (math.sqrt(2 * math.log(len(values))) + 0.5) * spread
 
 
 def find_spikes(values: Array, sd: Array) -> Array:
     """A mask of the short runs that leave the curve with a jump, and come back with one."""
-    found = np.zeros(len(values) + 2, bool)
     if len(values) < 16:
-        return found[1:-1]
-    padded, sd = (
-        np.concatenate([[np.median(values[:7])], values, [np.median(values[-7:])]]),
-        np.pad(sd, 1, "edge"),
-    )
+        return np.zeros(len(values), bool)
+    padded = np.concatenate([[np.median(values[:7])], values, [np.median(values[-7:])]])
+    sd = np.pad(sd, 1, "edge")
     jumps, least = _jumps(padded, np.maximum(sd[1:], sd[:-1]))
-    edges, longest = np.abs(jumps) > least, max(3, len(values) // 25)
-    for first in np.flatnonzero(edges)[: len(values) // 2]:
+    longest = max(3, len(values) // 25)
+    found = np.zeros(len(padded), bool)
+    for first in np.flatnonzero(np.abs(jumps) > least)[: len(values) // 2]:
         if found[first]:
             continue
-        run = slice(first, first + longest + 1)
-        away = np.sign(jumps[first]) * np.cumsum(jumps[run])
-        back = np.flatnonzero(
-            away < np.maximum(0.15 * np.maximum.accumulate(away), least[first] / 2)
-        )
-        if not len(back):
+        away = np.sign(jumps[first]) * np.cumsum(jumps[first : first + longest + 1])
+        near = np.maximum(_RETURNED * np.maximum.accumulate(away), least[first] / 2)
+        length = int(np.argmax(away < near))
+        if not length:
             continue
-        # A smooth peak, however sharp, spreads its fall over several samples.
-        falls = -np.diff(away[: back[0] + 1])
-        if len(falls) and falls.max() > max(0.35 * away[: back[0]].max(), least[first] / 2):
-            found[first + 1 : first + back[0] + 1] = True
-    return np.asarray(found[1:-1] & (found.mean() < _MOST_SPIKES))
+        height = away[:length].max()
+        fall = -np.diff(away[: length + 1]).min()
+        if fall > max(_ABRUPT * height, least[first] / 2) and height > _STANDS_OUT * sd[first]:
+            found[first + 1 : first + length + 1] = True
+    return np.asarray(found[1:-1] & (found.mean() < MOST_SPIKES))
+
+
+def find_bubbles(misses: Array, sd: Array, pulse_samples: float) -> Array:
+    """A mask of the rounded bumps in a fit's `misses` that are far shorter than the pulse.
+
+    They are measured from a running median, against the scatter round it, and at least `sd`.
+    """
+    found = np.zeros(len(misses), bool)
+    longest = int(pulse_samples / _NARROW)
+    if longest < 2:
+        return found
+    window = 2 * min(2 * longest, 100) + 1
+    bumps = misses - ndimage.median_filter(misses, window, mode="mirror")
+    size = np.abs(bumps)
+    local = ndimage.percentile_filter(size, 25, window, mode="mirror") / _LOWER_QUARTILE
+    scatter = np.maximum(np.maximum(local, 1.5 * np.median(size)), sd)
+    for side in (1, -1):
+        for (run,) in ndimage.find_objects(ndimage.label(side * bumps > scatter)[0]):
+            if np.max(size[run] / scatter[run]) < _STANDS_OUT:
+                continue
+            if np.sum(size[run] > size[run].max() / 2) <= longest:
+                found[run] = True
+    return found
 
 
 def find_step(values: Array, noise: float) -> tuple[int, float] | None:
@@ -63,44 +90,55 @@ def find_step(values: Array, noise: float) -> tuple[int, float] | None:
     return at, float(change)
 
 
-def _ceiling(values: Array, counts: bool) -> Array:
-    flat: Array = values == values.max()
-    none = np.zeros(len(values), bool)
-    if np.sum(flat[1:] & flat[:-1]) < (5 if counts else 2) or flat.all():
-        return none
-    # Rounding flattens a smooth peak too, but it leaves nearly as many samples on the next levels.
-    below = np.unique(values[~flat], return_counts=True)[1][-3:]
-    abrupt = np.abs(np.diff(values))[flat[1:] != flat[:-1]].max() > 1e-4 * np.ptp(values)
-    return (
-        none
-        if flat.sum() < 3 * below.max() or not abrupt or (counts and values.max() < 10)
-        else flat
-    )
+def _piles_up(values: Array, flat: Array) -> bool:
+    """Whether the highest level, `flat`, holds more readings than rounding would put there."""
+    next_levels = np.unique(values[~flat], return_counts=True)[1][-3:]
+    return bool(flat.sum() >= _PILED_UP * next_levels.max(initial=0))
 
 
-def _floor(values: Array) -> Array:
-    """A clean or rounded baseline is flat too, but noise does not leave it in ever other steps, nor
-    does a pulse end on it abruptly.
-    """
-    flat: Array = values == values.min()
-    edges = np.diff(values)[flat[1:] != flat[:-1]]
-    noisy = len(np.unique(np.abs(edges))) >= 6 and np.median(np.abs(edges)) > 1e-4 * np.ptp(values)
-    cut = len(edges) >= 2 and min(edges.max(), -edges.min()) > 0.005 * np.ptp(values)
-    rounded = flat.sum() < 3 * np.unique(values[~flat], return_counts=True)[1][:3].max(initial=0)
-    fine = (
-        len(np.unique(values)) > 10
-        and np.diff(np.unique(values)).min() < np.abs(edges).min(initial=np.inf) / 2
-    )
-    return np.asarray(flat & (flat.sum() >= 8 and not rounded and (noisy or (cut and fine))))
+def _edges(values: Array, flat: Array) -> Array:
+    """The steps by which the readings enter and leave the level `flat`."""
+    return np.asarray(np.diff(values)[flat[1:] != flat[:-1]])
+
+
+def _has_ceiling(values: Array, counts: bool) -> bool:
+    flat = values == values.max()
+    in_a_row = np.sum(flat[1:] & flat[:-1])
+    if flat.all() or in_a_row < (5 if counts else 2) or (counts and values.max() < 10):
+        return False
+    # A smooth top that is rounded is entered by single steps, and holds few more than the next.
+    gentle = max(_FINE * np.ptp(values), 1.5 * rounding_step(values))
+    next_level = np.sum(values == values[~flat].max())
+    abrupt = np.abs(_edges(values, flat)).max() > gentle or flat.sum() > 4 * _PILED_UP * next_level
+    return bool(abrupt and _piles_up(values, flat))
+
+
+def _has_floor(values: Array) -> bool:
+    """A clean or rounded baseline is flat too, but it is left only by small or equal steps."""
+    flat = values == values.min()
+    edges = _edges(values, flat)
+    if flat.sum() < 8 or len(edges) < 2 or not _piles_up(-values, flat):
+        return False
+    sizes = np.abs(edges)
+    span = np.ptp(values)
+    cuts_noise = len(np.unique(sizes)) >= 6 and np.median(sizes) > _FINE * span
+    levels = np.unique(values)
+    finely_read = len(levels) > 10 and np.diff(levels).min() < sizes.min() / 2
+    cuts_both_flanks = min(edges.max(), -edges.min()) > 0.005 * span
+    return bool(cuts_noise or (cuts_both_flanks and finely_read))
 
 
 def find_clipped(values: Array, receiver: Receiver, counts: bool) -> Array:
     """1 where the reading may really be higher, -1 where it may be lower, and 0 elsewhere."""
+    clipped = np.zeros(len(values))
     if receiver.saturation is not None:
         side = 1.0 if receiver.saturation >= receiver.offset else -1.0
-        top = receiver.is_clipped(values)
+        clipped[receiver.is_clipped(values)] = side
     else:
-        middle = np.median(values[: max(len(values) // 25, 1)])
-        side = 1.0 if values.max() - middle >= middle - values.min() else -1.0
-        top = _ceiling(side * values, counts)
-    return np.asarray(side * (1.0 * top - (_floor(side * values) & (not counts))))
+        resting = np.median(values[: end_length(values)])
+        side = 1.0 if values.max() - resting >= resting - values.min() else -1.0
+        if _has_ceiling(side * values, counts):
+            clipped[side * values == np.max(side * values)] = side
+    if not counts and _has_floor(side * values):
+        clipped[side * values == np.min(side * values)] -= side
+    return clipped

@@ -6,132 +6,191 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role
 from mcident.experiment.receiver import Receiver
-from mcident.experiment.release import Release
+
+HALF = 0.5  # a lone pulse is measured at this share of its height
+_STEP_SHARES = (0.12, 0.5, 0.88)  # of a step, between which its pulse is above half its height
+_PULSE_LEVEL = 0.2  # of the highest reading: what stays above it belongs to one pulse
+_CLEAR = 25.0  # deviations of the noise, beyond which further averaging only blurs a pulse
+_END_SHARE = 25  # the first and the last of this many parts of a recording show its baseline
+_LEAST_LEVELS = 5  # of readings, from which to tell whether they are rounded
 
 
 @dataclass(frozen=True)
 class Outline:
-    """The first pulse of a curve. `onset` and `width` are taken at a share of its `height`."""
+    """One pulse of a curve. `onset` and `width`, in seconds, are taken at a `share` of `height`."""
 
     height: float
     onset: float
     width: float
     share: float
-    step: bool = False
 
 
 @dataclass(frozen=True)
 class Features:
+    """In the readings' unit. `sign` is that of the pulse, and `step` that of any rounding."""
+
     offset: float
     drift: float
     sign: float
     noise: float
     outline: Outline
+    step: float = 0.0
 
     @property
     def clarity(self) -> float:
         return self.outline.height / self.noise
 
 
-def _largest(times: Array, curve: Array) -> int:
-    """The top of the pulse with the largest area, which a narrow foreign one is not."""
-    labels = ndimage.label(curve > 0.2 * curve.max())[0]
+def _top_of_largest(times: Array, curve: Array) -> int:
+    """The index of the top of the pulse with the largest area, which a narrow
+    foreign one is not.
+    """
+    labels = ndimage.label(curve > _PULSE_LEVEL * curve.max())[0]
     areas = np.bincount(labels, curve * np.gradient(times))[1:]
-    return int(np.argmax(curve * (labels == 1 + areas.argmax()))) if len(areas) else 0
+    if not len(areas):
+        return 0
+    return int(np.argmax(np.where(labels == 1 + areas.argmax(), curve, 0.0)))
 
 
-def outline(times: Array, curve: Array, share: float = 0.5, step: bool = False) -> Outline:
+def _crossing(times: Array, curve: Array, level: float, below: int, above: int) -> float:
+    """The time at which the curve passes this level, between two neighbouring samples."""
+    share = (level - curve[below]) / (curve[above] - curve[below] or 1.0)
+    return float(times[below] + min(max(share, 0.0), 1.0) * (times[above] - times[below]))
+
+
+def _step_outline(times: Array, curve: Array, share: float) -> Outline:
+    low, middle, high = (outline(times, curve, level).onset for level in _STEP_SHARES)
+    width = max(high - low, np.ptp(times) / len(times), 1e-12)
+    return Outline(max(float(curve.max()), 1e-300), middle, width, share)
+
+
+def _rise_time(times: Array, curve: Array, height: float) -> float:
+    """In which the curve would rise to this height at its steepest."""
+    steps = np.maximum(np.diff(times), 1e-3 * np.ptp(times) / len(times))
+    return height / max(float(np.max(np.diff(curve) / steps)), 1e-300)
+
+
+def outline(times: Array, curve: Array, share: float = HALF, step: bool = False) -> Outline:
     """Of the largest pulse; for a share below a half, as suits a train, of the first to reach it.
 
     The width of a `step` is that of the pulse whose integral it is.
     """
     if step:
-        low, middle, high = (outline(times, curve, s).onset for s in (0.12, 0.5, 0.88))
-        width = max(high - low, np.ptp(times) / len(times), 1e-12)
-        return Outline(max(float(curve.max()), 1e-300), middle, width, share, True)
-    top = int(curve.argmax()) if share < 0.5 else _largest(times, curve)
+        return _step_outline(times, curve, share)
+    train = share < HALF
+    top = int(curve.argmax()) if train else _top_of_largest(times, curve)
     height = max(float(curve[top]), 1e-300)
     level = height * share
-    above = curve >= level
-    inside = int(above.argmax()) if share < 0.5 else top
-    before, after = (
-        np.flatnonzero(~above[:inside]),
-        inside + np.flatnonzero(curve[inside:] < (level / 2 if share < 0.5 else level)),
-    )
-
+    inside = int(np.argmax(curve >= level)) if train else top
+    before = np.flatnonzero(curve[:inside] < level)
     # Noise crosses a low level again and again, so a train's first pulse ends only at half of it.
-
-    def crossing(low: int, high: int) -> float:
-        share = (level - curve[low]) / (curve[high] - curve[low] or 1.0)
-        return float(times[low] + min(max(share, 0.0), 1.0) * (times[high] - times[low]))
-
-    onset = crossing(before[-1], before[-1] + 1) if len(before) else float(times[0])
-    end = crossing(after[0], max(after[0] - 1, 0)) if len(after) else float(times[-1])
-    if not len(before) and len(after) and share == 0.5:  # the recording began on its flank
+    after = inside + np.flatnonzero(curve[inside:] < (level / 2 if train else level))
+    onset = float(times[0])
+    end = float(times[-1])
+    if len(after):
+        end = _crossing(times, curve, level, after[0], max(after[0] - 1, 0))
+    if len(before):
+        onset = _crossing(times, curve, level, before[-1], before[-1] + 1)
+    elif len(after) and share == HALF:  # the recording began on its flank
         onset = min(onset, 2 * float(times[top]) - end)
-    if share < 0.5:  # pulses may overlap, so the first rise gives the scale too
-        steepest = np.max(
-            np.diff(curve) / np.maximum(np.diff(times), 1e-3 * np.ptp(times) / len(times))
-        )
-        end = min(end, onset + 3 * height / max(steepest, 1e-300))
-    return Outline(
-        height, onset, max(end - onset, 1e-6 * float(times[-1] - times[0]), 1e-12), share
-    )
+    if train:  # its pulses may overlap, but none is much wider than three times its rise
+        end = min(end, onset + 3 * _rise_time(times, curve, height))
+    return Outline(height, onset, max(end - onset, 1e-6 * float(np.ptp(times)), 1e-12), share)
 
 
 def white_noise(values: Array) -> float:
-    """The noise from sample to sample, by second differences, of which the largest are clipped."""
+    """The deviation from sample to sample, by second differences, of which the
+    largest are clipped.
+    """
     size = np.abs(np.diff(values, 2)) if len(values) > 2 else np.zeros(1)
     return float(np.sqrt(np.mean(np.minimum(size, 2 * np.quantile(size, 0.9)) ** 2) / 6))
 
 
+def rounding_step(values: Array) -> float:
+    """The step to which the readings are rounded, or 0 if they lie on no grid."""
+    gaps = np.diff(np.unique(values))
+    if len(gaps) < _LEAST_LEVELS or len(gaps) > 0.9 * len(values):
+        return 0.0
+    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    multiples = gaps[gaps < 10 * step] / step
+    on_a_grid = len(multiples) >= _LEAST_LEVELS and np.allclose(
+        multiples, multiples.round(), 0, 0.2
+    )
+    return step if on_a_grid else 0.0
+
+
 def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
     """Averaged just enough for the pulse to stand clear of the noise, and by how much it does."""
-    best, best_clarity, length = values, 0.0, 1
+    best = values
+    best_clarity = 0.0
+    length = 1
     while length <= max(len(values) // 4, 1):
         mean = ndimage.uniform_filter1d(values, length, mode="reflect")
         clarity = np.abs(mean).max() * np.sqrt(length) / noise
         if clarity > 1.1 * best_clarity:
-            best, best_clarity = mean, clarity
-        if clarity > 25:
+            best = mean
+            best_clarity = clarity
+        if clarity > _CLEAR:
             break
         length = 2 * length + 1
     return best, best_clarity
 
 
-def _began_late(values: Array) -> bool:
-    """Whether a recording begins within its one pulse, so that its baseline is at its end."""
-    few, span = max(len(values) // 25, 3), np.ptp(values)
-    start, end = np.median(values[:3]), np.median(values[-few:])
-    resting = np.mean(np.abs(values - end) < 0.05 * span)
+def end_length(values: Array) -> int:
+    """The number of samples at either end from which the baseline is read."""
+    return max(len(values) // _END_SHARE, min(3, len(values)))
+
+
+def _rests_at_the_end(values: Array, share: float) -> bool:
+    """Whether a recording begins within a pulse, so that its baseline is at its end.
+
+    At least this `share` of the readings must rest there.
+    """
+    near = 0.05 * np.ptp(values)
+    start = np.median(values[:3])
+    end = np.median(values[-end_length(values) :])
+    resting = np.mean(np.abs(values - end) < near)
     # The pulse lies on the same side of the end as the start does.
     side = 1.0 if values.max() - end > end - values.min() else -1.0
-    return bool(resting > 0.3 and side * (start - end) > 0.05 * span)
+    return bool(resting > share and side * (start - end) > near)
 
 
-def describe(
-    times: Array, values: Array, receiver: Receiver, free: set[str], release: Release
-) -> Features:
-    """`free` holds those of "gain", "offset", "drift" and the release's "time" that are unknown."""
-    noise = max(white_noise(values), 1e-9 * float(np.abs(values).max()), 1e-100)
-    few = max(len(values) // 25, min(3, len(values)))
-    offset, drift = receiver.offset, receiver.drift
-    single = not release.rate and len(release.slots()) == 1
-    late = single and ("time" in free or times[0] > release.time) and _began_late(values)
-    if "drift" in free and not (release.rate or late):
+def _resting_level(first: Array, noise: float) -> float:
+    """The median of these first readings, up to where they depart from it."""
+    departed = np.abs(first - np.median(first[:3])) > 5 * noise
+    count = max(departed.argmax(), 3) if departed.any() else len(first)
+    return float(np.median(first[:count]))
+
+
+def describe(times: Array, values: Array, receiver: Receiver, experiment: Experiment) -> Features:
+    """The gain's sign, the offset and the drift are read off the data where they are free."""
+
+    def is_free(key: str) -> bool:
+        return receiver.parameter(key) in experiment.fit.free
+
+    step = rounding_step(values)
+    noise = max(white_noise(values), step / 12**0.5, 1e-9 * float(np.abs(values).max()), 1e-100)
+    few = end_length(values)
+    train = experiment.pulse_count > 1
+    # One that begins before the release can only begin within what an earlier run left behind.
+    cropped = times[0] > experiment.first_release.time or experiment.frees(Role.TIMING)
+    late = experiment.ends and not train and _rests_at_the_end(values, 0.3 if cropped else 0.6)
+    drift = receiver.drift
+    if is_free("drift") and experiment.ends and not late:
         rise = np.median(values[-few:]) - np.median(values[:few])
         drift = float(rise / (np.median(times[-few:]) - np.median(times[:few]) or 1.0))
     flat = values - drift * times
-    if "offset" in free:
-        resting = flat[::-1][:few] if late else flat[:few]
-        departed = np.abs(resting - np.median(resting[:3])) > 5 * noise
-        offset = float(np.median(resting[: max(departed.argmax(), 3) if departed.any() else few]))
+    offset = receiver.offset
+    if is_free("offset"):
+        offset = _resting_level(flat[::-1][:few] if late else flat[:few], noise)
     curve, clarity = _smoothed(flat - offset, noise)
-    sign = np.sign(receiver.gain) or 1.0
-    if "gain" in free:
+    sign = float(np.sign(receiver.gain) or 1.0)
+    if is_free("gain"):
         sign = 1.0 if curve.max() >= -curve.min() else -1.0
-    share = min(max(6 / (clarity + 1e-9), 0.15), 0.45) if len(release.slots()) > 1 else 0.5
-    return Features(
-        offset, drift, float(sign), noise, outline(times, sign * curve, share, bool(release.rate))
-    )
+    # A train's first pulse may be a low one, so it is sought just clear of the noise.
+    share = float(np.clip(6 / (clarity + 1e-9), 0.15, 0.45)) if train else HALF
+    pulse = outline(times, sign * curve, share, not experiment.ends)
+    return Features(offset, drift, sign, noise, pulse, step)

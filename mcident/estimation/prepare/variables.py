@@ -1,9 +1,9 @@
 """The unknowns of a fit, each with its coordinate and limits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from mcident.estimation.prepare.observations import Observations
 from mcident.experiment.coordinates import Transform
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
-from mcident.experiment.parameters import ANY, Kind, Role, Scales, is_heights, kind_for
+from mcident.experiment.parameters import ANY, Kind, Role, Scales, is_heights, kind_for, split_name
 
 MAX_VARIABLES = 2000
+MAX_JACOBIAN = 3e8  # unknowns times samples
 
 # Who set a limit: the user, physics, or the solver, whose range has to end somewhere.
 Cause = Literal["bound", "physical", "range"]
@@ -38,6 +39,10 @@ class Variable:
     def sought(self) -> bool:
         """Whether a search moves it. Within a ±, a descent can miss only the arrival."""
         return self.reported or self.role in (Role.SPEED, Role.TIMING)
+
+    @property
+    def owner(self) -> str:
+        return split_name(self.parameter)[0]
 
     @property
     def kind(self) -> Kind:
@@ -72,14 +77,17 @@ def bounded(
     experiment: Experiment,
 ) -> Variable:
     """Within the tightest of the solver's range, the physical limits and the user's bounds."""
-    kind, fluid = kind_for(name), experiment.channel.fluid
+    kind = kind_for(name)
+    fluid = experiment.channel.molecular_fluid
     ranges: dict[Cause, tuple[float, float]] = {
         "range": FLUIDS[fluid].possible if fluid and kind.role is Role.DIFFUSION else kind.reach,
         "physical": kind.limits(scales),
         "bound": experiment.fit.bounds.get(name, ANY),
     }
-    causes = max(ranges, key=lambda c: ranges[c][0]), min(ranges, key=lambda c: ranges[c][1])
-    ends = ranges[causes[0]][0], ranges[causes[1]][1]
+    lower = max(ranges, key=lambda cause: ranges[cause][0])
+    upper = min(ranges, key=lambda cause: ranges[cause][1])
+    causes = lower, upper
+    ends = ranges[lower][0], ranges[upper][1]
     low, high = (transform.coordinate(end) if math.isfinite(end) else end for end in ends)
     if not low < high:
         within = f" in a {fluid}" if fluid and "range" in causes else ""
@@ -87,33 +95,48 @@ def bounded(
     return Variable(label, name, trials, transform, (low, high), causes)
 
 
-def variables_for(data: Observations) -> list[Variable]:
+class _Wanted(NamedTuple):
+    label: str
+    parameter: str
+    trials: tuple[int, ...]
+
+
+def _free(data: Observations, name: str) -> Iterator[_Wanted]:
     """Shared ones keep their names; the others are `name@recording` and `release.heights[i]`."""
-    settings, every = data.experiments[0].fit, tuple(range(len(data.names)))
+    every = tuple(range(len(data.names)))
+    apart = len(every) > 1 and (name in data.experiments[0].fit.per_recording or is_heights(name))
+    for trials in [(i,) for i in every] if apart else [every]:
+        suffix = f"@{data.names[trials[0]]}" if apart else ""
+        release = data.experiments[trials[0]].release_named(split_name(name)[0])
+        if release and is_heights(name):
+            for pulse in range(len(release.slots())):
+                yield _Wanted(f"{name}[{pulse + 1}]{suffix}", name, trials)
+        else:
+            yield _Wanted(name + suffix, name, trials)
 
-    def labels(name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
-        apart = len(every) > 1 and (name in settings.per_recording or is_heights(name))
-        for trials in [(i,) for i in every] if apart else [every]:
-            suffix = f"@{data.names[trials[0]]}" * apart
-            pulses = len(data.experiments[trials[0]].release.slots())
-            for index in [f"[{k + 1}]" for k in range(pulses)] if is_heights(name) else [""]:
-                yield name + index + suffix, trials
 
-    def uncertain() -> Iterator[tuple[str, str, tuple[int, ...]]]:
-        names = (name for one in data.experiments for name in one.uncertainty)
-        for name in dict.fromkeys(n for n in names if n not in (*settings.free, *FLUID_UNITS)):
-            concerned = [i for i in every if data.experiments[i].uncertainty.get(name)]
-            yield from (
-                (f"{name}@{data.names[i]}", name, (i,)) for i in concerned if name in data.own[i]
-            )
-            if shared := tuple(i for i in concerned if name not in data.own[i]):
-                yield name, name, shared
+def _uncertain(data: Observations) -> Iterator[_Wanted]:
+    """The ± values. One that a recording sets for itself varies for that recording alone."""
+    names = dict.fromkeys(name for one in data.experiments for name in one.uncertainty)
+    for name in names:
+        if name in data.experiments[0].fit.free or name in FLUID_UNITS:
+            continue
+        concerned = [i for i, one in enumerate(data.experiments) if one.uncertainty.get(name)]
+        for i in concerned:
+            if name in data.own[i]:
+                yield _Wanted(f"{name}@{data.names[i]}", name, (i,))
+        if shared := tuple(i for i in concerned if name not in data.own[i]):
+            yield _Wanted(name, name, shared)
 
+
+def variables_for(data: Observations) -> list[Variable]:
+    """The free parameters in their order, and then those with a ±."""
+    settings = data.experiments[0].fit
     if not settings.free:
         raise InputError('nothing is to be estimated; list parameters as in fit.free = ["D", "v0"]')
-    wanted = [(label, name, trials) for name in settings.free for label, trials in labels(name)]
-    wanted += uncertain()
-    if len(wanted) > MAX_VARIABLES or len(wanted) * len(data.values) > 3e8:
+    wanted = [one for name in settings.free for one in _free(data, name)]
+    wanted += _uncertain(data)
+    if len(wanted) > MAX_VARIABLES or len(wanted) * len(data.values) > MAX_JACOBIAN:
         raise InputError(
             f"{len(wanted)} unknowns and {len(data.values)} samples are beyond the limits of "
             f"{MAX_VARIABLES} unknowns and 3e8 for their product; fit a shorter window"
@@ -124,7 +147,8 @@ def variables_for(data: Observations) -> list[Variable]:
         )
     variables = []
     for label, name, trials in wanted:
-        scales, experiment = data.scales(name, trials[0]), data.experiments[trials[0]]
+        scales = data.scales(name, trials[0])
+        experiment = data.experiments[trials[0]]
         transform = kind_for(name).transform(scales)
         variable = bounded(label, name, trials, transform, scales, experiment)
         if sigma := experiment.uncertainty.get(name):
@@ -156,9 +180,10 @@ def separation(variables: Sequence[Variable], a: Array, b: Array) -> Array:
 
 def coordinates_of(variables: Sequence[Variable], experiment: Experiment) -> Array:
     """The point at an experiment's own values, whatever the limits."""
-    heights = iter(experiment.release.pulses()[1])
+    heights = {r.name: iter(r.heights or np.ones(len(r.slots()))) for r in experiment.releases}
     values = (
-        next(heights) if is_heights(v.parameter) else experiment[v.parameter] for v in variables
+        next(heights[v.owner]) if is_heights(v.parameter) else experiment[v.parameter]
+        for v in variables
     )
     return np.array([v.transform.coordinate(x) for v, x in zip(variables, values, strict=True)])
 
@@ -166,3 +191,16 @@ def coordinates_of(variables: Sequence[Variable], experiment: Experiment) -> Arr
 def having(variables: Sequence[Variable], *roles: Role) -> Array:
     """A mask of the variables in any of these roles."""
     return np.array([variable.role in roles for variable in variables], bool)
+
+
+def moved_to(variables: Sequence[Variable], x: Array, values: Mapping[str, float]) -> Array:
+    """The point with these parameters set in every recording, as far as they vary and may."""
+    pairs = zip(variables, x, strict=True)
+    return np.array(
+        [v.coordinate(values[v.parameter]) if v.parameter in values else at for v, at in pairs]
+    )
+
+
+def direction(variables: Sequence[Variable], weights: Mapping[str, float]) -> Array:
+    """The step that changes the coordinates of these parameters by their weights."""
+    return np.array([weights.get(variable.parameter, 0.0) for variable in variables])

@@ -1,30 +1,26 @@
-"""The final descents, run by lmfit on named parameters."""
+"""The last descent of a fit, which is lmfit's own `least_squares` with the model's Jacobian."""
 
 import copy
 import math
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from mcident._types import Array
 from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.prepare.variables import Variable
 
-
-class Minimum(NamedTuple):
-    x: Array
-    cost: float
-    converged: bool
-    report: Any  # an lmfit.MinimizerResult
+_ENOUGH = 0.002  # of chi-square: a twentieth of a standard error
+_MAX_EVALUATIONS = 30
 
 
 def identifier(name: str) -> str:
     """A parameter's name as lmfit allows it: `rx.gain` is `rx_gain`."""
     plain = re.sub(r"\W", "_", name.removesuffix("]"), flags=re.ASCII)
-    return "_" * plain[0].isdigit() + plain
+    return f"_{plain}" if plain[0].isdigit() else plain
 
 
 def _identifiers(variables: Sequence[Variable]) -> list[str]:
@@ -33,40 +29,49 @@ def _identifiers(variables: Sequence[Variable]) -> list[str]:
     return names if len(set(names)) == len(names) else [f"{n}_{i}" for i, n in enumerate(names, 1)]
 
 
-def minimise(objective: Objective, start: Array) -> Minimum:
-    """The nearest minimum. lmfit varies the coordinates, such as `x_D` for the logarithm of D.
+def minimise(objective: Objective, start: Array) -> tuple[Array, Any]:
+    """The nearest minimum, and lmfit's `MinimizerResult`.
 
-    Its method is `descend`, which holds the limits itself: lmfit's own way with them fails there.
+    lmfit varies the coordinates, such as `x_D` for the logarithm of D. SciPy's "dogbox" is the one
+    method there that rests exactly on a limit.
     """
     import lmfit
 
-    parameters, jacobians = lmfit.Parameters(), list[tuple[Array, Array]]()
-    for name, value in zip(_identifiers(objective.variables), start.tolist(), strict=True):
-        parameters.add(f"x_{name}", value)
+    parameters = lmfit.Parameters()
+    rows = zip(_identifiers(objective.variables), start, objective.low, objective.high, strict=True)
+    for name, value, low, high in rows:
+        parameters.add(f"x_{name}", float(value), min=low, max=high)
 
-    def residuals(current: Any) -> Array:
-        values, jacobian = objective.linearise(np.array([p.value for p in current.values()]))
-        jacobians[:] = [(values, jacobian)]
-        return values
+    @lru_cache(maxsize=2)
+    def linearised(*x: float) -> tuple[Array, Array]:
+        return objective.linearise(np.array(x))
 
-    def trust_region(penalty: Callable[[Array], float], x: Array, **_: Any) -> dict[str, Any]:
-        def linearise(at: Array) -> tuple[Array, Array]:
-            penalty(at)
-            return jacobians[0]
+    def at(current: Any) -> tuple[Array, Array]:
+        return linearised(*(parameter.value for parameter in current.values()))
 
-        found = descend(objective, x, 150, 0.002, linearise=linearise, relative=1e-9)
-        return {"x": found.x, "success": found.converged}
-
-    minimizer = lmfit.Minimizer(residuals, parameters, scale_covar=False, calc_covar=False)
-    report = minimizer.scalar_minimize(trust_region)
-    report.method, report.call_kws = trust_region.__name__, {}
-    return Minimum(report.x, float(report.residual @ report.residual), report.success, report)
+    cost = float(np.sum(at(parameters)[0] ** 2))
+    minimizer = lmfit.Minimizer(lambda p: at(p)[0], parameters, scale_covar=False, calc_covar=False)
+    share = float(np.clip(_ENOUGH / (cost + 1e-300), 1e-12, 1e-3))
+    with np.errstate(all="ignore"):  # of its covariance, which is replaced
+        report = minimizer.least_squares(
+            Dfun=lambda p: at(p)[1].copy(),
+            method="dogbox",
+            x_scale="jac",
+            ftol=share,
+            xtol=1e-6,
+            max_nfev=_MAX_EVALUATIONS,
+        )
+    report.call_kws = {"method": "dogbox"}  # without the functions, which cannot be pickled
+    x = np.array([parameter.value for parameter in report.params.values()])
+    return (x if np.sum(linearised(*x.tolist())[0] ** 2) <= cost else start), report
 
 
 def in_si_units(report: Any, variables: Sequence[Variable], covariance: Array) -> Any:
     """lmfit's result, with each parameter tied to its coordinate, and with the error bars."""
-    report, names = copy.deepcopy(report), _identifiers(variables)
-    report.covar, report.errorbars = covariance, True
+    report = copy.deepcopy(report)
+    names = _identifiers(variables)
+    report.covar = covariance
+    report.errorbars = True
     for name, variable, variance in zip(names, variables, np.diag(covariance), strict=True):
         varied = report.params[f"x_{name}"]
         varied.stderr = math.sqrt(variance)

@@ -1,6 +1,7 @@
-"""From data to the best fit and its rivals."""
+"""From the search's starts to the best fit and its rivals."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,182 +9,199 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import ComputationError
-from mcident.estimation.likelihood.covariance import Spread, spread_at
+from mcident.estimation.likelihood.covariance import Finding, Spread, spread_at
 from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.likelihood.optimiser import descend
+from mcident.estimation.likelihood.optimiser import Descent, descend
+from mcident.estimation.likelihood.residual_tests import LEVEL
 from mcident.estimation.prepare.observations import Observations
-from mcident.estimation.refine.lmfit_run import Minimum, minimise
+from mcident.estimation.refine.lmfit_run import minimise
 from mcident.estimation.refine.screening import growing_traces, spikes_in
-from mcident.estimation.search.basins import ROUGH_TOLERANCE, Search
-from mcident.estimation.search.labels import fastest_first
+from mcident.estimation.search.alignment import Candidate
+from mcident.estimation.search.labels import in_stated_order
+from mcident.estimation.search.rough import ROUGH_TOLERANCE
+from mcident.estimation.search.search import Found
 
 _FINEST_TOLERANCE = 1e-5
-# The search tries many shapes and times, so noise alone can lower the cost by a good deal.
+# The search tries many shapes and times, so noise alone can lower the cost by this much.
 _DETECTION = 35.0
+_CLEAR_SIGNAL = 15.0  # deviations of the noise, at which there is a signal whatever the fit says
+_SETTLED = 0.02  # the change of the noise's logarithm that moves no estimate
+_ROUNDS = 12  # of descending and adopting the noise, at most
+_SCREENINGS = 4
+_GROWTH_AS_EXCUSE = 0.1  # the p-value at which growing noise is tried before a mismatch is declared
 
 
-@dataclass
+@dataclass(frozen=True)
 class Optimum:
+    """`report` is lmfit's result of the last descent."""
+
     objective: Objective
     x: Array
     cost: float
     spread: Spread
-    rivals: list[tuple[Array, float]]
-    report: Any  # lmfit's
+    rivals: list[Candidate]
+    report: Any
 
     @property
     def mismatch(self) -> bool:
-        return self.spread.structure.kind == "model-mismatch"
+        return self.spread.structure.mismatch
 
     @property
     def points(self) -> list[Array]:
-        return [self.x, *(x for x, _ in self.rivals)]
+        return [self.x, *(rival.x for rival in self.rivals)]
 
 
-def _settle(objective: Objective, x: Array) -> Minimum:
-    """Minimise, and adopt the noise of the fit, until the two agree."""
+def _minimum(objective: Objective, x: Array) -> Descent:
+    """To a twentieth of a standard error. Under a large misfit, errors are large in proportion."""
+    return descend(objective, x, 60, 0.002, relative=1e-7)
+
+
+def _settle(objective: Objective, x: Array) -> Array:
+    """Descend, and adopt the noise of the fit, until the two agree."""
     objective.reweigh(x)
-    for _ in range(12):
-        found = minimise(objective, x)
-        x = fastest_first(objective.variables, objective.data.experiments[0], found.x)
-        if objective.reweigh(x) < 0.02 and found.converged and np.allclose(x, found.x):
-            break
-    if not found.converged:
+    for _ in range(_ROUNDS):
+        before = objective.cost(x)
+        found = _minimum(objective, x)
+        x = in_stated_order(objective.variables, objective.data.experiments[0], found.x)
+        # Along a flat valley a descent creeps on, but that changes nothing that is reported.
+        resting = found.converged or before - found.cost < 0.1 + 1e-3 * found.cost
+        if objective.reweigh(x) < _SETTLED and resting:
+            return x
+    if not resting:
         raise ComputationError("the fit did not converge; free fewer parameters, or set fit.bounds")
-    return found._replace(cost=objective.cost(x))
+    return x
 
 
-def harmless_error(objective: Objective, x: Array) -> float:
+def _harmless_error(objective: Objective, x: Array) -> float:
     """The solver's estimate of its error, about ten times the error, that the noise would hide."""
-    signal = objective.predict(x) - objective.baseline(objective.experiments(x))
-    return 3 / (float(np.linalg.norm(signal / objective.sd)) + 1e-300)
+    return 3 / (float(np.linalg.norm(objective.signal(x) / objective.sd)) + 1e-300)
 
 
-def _coarse_tolerance(
-    objective: Objective, x: Array, finest: float, inflation: float = 1.0
-) -> float:
-    wanted = harmless_error(objective, x) * inflation**0.5
+def _coarse_tolerance(objective: Objective, x: Array, finest: float, inflation: float) -> float:
+    wanted = _harmless_error(objective, x) * inflation**0.5
     # Few distinct tolerances let the stages share their tables.
-    tolerance = ROUGH_TOLERANCE / 3.0 ** max(
-        math.ceil(math.log(ROUGH_TOLERANCE / wanted, 3) - 0.3), 0
-    )
+    thirds = max(math.ceil(math.log(ROUGH_TOLERANCE / wanted, 3) - 0.3), 0)
+    tolerance = ROUGH_TOLERANCE / 3.0**thirds
     return tolerance if tolerance > 3 * finest else finest
 
 
-def coarser(objective: Objective, x: Array, inflation: float = 1.0) -> Objective:
+def coarser(optimum: Optimum) -> Objective:
     """With a quicker model for ranging widely, where the noise hides the difference."""
-    model = objective.model.at(
-        _coarse_tolerance(objective, x, objective.model.tolerance, inflation)
-    )
-    return objective if model is objective.model else objective.with_model(model)
+    objective = optimum.objective
+    inflation = optimum.spread.noise_inflation
+    tolerance = _coarse_tolerance(objective, optimum.x, objective.model.tolerance, inflation)
+    return objective.with_model(objective.model.at(tolerance))
 
 
-def _sharpen(objective: Objective, x: Array) -> bool:
-    """Lower the solver's tolerance if its error could rival the noise."""
-    harmless = harmless_error(objective, x)
-    if objective.error < harmless or objective.model.tolerance <= _FINEST_TOLERANCE:
-        return False
-    if objective.error > objective.model.tolerance or objective.data.experiments[0].solver.modes:
-        return False
-    tolerance = max(min(objective.model.tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
-    objective.model = objective.model.at(tolerance)
-    return True
+def _finer_tolerance(objective: Objective, x: Array, spread: Spread) -> float | None:
+    """If the solver's error could rival the noise, and the solver can do better."""
+    tolerance = objective.model.tolerance
+    if spread.structure.mismatch and spread.structure.size > tolerance:
+        return None  # the solver is not what misses
+    harmless = _harmless_error(objective, x)
+    fixed = objective.error > tolerance or objective.data.experiments[0].solver.modes
+    if fixed or objective.error < harmless or tolerance <= _FINEST_TOLERANCE:
+        return None
+    return max(min(tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
 
 
-def _require_signal(objective: Objective, x: Array, cost: float, spread: Spread) -> None:
-    experiments, data = objective.experiments(x), objective.data
-    baseline = objective.baseline(experiments)
-    for trace in data.traces:
-        name = experiments[trace.trial].receivers[trace.receiver].name
-        free = [f"{name}.{key}" in experiments[0].fit.free for key in ("offset", "drift")]
+def refit(objective: Objective, starts: list[Array]) -> Optimum:
+    """The best of the minima near these starts, under the noise that it implies."""
+    x = _settle(objective, starts[0])
+    rivals = []
+    for start in starts[1:]:
+        with suppress(ComputationError):  # it lies beyond the solver
+            rivals.append(Candidate(*_minimum(objective, start)[:2]))
+    best = Candidate(x, objective.cost(x))
+    top, *rivals = sorted([best, *rivals], key=lambda minimum: minimum.cost)
+    if top is not best:
+        x = _settle(objective, top.x)
+    x, report = minimise(objective, x)
+    spread = spread_at(objective, x)
+    if tolerance := _finer_tolerance(objective, x, spread):
+        finer = objective.with_model(objective.model.at(tolerance))
+        return refit(finer, [x, *(rival.x for rival in rivals)])
+    rivals = [Candidate(rival.x, objective.cost(rival.x)) for rival in rivals]
+    return Optimum(objective, x, objective.cost(x), spread, rivals, report)
+
+
+def _with_growing_noise(best: Optimum) -> Optimum:
+    objective = best.objective
+    growing = growing_traces(objective, best.x, _GROWTH_AS_EXCUSE if best.mismatch else LEVEL)
+    if growing <= objective.growing:
+        return best
+    weighted = refit(objective.on(objective.data, growing), best.points)
+    # Under a mismatch such weights would only let the faint tails decide the fit.
+    return best if weighted.mismatch else weighted
+
+
+def _screened(whole: Observations, best: Optimum) -> Optimum:
+    """Refit with the noise that the residuals show, and without their spikes, until both hold."""
+    dropped = whole.suspect
+    for _ in range(_SCREENINGS):
+        best = _with_growing_noise(best)
+        spikes = spikes_in(whole, best.objective, best.x)
+        if np.array_equal(spikes, dropped):
+            break
+        best = refit(best.objective.on(whole.without(spikes)), best.points)
+        dropped = spikes
+    return best
+
+
+def _without_signal(objective: Objective, x: Array) -> Array:
+    """The baseline that fits best by itself."""
+    experiments = objective.experiments(x)
+    baseline = objective.baseline(x)
+    for trace in objective.data.traces:
+        receiver = experiments[trace.trial].receivers[trace.receiver]
+        free = [receiver.parameter(key) in experiments[0].fit.free for key in ("offset", "drift")]
+        time = objective.data.time_of(trace)
+        origin = time.mean() if free[0] else 0.0
+        trend = np.column_stack([np.ones(len(time)), (time - origin) / np.ptp(time)])[:, free]
         if any(free):
-            time = data.time_of(trace)
-            trend = np.column_stack(
-                [np.ones(len(time)), (time - time.mean() * free[0]) / np.ptp(time)]
-            )[:, free]
-            baseline[trace.span] += (
-                trend @ np.linalg.lstsq(trend, (objective.target - baseline)[trace.span])[0]
-            )
-    explained = objective.cost_of(baseline) - cost
-    white = sum(np.sum((t.features.noise / objective.sd[t.span]) ** 2) for t in data.traces)
-    structured = cost - white if spread.structure.kind else 0.0
-    # A clear pulse that is fitted is a fit, whatever else the baseline does.
-    structured *= (
-        min(leader.features.clarity for leader in data.leaders) < 30 or explained < cost / 10
-    )
+            misses = (objective.target - baseline)[trace.span]
+            baseline[trace.span] += trend @ np.linalg.lstsq(trend, misses)[0]
+    return baseline
+
+
+def _require_signal(best: Optimum) -> None:
+    """A clear signal that the model cannot follow is a mismatch, and is reported as that."""
+    objective = best.objective
+    structure = best.spread.structure
+    if (
+        structure.mismatch
+        and max(t.features.clarity for t in objective.data.leaders) > _CLEAR_SIGNAL
+    ):
+        return
+    explained = objective.cost_of(_without_signal(objective, best.x)) - best.cost
     noise = (
-        spread.structure.excess
-        if spread.structure.kind == "correlated-noise"
-        else spread.structure.variance
+        structure.variance if structure.finding is Finding.DECLARED else best.spread.noise_inflation
     )
-    if explained < _DETECTION * noise or explained < structured / 2:
+    if explained < _DETECTION * max(noise, 1.0):
         raise ComputationError(
             "no fit was found that explains the data clearly better than no signal at all; check "
             "the column, the units, the release time, and whether gain and offset should be free"
         )
 
 
-def refit(objective: Objective, starts: list[Array], known: list[Array]) -> Optimum:
-    """The best of the minima near the `known` ones and `starts`, under the noise it implies."""
-    first, *others = [*known[:1], *starts, *known[1:]]
-    best = _settle(objective, first)
-    top, *rivals = sorted([best, *(minimise(objective, x) for x in others)], key=lambda m: m.cost)
-    if top is not best:
-        best = _settle(objective, top.x)
-    spread = spread_at(objective, best.x)
-    if spread.structure.excess < 4 or spread.structure.kind == "solver":
-        while _sharpen(objective, best.x):
-            best = _settle(objective, best.x)
-            spread = spread_at(objective, best.x)
-            rivals = [minimise(objective, rival.x) for rival in rivals]
-    costs = [(rival.x, objective.cost(rival.x)) for rival in rivals]
-    return Optimum(objective, best.x, best.cost, spread, costs, best.report)
+def _approached(objective: Objective, starts: list[Array]) -> list[Array]:
+    objective.reweigh(starts[0])
+    return [descend(objective, x, 25, 0.1, relative=1e-3).x for x in starts]
 
 
-def _screened(whole: Observations, best: Optimum) -> Optimum:
-    """Refit with the noise that the residuals show, and without their spikes, until both hold."""
-    dropped = whole.suspect
-    for _ in range(3):
-        objective = best.objective
-        if not objective.growing and (growing := growing_traces(objective, best.x)):
-            weighted = objective.on(objective.data)
-            weighted.growing = growing
-            # Under a mismatch such weights would only let the faint tails decide the fit.
-            if not (tried := refit(weighted, [], best.points)).mismatch:
-                best, objective = tried, weighted
-        spikes = spikes_in(whole, objective, best.x)
-        if np.array_equal(spikes, dropped):
-            break
-        best, dropped = refit(objective.on(whole.without(spikes)), [], best.points), spikes
-    return best
-
-
-def refine(search: Search, starts: list[Array], quick: bool = False) -> Optimum:
-    """The search is widened if its first answer leaves structure in the residuals.
-
-    If `quick`, it is not, and the model is only as exact as the noise and the misfit ask for.
-    """
-    whole, experiment = search.data, search.data.experiments[0]
-    model = search.objective.model.at(experiment.solver.tolerance)
+def refine(whole: Observations, found: Found, quick: bool = False) -> Optimum:
+    """If `quick`, the model is only as exact as the noise and the misfit ask for."""
+    experiment = whole.experiments[0]
+    tolerance = experiment.solver.tolerance
     dropped = whole.suspect & (experiment.fit.spikes == "remove")
-    objective = Objective(whole.without(dropped), search.variables, model)
-    rough = objective.with_model(search.objective.model)
+    rough = Objective(whole.without(dropped), found.variables, found.model)
+    starts = _approached(rough, found.starts)  # the exact model is dear to move far
     rough.reweigh(starts[0])
     if quick:
-        starts = [descend(rough, x, 25, 0.1, relative=1e-3).x for x in starts]
-        rough.reweigh(starts[0])
         # Counts and a stated sigma keep their noise, however large the misfit.
         misfit = max(rough.cost(starts[0]) / len(rough.target), 1.0)
-        tolerance = _coarse_tolerance(rough, starts[0], model.tolerance, misfit)
-        objective = objective.with_model(model.at(tolerance))
-    elif rough.error > ROUGH_TOLERANCE:
-        # The search's model was too sharp for it, and the exact one is dear to move far.
-        between = objective.with_model(model.at(max(ROUGH_TOLERANCE / 3, model.tolerance)))
-        between.reweigh(starts[0])
-        starts = [descend(between, x, 25, 0.1, relative=1e-4).x for x in starts]
-    best = refit(objective, starts, [])
+        tolerance = _coarse_tolerance(rough, starts[0], tolerance, misfit)
+    best = refit(rough.with_model(found.model.at(tolerance)), starts)
     best = _screened(replace(whole, suspect=dropped), best)
-    if not quick and best.mismatch and (more := search.widen(best.x)):
-        best = refit(best.objective, more, best.points)
-    _require_signal(best.objective, best.x, best.cost, best.spread)
+    _require_signal(best)
     return best

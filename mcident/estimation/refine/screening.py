@@ -4,47 +4,61 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
-from mcident.estimation.likelihood.gaussian import grows
+from mcident.estimation.likelihood.gaussian import chance_of_even_noise
 from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.prepare.blemishes import find_spikes
+from mcident.estimation.likelihood.traces import Gaussian
+from mcident.estimation.prepare.blemishes import find_bubbles, find_spikes
 from mcident.estimation.prepare.features import white_noise
 from mcident.estimation.prepare.observations import Observations
 
+# Where the model changes fast, a slight fault in it is abrupt too: by this share of its step.
+_EDGE_ERROR = 0.03
+_SOLVER_ERROR = 0.2  # of its tolerance
+_LOUD = 0.3  # of the peak
+
 
 def spikes_in(whole: Observations, objective: Objective, x: Array) -> Array:
-    """Among all samples, also those that the fit has left out."""
-    experiments, found = objective.experiments(x), np.zeros(len(whole.values), bool)
+    """A mask over all samples, also those that the fit has left out."""
+    experiments = objective.experiments(x)
+    found = np.zeros(len(whole.values), bool)
     if experiments[0].fit.spikes == "keep":
         return found
     solved = map(objective.model.solve, experiments, whole.times)
     prediction = whole.flatten([one.readings for one in solved])
-    for trace, fitted in zip(whole.traces, objective.data.traces, strict=True):
-        values, mean = whole.values[trace.span], prediction[trace.span]
-        misses = np.where(whole.clipped[trace.span], 0.0, values - mean)
-        sd = np.interp(trace.rows, fitted.rows, objective.sd[fitted.span])
-        if trace.noise.counts:  # few counts are far from normal, so each is judged by its own size
-            gain = experiments[trace.trial].receivers[trace.receiver].gain
-            sd = np.sqrt(sd**2 + trace.noise.variance(np.abs(misses), misses, gain, None))
-        elif (trace.trial, trace.receiver) not in objective.growing:  # a misfit inflates it
-            sd[:] = max(white_noise(misses), experiments[trace.trial].noise.sigma or 0.0)
-        # Where the model changes fast, a slight fault in it is abrupt too.
+    for trace, (fitted, likelihood) in zip(whole.traces, objective.traces(), strict=True):
+        mean = prediction[trace.span]
+        misses = np.where(whole.clipped[trace.span], 0.0, whole.values[trace.span] - mean)
+        sd = likelihood.scatter(misses, np.interp(trace.rows, fitted.rows, likelihood.sd))
         steep = ndimage.maximum_filter1d(np.abs(np.diff(mean, prepend=mean[0])), 3)
-        blur = objective.model.tolerance * trace.features.outline.height
-        found[trace.span] = find_spikes(misses, np.maximum(np.hypot(sd, 0.03 * steep), blur / 5))
+        blur = _SOLVER_ERROR * objective.model.tolerance * trace.features.outline.height
+        sd = np.maximum(np.hypot(sd, _EDGE_ERROR * steep), blur)
+        found[trace.span] = find_spikes(misses, sd)
+        # A front that the model meets a little late leaves a bump as high as its steps.
+        found[trace.span] |= find_bubbles(
+            misses, np.hypot(sd, steep / 4), whole.pulse_samples(trace)
+        )
     return found
 
 
-def growing_traces(objective: Objective, x: Array) -> frozenset[tuple[int, int]]:
-    prediction, data, found = objective.predict(x), objective.data, set()
-    signal = prediction - objective.baseline(objective.experiments(x))
-    misses = objective.scatter(prediction)[0] * objective.sd
-    for trace in (trace for trace in data.traces if not trace.noise.counts):
-        own, height = misses[trace.span], trace.features.outline.height
-        # What the solver's error or the stated sigma explains is no growth.
-        least = max(
-            objective.model.tolerance / 5 * height, data.experiments[trace.trial].noise.sigma or 0
+def growing_traces(objective: Objective, x: Array, level: float) -> set[tuple[int, int]]:
+    """The keys of the traces whose noise grows with the signal, at this level of significance."""
+    prediction = objective.predict(x)
+    signal = prediction - objective.baseline(x)
+    misses = objective.noise(prediction)[0] * objective.sd
+    found = set()
+    for trace, likelihood in objective.traces():
+        if not isinstance(likelihood, Gaussian):
+            continue
+        height = trace.features.outline.height
+        loud = misses[trace.span][np.abs(signal[trace.span]) > _LOUD * height]
+        # What the solver's error, rounding or the stated sigma explains is no growth.
+        explained = max(
+            _SOLVER_ERROR * objective.model.tolerance * height,
+            likelihood.least,
+            likelihood.step / 2,
         )
-        loud = own[np.abs(signal[trace.span]) > 0.3 * height]
-        if len(loud) > 8 and white_noise(loud) > least and grows(own, signal[trace.span]):
-            found.add((trace.trial, trace.receiver))
-    return frozenset(found)
+        if len(loud) <= 8 or white_noise(loud) <= explained:
+            continue
+        if chance_of_even_noise(misses[trace.span], signal[trace.span]) < level:
+            found.add(trace.key)
+    return found

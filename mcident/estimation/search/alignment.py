@@ -4,128 +4,181 @@ Scaling D and v0 together stretches the response in time without changing its sh
 new table. So a search only has to try shapes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mcident._types import Array
 from mcident.channel.compose.sources import course
+from mcident.channel.numerics.pulse import Pulse
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.features import Outline, outline
 from mcident.estimation.prepare.observations import Trace
-from mcident.estimation.prepare.variables import having
+from mcident.estimation.prepare.variables import direction, having
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, with_role
+from mcident.experiment.parameters import Role, split_name, with_role
+from mcident.experiment.release import Release
+
+_STRETCHES = 3  # at most, as each changes the shape a little
+_CLOSE = 0.2  # e-folds of time; the stretch before one this small has done
+_MAX_STRETCH = 3.0  # e-folds at once
+_MAX_BY_WIDTH = 3.0  # a width is a rough guide, so it stretches by at most this factor
+
+
+class Candidate(NamedTuple):
+    """A point, and its chi-square."""
+
+    x: Array
+    cost: float
+
+
+def further(experiment: Experiment, name: str) -> float:
+    """The sign with which the coordinate of this z lengthens the way."""
+    return -1.0 if experiment.release_named(split_name(name)[0]) else 1.0
+
+
+def faster(sought: set[str]) -> dict[str, float]:
+    """The step in the coordinates that makes the flow e times as fast; empty if it is known."""
+    if "v0" in sought:
+        return {"v0": 1.0}
+    return {"viscosity": -1.0} if "viscosity" in sought else {}
+
+
+def _lead(release: Release) -> float:
+    """The part of the onset, in seconds, that the time course of the release causes."""
+    if release.inlet:
+        return outline(np.array(release.inlet.times), release.inlet.rates()).onset
+    starts = release.pulses()[0]
+    return float(starts[0] - release.time) if len(starts) else 0.0
+
+
+def _telling_times(pulse: Pulse, release: Release, recorded: Array) -> Array:
+    """Times that show the first pulse of a release, wherever the recording lies."""
+    if release.inlet or len(release.slots()) > 1:
+        first = pulse.knots[np.argmax(pulse.values[:, 0] > 0.01 * pulse.values.max())]
+        start = release.inlet.times[0] if release.inlet else 0.0
+        ages = first + start + np.linspace(0, np.ptp(recorded), 2 * len(recorded))
+    else:
+        ages = np.concatenate([pulse.knots, pulse.knots + pulse.duration]) + _lead(release)
+    return np.asarray(release.time + ages)
 
 
 class Aligner:
+    """`pace` is the step in the coordinates that makes the pulse arrive e times as soon."""
+
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.data, self.variables = objective, objective.data, objective.variables
-        self.free = {variable.parameter for variable in self.variables if variable.sought}
-        # What is changed to make the pulse arrive earlier or later.
-        self.pace = with_role(sorted(self.free), Role.POSITION)[:1] * (
-            "release.time" not in self.free
-        )
-        if "v0" in self.free:
-            self.pace = ["v0", *with_role(sorted(self.free), Role.DIFFUSION)]
-        self.moving = having(self.variables, Role.TIMING, Role.GAIN, Role.STRENGTH, Role.BASELINE)
-        self.moving &= [variable.sought for variable in self.variables]
-        self.moving |= [v.parameter in self.pace[:1] for v in self.variables]
+        self.objective = objective
+        self.data = objective.data
+        self.variables = objective.variables
+        self.sought = {variable.parameter for variable in self.variables if variable.sought}
+        first = self.data.experiments[0].first_release
+        self.time_is_free = first.parameter("time") in self.sought
+        self.pace = faster(self.sought)
+        positions = with_role(sorted(self.sought), Role.POSITION)
+        if self.pace:
+            self.pace |= dict.fromkeys(with_role(self.sought, Role.DIFFUSION), 1.0)
+        elif positions and not self.time_is_free and len(self.data.experiments[0].releases) == 1:
+            self.pace = {positions[0]: -further(self.data.experiments[0], positions[0])}
 
     def _outline(self, experiment: Experiment, trace: Trace) -> Outline:
-        """Of the model, in times since the release."""
-        release, times = experiment.release, self.data.times[trace.trial]
-        until = max(release.age_at(times[-1]), times[-1] - times[0])
-        pulse = self.objective.model.pulse(experiment, trace.receiver, until)
-        slots = release.slots()
-        ages = np.concatenate([pulse.knots, pulse.knots + pulse.duration])
-        if release.inlet or len(slots) > 1:
-            first = pulse.knots[np.argmax(pulse.values[:, 0] > 0.01 * pulse.values.max())]
-            start = release.inlet.times[0] if release.inlet else 0.0
-            ages = first + start + np.linspace(0, times[-1] - times[0], 2 * len(times))
+        """Of the model, in times since the first release."""
+        model = self.objective.model
+        recorded = self.data.times[trace.trial]
+        until = max(experiment.age_at(recorded[-1]), float(np.ptp(recorded)))
+        pulses = [
+            (model.pulse(experiment, trace.receiver, until, r), r) for r in experiment.releases
+        ]
+        times = np.unique(np.concatenate([_telling_times(*pair, recorded) for pair in pulses]))
+        if experiment.receivers[trace.receiver].binding:
+            curve = model.solve(experiment, times).signals[:, trace.receiver]
         else:
-            ages = np.sort(ages) + (release.pulses()[0][0] - release.time)
-        return outline(
-            ages,
-            course(pulse, ages + release.time, release)[:, 0],
-            trace.features.outline.share,
-            bool(release.rate),
-        )
+            curve = np.sum([course(pulse, times, r)[:, 0] for pulse, r in pulses], axis=0)
+        ages = times - experiment.first_release.time
+        return outline(ages, curve, trace.features.outline.share, not experiment.ends)
 
-    def _lead(self, experiment: Experiment) -> float:
-        """The part of the onset that the time course of the release causes."""
-        release = experiment.release
-        if release.inlet:
-            return outline(np.array(release.inlet.times), release.inlet.rates()).onset
-        return float(release.pulses()[0][0] - release.time)
+    def _earliness(self, experiment: Experiment, trace: Trace) -> float:
+        """The e-folds by which the model's pulse is too quick."""
+        seen = trace.features.outline
+        model = self._outline(experiment, trace)
+        if self.time_is_free:
+            ratio = np.clip(seen.width / model.width, 1 / _MAX_BY_WIDTH, _MAX_BY_WIDTH)
+        else:
+            release = experiment.first_release
+            travel = max(seen.onset - release.time - _lead(release), seen.width / 50)
+            ratio = travel / max(model.onset - _lead(release), model.width / 50)
+        return float(np.clip(np.log(ratio), -_MAX_STRETCH, _MAX_STRETCH))
 
-    def _move(self, x: Array, name: str, changes: Array) -> None:
-        """Add to a parameter's coordinates the mean of their recordings' changes."""
-        for k, variable in enumerate(self.variables):
-            if variable.parameter == name:
-                x[k] += np.mean(changes[list(variable.trials)])
-        np.clip(x, self.objective.low, self.objective.high, out=x)
+    def _stretched(self, x: Array) -> Array:
+        step = direction(self.variables, self.pace)
+        for _ in range(_STRETCHES if self.pace else 0):
+            experiments = self.objective.experiments(x)
+            early = np.array(list(map(self._earliness, experiments, self.data.leaders)))
+            each = [early[list(variable.trials)].mean() for variable in self.variables]
+            x = self.objective.clipped(x - step * each)
+            if abs(early.mean()) < _CLOSE:
+                break
+        return x
 
-    def _stretch(self, x: Array) -> float:
-        logs = []
-        for trace, experiment in zip(self.data.leaders, self.objective.experiments(x), strict=True):
-            seen = trace.features.outline
-            model = self._outline(experiment, trace)
-            lead = self._lead(experiment)
-            travel = max(seen.onset - experiment.release.time - lead, 0.02 * seen.width)
-            ratio = travel / max(model.onset - lead, 0.02 * model.width)
-            if "release.time" in self.free:
-                ratio = min(max(seen.width / model.width, 1 / 3), 3)
-            logs.append(np.clip(np.log(ratio), -3, 3))
-        sign = 1.0 if self.pace[0].endswith(".z") and self.pace[0] != "release.z" else -1.0
-        for name in self.pace:
-            self._move(x, name, sign * np.array(logs))
-        return float(np.abs(np.mean(logs)))
+    def _wanted(self, experiment: Experiment, trace: Trace) -> dict[str, float]:
+        """The gain that gives a trace its height; for the clearest, also times and amounts."""
+        receiver = experiment.receivers[trace.receiver]
+        gain = receiver.parameter("gain")
+        leads = trace in self.data.leaders
+        if gain not in self.sought and not (
+            leads and with_role(self.sought, Role.TIMING, Role.STRENGTH)
+        ):
+            return {}
+        seen = trace.features.outline
+        model = self._outline(experiment, trace)
+        ratio = seen.height / max(model.height, 1e-30 * seen.height)
+        wanted = {gain: trace.features.sign * ratio}
+        delay = seen.onset - model.onset - experiment.first_release.time
+        for release in experiment.releases if leads else ():
+            if self.time_is_free:
+                wanted[release.parameter("time")] = release.time + delay
+            if gain not in self.sought and not receiver.binding:
+                strength = release.strength * ratio / (abs(receiver.gain) or 1.0)
+                wanted[release.parameter(release.strength_key)] = strength
+        return wanted
 
-    def _place(self, x: Array) -> None:
-        """Set the release time, gains and amount."""
+    def scaled(self, x: Array) -> Array:
+        """With the release times, gains and amounts set."""
         experiments = self.objective.experiments(x)
-        wanted: dict[tuple[str, int], float] = {}
+        wanted: list[dict[str, float]] = [{} for _ in experiments]
         for trace in self.data.traces:
-            experiment, seen = experiments[trace.trial], trace.features
-            receiver, leads = experiment.receivers[trace.receiver], trace in self.data.leaders
-            gain = f"{receiver.name}.gain"
-            strength = "release.rate" if experiment.release.rate else "release.amount"
-            if gain not in self.free and not (leads and {"release.time", strength} & self.free):
-                continue
-            model = self._outline(experiment, trace)
-            ratio = seen.outline.height / max(model.height, 1e-30 * seen.outline.height)
-            wanted[gain, trace.trial] = seen.sign * ratio
-            if leads:
-                wanted["release.time", trace.trial] = seen.outline.onset - model.onset
-            if leads and gain not in self.free:
-                wanted[strength, trace.trial] = (
-                    experiment.release.strength * ratio / (abs(receiver.gain) or 1.0)
-                )
+            wanted[trace.trial] |= self._wanted(experiments[trace.trial], trace)
+        x = x.copy()
         for k, variable in enumerate(self.variables):
-            keys = [(variable.parameter, i) for i in variable.trials]
-            found = [variable.coordinate(wanted[key]) for key in keys if key in wanted]
+            values = [wanted[i].get(variable.parameter) for i in variable.trials]
+            found = [variable.coordinate(value) for value in values if value is not None]
             if found and variable.sought:
                 x[k] = np.mean(found)
+        return x
 
-    def __call__(self, x: Array) -> tuple[Array, float]:
-        """The aligned point, and the cost that a small further alignment would leave."""
+    def remaining_cost(self, x: Array) -> float:
+        """What a small further alignment would leave."""
         objective = self.objective
-        x = np.clip(x, objective.low, objective.high)
-        for _ in range(3 if self.pace else 0):
-            if self._stretch(x) < 0.2:
-                break
-        self._place(x)
-        active = self.moving | np.array([v.parameter in self.pace for v in self.variables])
-        prediction, jacobian = objective.slopes(x, active)
-        columns = jacobian[:, self.moving]
-        if len(self.pace) > 1:  # D follows v0
-            speeds = having(self.variables, Role.SPEED)[self.moving]
-            following = jacobian[:, active & ~self.moving].sum(axis=1, keepdims=True)
-            columns[:, speeds] += following * (columns[:, speeds] != 0)
-        # A wrong height counts for less than a wrong shape, since other parameters will mend it.
-        signal = prediction - objective.baseline(objective.experiments(x))
-        columns = np.column_stack([columns, signal]) / objective.sd[:, None]
+        simple = having(self.variables, Role.TIMING, Role.GAIN, Role.STRENGTH, Role.BASELINE)
+        simple &= [variable.sought for variable in self.variables]
+        step = direction(self.variables, self.pace)
+        prediction, jacobian = objective.slopes(x, simple | (step != 0))
+        columns = [jacobian[:, simple]]
+        # Recordings are stretched one by one if each has a pace of its own.
+        leading = [v for v in self.variables if v.parameter in list(self.pace)[:1]]
+        trials = np.concatenate([np.full(len(t.rows), t.trial) for t in self.data.traces])
+        columns += [np.where(np.isin(trials, v.trials), jacobian @ step, 0.0) for v in leading]
+        design = np.column_stack([*columns, prediction - objective.baseline(x)])
+        design /= objective.sd[:, None]
         residuals = (prediction - objective.target) / objective.sd
-        hessian, gradient = columns.T @ columns, columns.T @ residuals
+        hessian = design.T @ design
+        gradient = design.T @ residuals
+        # A wrong height is forgiven in most part, since other parameters will mend it.
         hessian[-1, -1] *= 1.1
-        hessian += np.eye(len(hessian)) * (1e-3 * hessian[-1, -1] + 1e-9 * np.diag(hessian) + 1e-9)
-        return x, float(residuals @ residuals - gradient @ np.linalg.solve(hessian, gradient))
+        # The steps must stay small: one of a whole unit costs a thousandth of the signal.
+        hessian += np.diag(1e-3 * hessian[-1, -1] + 1e-9 * np.diag(hessian) + 1e-9)
+        return float(residuals @ residuals - gradient @ np.linalg.solve(hessian, gradient))
+
+    def __call__(self, x: Array) -> Candidate:
+        """The aligned point, and the cost that a small further alignment would leave."""
+        x = self.scaled(self._stretched(self.objective.clipped(x)))
+        return Candidate(x, self.remaining_cost(x))

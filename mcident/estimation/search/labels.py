@@ -1,6 +1,7 @@
-"""Species that the experiment does not tell apart are named in order of speed."""
+"""Species, or releases, that the experiment does not tell apart are named in a stated order."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,29 +9,65 @@ from mcident._types import Array
 from mcident.estimation.prepare.variables import Variable, values_at
 from mcident.experiment.additions import balancing, shares_of
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import split_name
+from mcident.experiment.release import Release
+
+_RELEASE_ORDER = ("time", "z", "phi", "r", "amount")  # the first of these that is free decides
 
 
-def fastest_first(variables: Sequence[Variable], experiment: Experiment, x: Array) -> Array:
-    """The same mixture, with those species sorted whose D and fraction are both unknown."""
-    names, free = [one.name for one in experiment.species], experiment.fit.free
-    rest = balancing(experiment.species, free)
-    index = {variable.name: k for k, variable in enumerate(variables)}
-    alike = [n for n in names if f"{n}.D" in index and (f"{n}.fraction" in index or n == rest)]
-    if len(alike) < 2:
-        return x
-    values = {variable.name: variable.value(at) for variable, at in zip(variables, x, strict=True)}
-    mixture = experiment.with_values(values_at(variables, x, 0))
-    shares = dict(zip(names, shares_of(mixture.species), strict=True))
-    ranked = sorted(alike, key=lambda name: -values[f"{name}.D"])
-    moved: dict[str, float] = {}
+def _fastest_first(fitted: Experiment, free: Sequence[str]) -> dict[str, float]:
+    """The values that sort those species whose D and fraction are both unknown."""
+    rest = balancing(fitted.species, free)
+    shares = dict(zip((s.name for s in fitted.species), shares_of(fitted.species), strict=True))
+    alike = [n for n in shares if f"{n}.D" in free and (f"{n}.fraction" in free or n == rest)]
+    ranked = sorted(alike, key=lambda name: -fitted[f"{name}.D"])
+    values = {}
     for name, source in zip(alike, ranked, strict=True):
-        moved |= {f"{name}.D": values[f"{source}.D"], f"{name}.fraction": shares[source]}
-    sorted_x = np.array(
-        [
-            v.transform.coordinate(moved[v.name]) if v.name in moved else at
-            for v, at in zip(variables, x, strict=True)
-        ]
+        values[f"{name}.D"] = fitted[f"{source}.D"]
+        values[f"{name}.fraction"] = shares[source]
+    return values
+
+
+def _free_keys(release: Release, free: Sequence[str]) -> tuple[str, ...]:
+    return tuple(sorted(key for owner, key in map(split_name, free) if owner == release.name))
+
+
+def _earliest_first(fitted: Experiment, free: Sequence[str]) -> dict[str, float]:
+    """The values that sort those releases that differ in nothing but their free keys."""
+    groups: dict[object, list[Release]] = {}
+    for release in fitted.releases:
+        keys = _free_keys(release, free)
+        known = release.model_dump_json(exclude={"name", *keys})
+        groups.setdefault((keys, known), []).append(release)
+    values: dict[str, float] = {}
+    for group in groups.values():
+        keys = _free_keys(group[0], free)
+        deciding = next((key for key in _RELEASE_ORDER if key in keys), None)
+        if deciding is None or "heights" in keys:
+            continue
+        places = [getattr(release, deciding) for release in group]
+        if deciding == "phi":
+            places = [math.remainder(phi, 2 * math.pi) for phi in places]
+        for release, index in zip(group, np.argsort(places), strict=True):
+            values |= {release.parameter(key): getattr(group[index], key) for key in keys}
+    return values
+
+
+def _at(variables: Sequence[Variable], x: Array, values: Mapping[str, float]) -> Array:
+    pairs = zip(variables, x, strict=True)
+    moved = np.array(
+        [v.transform.coordinate(values[v.name]) if v.name in values else at for v, at in pairs]
     )
-    # Bounds that differ do tell species apart.
+    # Bounds that differ do tell them apart.
     low, high = np.array([variable.limits for variable in variables]).T
-    return sorted_x if np.all((low - 1e-9 <= sorted_x) & (sorted_x <= high + 1e-9)) else x
+    return moved if np.all((low - 1e-9 <= moved) & (moved <= high + 1e-9)) else x
+
+
+def in_stated_order(variables: Sequence[Variable], experiment: Experiment, x: Array) -> Array:
+    """The same signal, with the fastest species first, and the releases sorted."""
+    if len(experiment.species) < 2 and len(experiment.releases) < 2:
+        return x
+    shared = [variable.name for variable in variables if variable.reported]
+    fitted = experiment.with_values(values_at(variables, x, 0))
+    x = _at(variables, x, _fastest_first(fitted, shared))
+    return _at(variables, x, _earliest_first(fitted, shared))

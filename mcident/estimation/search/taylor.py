@@ -12,12 +12,15 @@ from scipy import ndimage
 
 from mcident._types import Array
 from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.search.basins import Basins
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUIDS
 
 # A difference below this share of the peak is what a fitting or a flow cell makes unnoticed.
 _RESOLVED = 0.03
 _MIXED = 0.02  # below this alpha the slow root is no Taylor peak at all
+_BEYOND_LIMITS = 0.9  # e-folds, by which a root may lie outside its limits and still be tried
+_HOPELESS = 0.1  # of the signal, that a root may miss more than the best does before any descent
 
 
 class OtherRoot(NamedTuple):
@@ -28,30 +31,55 @@ class OtherRoot(NamedTuple):
     tied: bool
 
 
-def link_scales(experiment: Experiment) -> tuple[float, float, float]:
-    """The mean speed, the radius, and the distance to the nearest receiver."""
-    distance = min(abs((r.z or 0.0) - experiment["release.z"]) for r in experiment.receivers)
-    radius = experiment.channel.radius
-    return experiment["v0"] * experiment.channel.mean_ratio, radius, max(distance, radius / 10)
+class LinkScales(NamedTuple):
+    """The mean speed, the tube's radius and the shortest way to a receiver, in SI units."""
+
+    speed: float
+    radius: float
+    distance: float
+
+    @property
+    def mixing_D(self) -> float:
+        """The D at which alpha is 1."""
+        return self.speed * self.radius**2 / self.distance
 
 
-def mirrored(objective: Objective, x: Array, indices: list[int]) -> Array | None:
-    """With these D at their other root, if that lies within the limits."""
-    twin, experiments = x.copy(), objective.experiments(x)
+def link_scales(experiment: Experiment) -> LinkScales:
+    start = experiment.first_release.z or 0.0
+    distance = min(abs((receiver.z or 0.0) - start) for receiver in experiment.receivers)
+    channel = experiment.channel
+    speed = experiment["v0"] * channel.mean_ratio
+    return LinkScales(speed, channel.radius, max(distance, channel.radius / 10))
+
+
+def typical_D(experiment: Experiment) -> float:
+    return float(np.exp(np.mean(np.log(experiment.diffusion))))
+
+
+def alpha_of(experiment: Experiment) -> float:
+    return typical_D(experiment) / (link_scales(experiment).mixing_D or 1e-300)
+
+
+def _mirrored(objective: Objective, x: Array, indices: list[int]) -> Array | None:
+    """With these D at their other root, if there is one within the limits."""
+    twin = x.copy()
+    experiments = objective.experiments(x)
     for k in indices:
-        speed, radius, distance = link_scales(experiments[objective.variables[k].trials[0]])
-        if not speed:
+        experiment = experiments[objective.variables[k].trials[0]]
+        link = link_scales(experiment)
+        if not link.speed or experiment.channel.profile == "plug":
             return None
-        twin[k] = math.log((speed * radius) ** 2 / 48) - x[k]
-        if math.exp(min(x[k], twin[k])) * distance / (speed * radius**2) < _MIXED:
+        twin[k] = math.log((link.speed * link.radius) ** 2 / 48) - x[k]
+        if math.exp(min(x[k], twin[k])) < _MIXED * link.mixing_D:
             return None
-    within = np.clip(twin, objective.low, objective.high)
-    return within if np.allclose(twin, within, 0, 0.9) else None
+    within = objective.clipped(twin)
+    return within if np.allclose(twin, within, 0, _BEYOND_LIMITS) else None
 
 
 def alike(objective: Objective, x: Array, twin: Array) -> bool:
     """Whether no real rig could tell them apart, or at least not one with this misfit."""
-    one, other = objective.predict(x), objective.predict(twin)
+    one = objective.predict(x)
+    other = objective.predict(twin)
     for trace in objective.data.traces:
         misses = ndimage.uniform_filter1d((objective.target - one)[trace.span], 5)
         misfit = np.abs(misses).max() - 2 * trace.features.noise
@@ -61,10 +89,39 @@ def alike(objective: Objective, x: Array, twin: Array) -> bool:
     return True
 
 
-def plausibility(D: float, fluid: str | None, hint: float | None) -> int:
+def _plausibility(D: float, fluid: str | None, hint: float | None) -> int:
     """Higher for the likelier root. A hint for D says which fluid is meant, if none is stated."""
     meant = fluid or next(
         (n for n, f in FLUIDS.items() if f.usual[0] <= (hint or 0) <= f.usual[1]), "liquid"
     )
     usual = [name for name, known in FLUIDS.items() if known.usual[0] <= D <= known.usual[1]]
     return 2 if meant in usual else len(usual)
+
+
+def other_root(basins: Basins, name: str) -> OtherRoot | None:
+    """Descend from the other root of this D too. Where physics prefers one, keep to its side."""
+    objective = basins.objective
+    indices = [k for k, v in enumerate(objective.variables) if v.parameter == name]
+    best = basins.best
+    start = _mirrored(objective, best.x, indices)
+    whole_signal = objective.cost_of(objective.baseline(best.x))
+    if start is None or objective.cost(start) > 3 * best.cost + _HOPELESS**2 * whole_signal:
+        return None
+    twin = basins.settled(start)
+    first = indices[0]
+    apart = abs(twin.x[first] - best.x[first])
+    if apart < 1 or not alike(objective, best.x, twin.x):
+        return None
+    stated = objective.data.experiments[0]
+
+    def rank(x: Array) -> int:
+        return _plausibility(math.exp(x[first]), stated.channel.fluid, stated.get(name))
+
+    # Roots within a factor of ten lie in one valley, which no range of usual values can cut.
+    if rank(best.x) == rank(twin.x) or apart < math.log(10):
+        return OtherRoot(indices, best.x if twin.cost < best.cost else twin.x, True)
+    other, kept = sorted([best.x, twin.x], key=rank)
+    for k in indices:
+        objective.confine(k, int(other[k] > kept[k]), (kept[k] + other[k]) / 2)
+    basins.found = [one for one in basins.found if np.allclose(one.x, objective.clipped(one.x))]
+    return OtherRoot(indices, other, False)

@@ -43,7 +43,8 @@ def read(file: File) -> Export:
         raise InputError(
             f"{file.source}: this netCDF file holds no chromatogram; export one as ANDI or AIA"
         )
-    values, time = found["ordinate_values"], found.get("raw_data_retention")
+    values = found["ordinate_values"]
+    time = found.get("raw_data_retention")
     if time is None or len(time) != len(values):
         interval = file.number(
             str(found.get("actual_sampling_interval", np.zeros(1)).sum()), "the sampling interval"

@@ -87,6 +87,7 @@ def read(file: File) -> Export:
     )
     if not (first < last < 1e9 and _whole(file, last - first, len(values))):
         raise file.damaged("its samples end before its time does")
-    name, unit = parsed.metadata.get("signal") or "signal", parsed.metadata.get("unit", "")
+    name = parsed.metadata.get("signal") or "signal"
+    unit = parsed.metadata.get("unit", "")
     signal = Signal(name.strip(), unit.strip(), np.linspace(first, last, len(values)), values)
     return Export([signal], [f"ChemStation, version {version}"])

@@ -30,10 +30,8 @@ def read(file: File) -> Export:
     signals = []
     for i, part in enumerate(np.split(values, np.cumsum(sizes)[:-1]) if sizes else ()):
         time = np.arange(len(part)) / file.number(field("sampling rate", i), "the sampling rate")
-        factor, unit = (
-            file.number(field("y axis multiplier", i), "a multiplier"),
-            field("y axis title", i),
-        )
+        factor = file.number(field("y axis multiplier", i), "a multiplier")
+        unit = field("y axis title", i)
         signals.append(
             Signal(f"channel {i + 1}" + f" ({unit})" * bool(unit), unit, time, part * factor)
         )

@@ -19,7 +19,8 @@ def _trace(file: File, first: int, stop: int) -> Signal | None:
     above = list(
         itertools.takewhile(lambda line: not line.startswith("R.Time"), file.lines[first:stop])
     )
-    header, top = header_fields(above), first + len(above)
+    header = header_fields(above)
+    top = first + len(above)
     if "# of points" not in header:
         return None
     stated = "".join(header["# of points"][:1])

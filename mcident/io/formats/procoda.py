@@ -21,11 +21,9 @@ def _is_note(cell: str) -> bool:
 
 def read(file: File) -> Export:
     rows = split(file.lines, "\t")
-    names, notes, data = (
-        [name.strip() for name in "\t".join(rows[0]).rstrip("\t").split("\t")],
-        [],
-        list[list[str]](),
-    )
+    names = [name.strip() for name in "\t".join(rows[0]).rstrip("\t").split("\t")]
+    notes = []
+    data = list[list[str]]()
     for i, row in enumerate(rows[1:], 1):
         filled = [cell for cell in row if cell.strip()]
         if len(row) >= len(names) > 1 and kind_of(row[0]) == "number" and kind_of(row[1]) != "text":

@@ -35,7 +35,9 @@ def read(file: File) -> Export:
     names, units = (
         [cell.strip() for cell in row] for row in split(file.lines[top - 1 : top + 1], delimiter)
     )
-    rows, signals, events = split(file.lines[top + 1 :], delimiter), [], list[Event]()
+    rows = split(file.lines[top + 1 :], delimiter)
+    signals = []
+    events = list[Event]()
     if (
         long := next((i for i, row in enumerate(rows) if "".join(row[len(units) :]).strip()), None)
     ) is not None:
@@ -43,7 +45,8 @@ def read(file: File) -> Export:
     for k in (k for k in range(0, len(units) - 1, 2) if units[k]):
         axis, cells = ([row[i].strip() if i < len(row) else "" for row in rows] for i in (k, k + 1))
         seconds = axis_seconds(units[k], file.options, file.source)
-        name, unit = (names[k] if k < len(names) else "") or f"column {k + 2}", units[k + 1]
+        name = (names[k] if k < len(names) else "") or f"column {k + 2}"
+        unit = units[k + 1]
         if unit.strip("()").casefold() in _NOTES:
             (time,) = file.numbers({name: axis}, top + 1, gaps=True)
             marks = zip(time * seconds, cells, strict=True)

@@ -54,13 +54,15 @@ def transfer(link: Link, orders: int, roots: int, s: Array, derivatives: bool) -
     probe = project(link.probe, basis)[:, None, None, :]
     flow = link.peclet * basis.flow[:, None]
     modes = _Modes(link, *all_roots(resistance(link, basis, s), flow))
-    down, shapes = modes.down, modes.vectors[..., :roots, :]
+    down = modes.down
+    shapes = modes.vectors[..., :roots, :]
     jump = np.linalg.inv(modes.vectors)[..., roots:]
     emitted = _apply(jump, source)
     leaving, leaving_slope = modes.mean(link.start, ~down)
     seen, seen_slope = modes.mean(link.end, down)
     across = np.exp(modes.rate * modes.length)
-    inlet, outlet = np.where(down, 1, across), np.where(down, across, 1)
+    inlet = np.where(down, 1, across)
+    outlet = np.where(down, across, 1)
     undo = np.linalg.inv(modes.at_ends(shapes, inlet, outlet))
     to_ends = modes.at_ends(shapes, -1.0 * ~down, 1.0 * down)
     heard = (probe @ shapes)[..., 0, :]
@@ -76,7 +78,8 @@ def transfer(link: Link, orders: int, roots: int, s: Array, derivatives: bool) -
     d_mu = np.diagonal(coupling, axis1=-2, axis2=-1)
     eye = np.eye(2 * roots)
     mixing = coupling * (1 - eye) / (modes.mu[..., None, :] - modes.mu[..., None] + eye)
-    d_shapes, d_across = shapes @ mixing, across * modes.length * modes.sign * d_mu
+    d_shapes = shapes @ mixing
+    d_across = across * modes.length * modes.sign * d_mu
     d_system = modes.at_ends(d_shapes, inlet, outlet)
     d_system += modes.at_ends(shapes, d_across * ~down, d_across * down)
     d_arriving = _apply(modes.at_ends(d_shapes, -1.0 * ~down, 1.0 * down), emitted * leaving)

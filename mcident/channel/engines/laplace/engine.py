@@ -21,7 +21,8 @@ from mcident.channel.physics.path import Path
 
 _MAX_FREQUENCIES = 3000
 # The slowest decay of a radial and of an angular unevenness.
-_RADIAL_MIXING, _ANGULAR_MIXING = 14.68, 3.39
+_RADIAL_MIXING = 14.68
+_ANGULAR_MIXING = 3.39
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ def all_roots(fixed: Array, flow: Array) -> tuple[Array, Array]:
     roots = fixed.shape[-1]
     companion = np.zeros((*fixed.shape[:-2], 2 * roots, 2 * roots), complex)
     companion[..., :roots, roots:] = np.eye(roots)
-    companion[..., roots:, :roots], companion[..., roots:, roots:] = fixed, flow
+    companion[..., roots:, :roots] = fixed
+    companion[..., roots:, roots:] = flow
     mu, vectors = np.linalg.eig(companion)
     order = np.argsort(mu.real, axis=-1)
     return np.take_along_axis(mu, order, -1), np.take_along_axis(vectors, order[..., None, :], -1)
@@ -41,20 +42,21 @@ def slowest_root(fixed: Array, flow: Array, distance: float) -> tuple[Array, Arr
 
     Rayleigh's iteration from the evenly mixed state finds it for a fifth of the cost of all roots.
     """
-    mu, shape = _downstream(flow[0, 0], fixed[:, 0, 0]), np.ones(fixed.shape[:2], complex)
+    mu = _downstream(flow[0, 0], fixed[:, 0, 0])
+    shape = np.ones(fixed.shape[:2], complex)
     identity, mu = np.eye(fixed.shape[1]), mu / (1 + np.abs(mu * flow[0, 0]) / 10)  # a mild start
     for _ in range(8):
         whole = fixed + mu[:, None, None] * (flow - mu[:, None, None] * identity)
         shape[:, 1:] = -np.linalg.solve(whole[:, 1:, 1:], whole[:, 1:, :1])[:, :, 0]
-        pushed, norm = (fixed @ shape[:, :, None])[:, :, 0], (shape * shape).sum(1)
-        before, mu = (
-            mu,
-            _downstream((shape @ flow * shape).sum(1) / norm, (pushed * shape).sum(1) / norm),
-        )
+        pushed = (fixed @ shape[:, :, None])[:, :, 0]
+        norm = (shape * shape).sum(1)
+        before = mu
+        mu = _downstream((shape @ flow * shape).sum(1) / norm, (pushed * shape).sum(1) / norm)
         unsettled = ~(np.abs(mu - before) * distance < _SETTLED)
         if not unsettled.any():
             return mu, shape
     every, vectors = all_roots(fixed[unsettled], flow)
     slowest = len(identity) - 1
-    mu[unsettled], shape[unsettled] = every[:, slowest], vectors[:, : slowest + 1, slowest]
+    mu[unsettled] = every[:, slowest]
+    shape[unsettled] = vectors[:, : slowest + 1, slowest]
     return mu, shape

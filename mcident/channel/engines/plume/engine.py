@@ -17,13 +17,15 @@ from mcident.channel.numerics.series import lagrange, next_size
 from mcident.channel.numerics.splines import Knots
 from mcident.channel.physics import reach
 from mcident.channel.physics.across import Bump, project
-from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link, order_weights
+from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
 from mcident.channel.physics.path import Path
 from mcident.errors import ComputationError
 
 _LATEST = 32.0  # in units of R²/D. Long before, the cross-section has mixed and few modes will do.
 _MAX_OCTAVES = 14  # more are needed only by a receiver that all but touches the release
 _MAX_ENTRIES = 20_000_000  # of one table
+_USUAL_DEPTH = 9.0
+_MAX_WORK = 6e9  # products for one pulse of a fit at that depth: a few seconds
 _TRUNCATIONS = 7  # reach, speeds, orders, roots, frequencies, steps and knots
 _LEAST_DENSITY = 8  # knots in an octave
 
@@ -53,17 +55,10 @@ class Octave:
         return next_size(max(turning / radians, _LEAST_DENSITY * reach.depth / 8))
 
     def spectra(self, means: Array) -> Array:
-        """Of each order, for releases with these `means` (releases, orders, roots) of the modes.
+        """For releases with these `means` (releases, orders, roots) of the modes.
 
-        The shape is (releases, orders, nodes, slices, frequencies).
+        The shape is (releases, nodes, slices, frequencies).
         """
-        entries = table(self.key)
-        flat = entries.reshape(*entries.shape[:2], -1).view(float)
-        summed = np.ascontiguousarray((means.swapaxes(0, 1) @ flat).swapaxes(0, 1))
-        return np.asarray(summed.view(complex).reshape(*means.shape[:2], *entries.shape[2:]))
-
-    def summed_spectra(self, means: Array) -> Array:
-        """Their sum over the orders, which is quicker to compute."""
         entries = table(self.key)
         flat = entries.reshape(means[0].size, -1).view(float)
         summed = means.reshape(len(means), -1) @ flat
@@ -131,11 +126,6 @@ def _octave(link: Link, number: int, depth: float) -> Octave | None:
     )
     slices = link.slices(spacing * count / (link.peclet * start), depth)
     key = TableKey(paths, tuple(one.probe for one in slices), spacing, count)
-    if key.entries > _MAX_ENTRIES:
-        raise ComputationError(
-            "the particles hardly leave their streamline, which is beyond the solver at this "
-            'tolerance; raise solver.tolerance, or use the form "flow-dominant"'
-        )
     return Octave(link, key, slices, first, last)
 
 
@@ -204,10 +194,10 @@ def _response(link: Link, octaves: Sequence[Octave], grid: Knots, slopes: bool) 
         means = project(link.source, basis)
         releases = [means * weights[:, None]]
         if not slopes:
-            response[rows] = series.values(octave.summed_spectra(np.array(releases)))
+            response[rows] = series.values(octave.spectra(np.array(releases)))
             continue
         releases += [project(link.source, basis, True) * weights[:, None], means * turning[:, None]]
-        spectra = octave.summed_spectra(np.array(releases))
+        spectra = octave.spectra(np.array(releases))
         response[rows, [VALUE, BY_R, BY_PHI]] = series.values(spectra)
         response[rows, BY_Z] = series.by_start(spectra[:1])[:, 0]
         response[rows, BY_PECLET] = -series.by_diffusion(spectra[:1])[:, 0]
@@ -229,6 +219,18 @@ class Plume:
 
     tolerance: float
     otherwise: Engine
+    fitting: bool = False  # then it is asked very often, and at values that may be hopeless
+
+    def _require_affordable(self, octaves: Sequence[Octave], depth: float) -> None:
+        keys = [octave.key for octave in octaves]
+        work = sum(key.entries * key.steps * key.reach.roots for key in keys)
+        # Each of a table's five sizes grows about as the depth does.
+        most_work = _MAX_WORK * (depth / _USUAL_DEPTH) ** 5 if self.fitting else math.inf
+        if work > most_work or max(key.entries for key in keys) > _MAX_ENTRIES:
+            raise ComputationError(
+                "the particles hardly leave their streamline, which is beyond the solver at this "
+                'tolerance; raise solver.tolerance, or use the form "flow-dominant"'
+            )
 
     def _horizon(self, link: Link, until: float) -> float | None:
         """The time up to which to solve; None for a link that is not served."""
@@ -254,44 +256,9 @@ class Plume:
         octaves = _octaves(path.link, horizon, depth)
         if not octaves:
             return _silence(path, horizon, 5 if slopes else 1, slopes)
+        self._require_affordable(octaves, depth)
         grid = _knots_for(octaves, horizon)
         response = _response(path.link, octaves, grid, slopes)
         return in_seconds(
             path, grid.points, response, grid, _TRUNCATIONS * math.exp(-depth), slopes
         )
-
-
-def everywhere(path: Path, radii: Array, angles: Array, until: float, tolerance: float) -> Pulse:
-    """The pulses of a point release at each of these radii, in units of R, and each of these
-    angles from the receiver to it. Column i × len(angles) + j is that of radius i and angle j.
-
-    The tube is taken as open, and its wall as inert.
-    """
-    link = replace(path.link, wall=None, length=None)
-    path = replace(path, link=link)
-    depth = depth_for(tolerance)
-    horizon = min(until / path.clock, _LATEST)
-    sources = [replace(link.source, r=float(r)) for r in radii]
-    found: list[tuple[Octave, list[int]]] = []
-    for number in _span(link, horizon, depth)[-_MAX_OCTAVES:] if link.gap > 0 else ():
-        cells: dict[tuple[float, float], list[int]] = {}
-        for i, source in enumerate(sources):
-            cells.setdefault(cell_of(source.radii, number), []).append(i)
-        for members in cells.values():
-            if octave := _octave(replace(link, source=sources[members[0]]), number, depth):
-                found.append((octave, members))
-    if not found:
-        return _silence(path, horizon, len(radii) * len(angles), False)
-    grid = _knots_for([octave for octave, _ in found], horizon)
-    response = np.zeros((len(grid.points), len(radii), len(angles)))
-    for octave, members in found:
-        rows = _within(octave, grid.points)
-        if rows.start == rows.stop:
-            continue
-        basis = octave.key.basis
-        means = np.array([project(sources[i], basis) for i in members])
-        spectra = octave.spectra(means)
-        values = _Synthesis(octave, grid.points[rows]).values(np.concatenate(spectra))
-        weights = order_weights(angles, octave.key.reach.orders, basis.patch.fold)[0]
-        response[rows, members] = values.reshape(len(values), len(members), -1) @ weights.T
-    return in_seconds(path, grid.points, response.reshape(len(response), -1), grid)

@@ -25,7 +25,8 @@ def _spread(p: Array, key: TableKey) -> Array | float:
 def _weights(link: Link, key: TableKey) -> tuple[Array, Array, Array]:
     """Wave numbers, the weight of each in the series, and the weights' derivative by p."""
     p = key.q / link.peclet
-    (start, start_slope), (end, end_slope) = link.start.transform(-p), link.end.transform(-p)
+    (start, start_slope) = link.start.transform(-p)
+    (end, end_slope) = link.end.transform(-p)
     shift = np.exp(p * link.span) * (key.spacing / link.peclet / np.pi)
     weights = shift * start * end
     return p, weights, link.span * weights - shift * (start_slope * end + start * end_slope)
@@ -48,7 +49,8 @@ def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
     times = key.grid.times
     p, weights, slope = _weights(link, key)
     roll = taper(key.waves)
-    weights, slope = weights * roll, slope * roll
+    weights = weights * roll
+    slope = slope * roll
     angular = np.array(link.angular_weights(key.orders, key.patch.fold))
     spread = _spread(p, key)
     terms = _combine(link, key, angular[: 2 if derivatives and key.orders else 1])

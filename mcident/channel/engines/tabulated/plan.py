@@ -27,7 +27,8 @@ from mcident.channel.physics.patch import Patch
 from mcident.channel.physics.reach import depth_for, period_for
 
 MARGIN = 1.3  # a plan serves transit times within this factor of its own
-MAX_ROOTS, MAX_ORDERS = 128, 64
+MAX_ROOTS = 128
+MAX_ORDERS = 64
 _MAX_ENTRIES = 12e6
 _MAX_WORK = 2e9  # blocks times roots cubed, at a tolerance of 1e-3: a few seconds
 _BAND_OCTAVES = 6
@@ -178,7 +179,8 @@ def _patch(link: Link, until: float, depth: float, any_source: bool) -> Patch:
 
 
 def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool) -> list[Band]:
-    depth, bands = depth_for(tolerance), []
+    depth = depth_for(tolerance)
+    bands = []
     absorbing = reach.ends_matter(link, tolerance)
     orders = 0 if link.axisymmetric else 4
     for start, end in itertools.pairwise(_edges(link, horizon, depth)):
@@ -213,7 +215,8 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
 def _informed(band: Band, link: Link, like: "Plan") -> Band:
     """With the sizes that a similar link needed at the same stage, which saves climbing to them."""
     when = math.sqrt(band.start * band.end) * like.link.transit / link.transit
-    known, key = next((b.key for b in like.bands if b.start <= when < b.end), None), band.key
+    known = next((b.key for b in like.bands if b.start <= when < b.end), None)
+    key = band.key
     if known is None:
         return band
     easier = link.transit > like.link.transit or like.error < like.tolerance / 3
@@ -239,7 +242,8 @@ def _kind(link: Link) -> tuple[object, ...]:
 
 def plan_coordinates(link: Link) -> list[float]:
     """Coordinates in which a step of one is as far as a plan can be trusted."""
-    source, probe = link.source, link.probe
+    source = link.source
+    probe = link.probe
     sizes: tuple[float, ...] = (
         link.peclet,
         link.start.width,
@@ -249,7 +253,8 @@ def plan_coordinates(link: Link) -> list[float]:
         probe.size,
     )
     if wall := link.wall:
-        uptake, transit = wall.retention * wall.desorption, link.transit
+        uptake = wall.retention * wall.desorption
+        transit = link.transit
         sizes += ((1 + wall.retention) ** 2, 1 + uptake * transit, 1 + wall.loss * transit)
     pace = math.log(link.peclet / link.extent, MARGIN)
     return [pace, source.r / 0.15, probe.r / 0.1, *(math.log2(size + 1e-15) for size in sizes)]
@@ -288,7 +293,9 @@ class Plan:
         return max(abs(a - b) for a, b in zip(plan_coordinates(link), self._anchor, strict=True))
 
     def serves(self, link: Link, horizon: float) -> bool:
-        distance, band, own = self.distance(link), self.bands[-1], self.link
+        distance = self.distance(link)
+        band = self.bands[-1]
+        own = self.link
         if distance > 1:
             return False
         same = (link.start, link.end, link.length, link.wall) == (own.start, own.end, None, None)
@@ -342,7 +349,8 @@ def make_plan(
         peak = max(seen, _PEAK_FLOOR / (4 * link.extent) * (1e-3 if link.wall else 1))
         changed = False
         for i, diagnosis in enumerate(found):
-            errors, band = diagnosis.errors, bands[i]
+            errors = diagnosis.errors
+            band = bands[i]
             if sum(errors.values()) <= 0.9 * tolerance * peak:
                 continue
             worst = max(errors.values())
@@ -354,7 +362,9 @@ def make_plan(
                         break
                     band = larger
             if band is not bands[i]:
-                bands[i], found[i], changed = band, _diagnose(link, band), True
+                bands[i] = band
+                found[i] = _diagnose(link, band)
+                changed = True
         if not changed:
             error = max(sum(d.errors.values()) for d in found) / seen
             return Plan(link, tuple(bands), error + np.exp(-depth_for(tolerance)), tolerance)

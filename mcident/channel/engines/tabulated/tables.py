@@ -69,7 +69,8 @@ class TableKey:
         else:
             blocks = -q[:, None, None] * self.basis.flow[order]
             # The sponge only adds what diffusion does not already provide.
-            diffusion, sponge = self.basis.k2[order], np.outer(np.abs(q), self.basis.sponge)
+            diffusion = self.basis.k2[order]
+            sponge = np.outer(np.abs(q), self.basis.sponge)
             blocks[:, fluid, fluid] -= np.sqrt(np.hypot(diffusion**2, sponge**2))
         if self.wall is None:
             return blocks
@@ -90,14 +91,16 @@ _lock = Lock()
 @cached(_cache, key=lambda key: key, lock=_lock)
 def table(key: TableKey) -> Array:
     """probe @ exp(block t) @ source (eq:57), shape (orders + 1, waves, times, 1 or M)."""
-    probe, source = key.project(key.probe), key.project(key.source) if key.source else None
+    probe = key.project(key.probe)
+    source = key.project(key.source) if key.source else None
     count = (key.orders + 1) * key.waves
     result = np.empty((count, len(key.grid.times), 1 if key.source else probe.shape[1]), complex)
     chunk = max(1, _CHUNK_ENTRIES // key.roots**2)
 
     def fill(start: int) -> None:
         order, wave = np.divmod(np.arange(start, min(start + chunk, count)), key.waves)
-        blocks, columns = key.blocks(order, key.q[wave]), None if source is None else source[order]
+        blocks = key.blocks(order, key.q[wave])
+        columns = None if source is None else source[order]
         result[start : start + chunk] = evolve(blocks, probe[order], key.grid, columns)
 
     in_threads(fill, range(0, count, chunk))

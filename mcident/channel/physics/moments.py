@@ -1,0 +1,103 @@
+"""Aris' moments of the mean speed, between every place in the cross-section and a receiver.
+
+Particles that start at a place and are in view after a time t have a density there, and a mean
+speed on their way with its own mean and variance. These follow from diffusion across the tube
+alone, for any flow and distance. They are rough, for a search: the disc is cut into a few rings.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.physics.across import CrossProfile, Disc
+
+RINGS = 40  # each about as wide as a plume at the first time
+TIMES = 2.0 ** np.arange(-12, 4)  # in units of R²/D
+CENTRES = (np.arange(RINGS) + 0.5) / RINGS
+_FIRST_DOUBLINGS = 2  # before the first time, in which the flow may be taken to act midway
+_DEPTH = 10.0  # e-folds, beyond which an angular order has died away
+_PROBE_NODES = 24
+_FAINT = 1e-5  # of the highest density, below which the moments are mere rounding
+
+
+class Moments(NamedTuple):
+    """Each has shape (times, rings, angles). `density` has a mean of 1, and speeds are over v0."""
+
+    density: Array
+    speed: Array
+    variance: Array
+
+
+def _orders_at(time: float) -> int:
+    return math.ceil(math.sqrt(_DEPTH / time) / 2) + 1
+
+
+@lru_cache(maxsize=2)
+def _propagators(plug: bool) -> list[Array]:
+    """For each time, shape (3, orders, rings, rings): of the density, and of speed and its square.
+
+    They are symmetric, as they act on each ring's value times the root of its area.
+    """
+    faces = np.arange(1, RINGS) * RINGS  # their length, over the squared width of a ring
+    exchange = (
+        np.diag(faces, 1)
+        + np.diag(faces, -1)
+        - np.diag(np.pad(faces, (0, 1)) + np.pad(faces, (1, 0)))
+    )
+    exchange = exchange / np.sqrt(np.outer(CENTRES, CENTRES))
+    orders = np.arange(_orders_at(TIMES[0]))[:, None, None]
+    rates, axes = np.linalg.eigh(exchange - orders**2 * np.diag(CENTRES**-2))
+    step = TIMES[0] / 2**_FIRST_DOUBLINGS
+    half = (axes * np.exp(rates[:, None] * step / 2)) @ axes.swapaxes(1, 2)
+    speed = np.ones(RINGS) if plug else 1 - CENTRES**2
+    zeroth, first, second = ((half * speed**power) @ half for power in range(3))
+    found = []
+    for time in step * 2.0 ** np.arange(1, _FIRST_DOUBLINGS + len(TIMES)):
+        kept = slice(_orders_at(max(time, TIMES[0])))
+        zeroth = zeroth[kept]
+        first = first[kept]
+        second = second[kept]
+        # The mean speed over twice the time is the mean of those over its halves.
+        one_half = second @ zeroth
+        second = (one_half + one_half.swapaxes(1, 2)) / 4 + first @ first / 2
+        one_half = first @ zeroth
+        first = (one_half + one_half.swapaxes(1, 2)) / 2
+        zeroth = zeroth @ zeroth
+        found.append(np.array([zeroth, first, second]))
+    return found[-len(TIMES) :]
+
+
+def _ring_shares(probe: CrossProfile) -> Array:
+    """What each angular order of each ring gives to its signal, shape (orders, rings)."""
+    orders = np.arange(_orders_at(TIMES[0]))
+    if isinstance(probe, Disc):
+        return np.outer(orders == 0, probe.weight(1 - CENTRES**2) * 2 * CENTRES / RINGS)
+    r, phi, weights = probe.nodes(_PROBE_NODES)
+    nearness = np.maximum(
+        1 - np.abs(np.clip(r, CENTRES[0], CENTRES[-1])[:, None] - CENTRES) * RINGS, 0
+    )
+    return np.asarray((np.cos(np.outer(orders, phi)) * weights) @ nearness)
+
+
+def moments_at(probe: CrossProfile, angles: Array, plug: bool) -> Moments:
+    """For releases on each ring, at these angles from the receiver."""
+    roots = np.sqrt(2 * CENTRES / RINGS)
+    seen = _ring_shares(probe) / roots
+    raw = []
+    for propagator in _propagators(plug):
+        orders = np.arange(propagator.shape[1])
+        # The last orders are faded out, or a sharp edge would ring round the whole tube.
+        weights = np.where(orders, 2, 1) * np.exp(-6 * (orders / len(orders)) ** 6)
+        rings = (propagator @ seen[: len(orders), :, None])[..., 0] / roots
+        raw.append((rings * weights[:, None]).swapaxes(1, 2) @ np.cos(np.outer(orders, angles)))
+    density, first, second = np.array(raw).swapaxes(0, 1)
+    least = _FAINT * density.max(axis=(1, 2), keepdims=True)
+    own_speed = 1.0 if plug else 1 - CENTRES[:, None] ** 2
+    visible = density > least
+    density = np.maximum(density, least)
+    speed = np.clip(np.where(visible, first / density, own_speed), 1 / RINGS, 1)
+    variance = np.clip(np.where(visible, second / density - speed**2, 0.0), 1e-7, 0.1)
+    return Moments(density, speed, variance)

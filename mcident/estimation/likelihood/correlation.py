@@ -1,0 +1,157 @@
+"""How the noise of different samples is related, under each account that a fit can give of it.
+
+An account answers one question: the covariance of `columns`.T @ noise, for the noise in deviations
+and `columns` of shape (samples, k). Error bars and tests of the residuals both rest on that.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.estimation.likelihood.residuals import Residuals
+from mcident.estimation.likelihood.spectrum import filtered_covariance, spectrum_of
+from mcident.estimation.likelihood.traces import Gaussian, Likelihood
+from mcident.estimation.prepare.observations import Trace
+from mcident.experiment.experiment import Experiment
+
+_FEW_HITS = 200  # simulated particles, below which their covariance is rough
+_MATTERS = 1 / 20  # of what is known of some parameter, that a receiver must hold to matter
+
+
+def _rounding(
+    fit: Residuals, trace: Trace, likelihood: Likelihood, columns: Array
+) -> Array | float:
+    """Readings that round to one level share their error, unless noise shakes them loose."""
+    if not isinstance(likelihood, Gaussian) or not likelihood.step:
+        return 0.0
+    variance = likelihood.step**2 / 12
+    shaking = max(float(likelihood.sd.min()) ** 2 - variance, 0.0)
+    shared = variance * math.exp(-4 * math.pi**2 * shaking / likelihood.step**2)
+    levels = np.round(fit.signal[trace.span] / likelihood.step).astype(int)
+    sums = np.zeros((np.ptp(levels) + 1 if shared > 1e-6 * variance else 0, columns.shape[1]))
+    if len(sums):
+        np.add.at(sums, levels - levels.min(), columns / likelihood.sd[:, None])
+    return np.asarray(shared * sums.T @ sums)
+
+
+class Independent:
+    """Each sample has noise of its own. The other accounts override what differs."""
+
+    rough = False  # whether the covariance is known only roughly
+    freedom = math.inf  # the number of values from which the correlation is estimated
+
+    def __init__(self, fit: Residuals) -> None:
+        self.fit = fit
+
+    def _of_trace(self, trace: Trace, columns: Array) -> Array:
+        return np.asarray(columns.T @ columns)
+
+    def covariance(self, columns: Array) -> Array:
+        total = np.zeros((columns.shape[1],) * 2)
+        for trace, likelihood in self.fit.objective.traces():
+            used = np.flatnonzero(columns[trace.span].any(axis=0))
+            own = columns[trace.span][:, used]
+            rounding = _rounding(self.fit, trace, likelihood, own)
+            total[np.ix_(used, used)] += self._of_trace(trace, own) + rounding
+        return total
+
+
+class Stationary(Independent):
+    """Each trace has noise with the spectrum of its quiet baseline, or of all
+    its `whole` length.
+    """
+
+    def __init__(self, fit: Residuals, whole: bool = False) -> None:
+        super().__init__(fit)
+        self._spectra = {}
+        pulses = 0.0
+        for trace, likelihood in fit.objective.traces():
+            quiet = ~fit.loud(trace) | whole
+            spectrum = spectrum_of(fit.noise[trace.span], quiet)
+            if isinstance(likelihood, Gaussian):  # a baseline may rest on one level of rounding
+                spectrum = np.maximum(
+                    spectrum, np.mean((likelihood.step / likelihood.sd) ** 2) / 12
+                )
+            self._spectra[trace.key] = spectrum
+            pulses += quiet.sum() / max(fit.objective.data.pulse_samples(trace), 1.0)
+        # What matters lies at the pulse's own frequencies, of which each width of it holds a few.
+        self.freedom = max(3 * pulses, 4.0)
+
+    def _of_trace(self, trace: Trace, columns: Array) -> Array:
+        return filtered_covariance(columns, self._spectra[trace.key])
+
+
+def _without_negative_heights(experiment: Experiment) -> Experiment:
+    trains = (release for release in experiment.releases if release.heights)
+    heights = {r.parameter("heights"): tuple(np.maximum(r.heights or (), 0)) for r in trains}
+    return experiment.with_values(heights)
+
+
+class Walked(Independent):
+    """Particles stay in view for a while. Some are walked at the fitted values to see for how long.
+
+    It concerns the recordings that declare such noise, or with `all_counts` any that count.
+    """
+
+    def __init__(self, fit: Residuals, all_counts: bool = False) -> None:
+        super().__init__(fit)
+        laws = [experiment.noise.law for experiment in fit.objective.data.experiments]
+        self._walked = [bool(law.correlated) or (all_counts and law.counts) for law in laws]
+
+    def _of_trace(self, trace: Trace, columns: Array) -> Array:
+        if self._walked[trace.trial]:
+            # Only the counts of a background are independent.
+            share = 0.0
+            if trace.noise.independent_counts:
+                variance = self.fit.objective.sd[trace.span] ** 2
+                share = np.clip(1 - self.fit.signal[trace.span] / variance, 0, 1)
+            columns = columns * np.sqrt(np.reshape(share, (-1, 1)))
+        return np.asarray(columns.T @ columns)
+
+    def _mattering(self, traces: list[Trace], receivers: int) -> Array | None:
+        known = np.zeros((receivers, self.fit.jacobian.shape[1]))
+        for trace in traces:
+            known[trace.receiver] = np.sum(self.fit.jacobian[trace.span] ** 2, axis=0)
+        matter = np.any(known >= _MATTERS * known.sum(axis=0), axis=1)
+        return matter if matter.any() else None
+
+    def _walks(self, columns: Array) -> Iterator[Array]:
+        from mcident.particles.counts import walked_covariance
+
+        objective = self.fit.objective
+        for i, experiment in enumerate(objective.experiments(self.fit.x)):
+            if not self._walked[i]:
+                continue
+            traces = [trace for trace in objective.data.traces if trace.trial == i]
+            times = objective.data.times[i]
+            receivers = experiment.receivers
+            used = np.flatnonzero(columns[traces[0].span.start : traces[-1].span.stop].any(axis=0))
+            weights = np.zeros((len(times), len(receivers), len(used)))
+            for trace in traces:
+                scale = receivers[trace.receiver].gain / objective.sd[trace.span]
+                weights[trace.rows, trace.receiver] = columns[trace.span][:, used] * scale[:, None]
+            covariance, hits = walked_covariance(
+                _without_negative_heights(experiment),
+                times,
+                weights,
+                self._mattering(traces, len(receivers)),
+            )
+            for trace in traces:
+                if hits[trace.receiver] < _FEW_HITS:  # much was missed, so plain counts are added
+                    own = columns[trace.span][:, used]
+                    covariance += own.T @ own
+            self.rough |= bool(hits.max() < _FEW_HITS)
+            total = np.zeros((columns.shape[1],) * 2)
+            total[np.ix_(used, used)] = covariance
+            yield total
+
+    def covariance(self, columns: Array) -> Array:
+        return np.asarray(super().covariance(columns) + sum(self._walks(columns)))
+
+
+def declared(fit: Residuals) -> Independent:
+    """The account that the experiment gives."""
+    correlated = any(trace.noise.correlated for trace in fit.objective.data.traces)
+    return Walked(fit) if correlated else Independent(fit)

@@ -1,0 +1,202 @@
+"""The named tests of a fit's residuals. Each gives a p-value: the chance of so
+much by noise alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from mcident._types import Array
+from mcident.estimation.likelihood.correlation import Independent, Walked
+from mcident.estimation.likelihood.objective import ERROR_SHARE
+from mcident.estimation.likelihood.residuals import Residuals
+from mcident.estimation.prepare.observations import Trace
+
+# For each of about four tests, so that about one good fit in 130 raises a false alarm.
+LEVEL = 0.002
+_STRETCHES = {"long stretches": 10, "short stretches": 40}
+_MANY_TRACES = 20  # beyond this, the short stretches' covariance is too large to be worth it
+_VISIBLE = 0.05  # of a pattern's variance, that the fit must leave of it for a test to use it
+_VISIBLE_SHAPE = 1e-3  # the same for a skew or wings, which a fit takes up nearly whole
+_WALK_ERROR = 0.1  # by which a covariance from simulated particles may be too small
+_CURVE_TERMS = 5  # of a polynomial, as in a "curve" artefact
+_WANDER_TERMS = 12  # further terms, which show how much noise a baseline has at such scales
+_LEAST_VALUES = 12  # from which the scatter at one scale is estimated
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one test. `excess` is by how much its chi-square exceeds what noise would give."""
+
+    name: str
+    p: float
+    excess: float = 0.0
+
+    @property
+    def passed(self) -> bool:
+        return self.p >= LEVEL
+
+
+def _normal_noise(fit: Residuals) -> Array:
+    return np.asarray(
+        fit.noise[np.concatenate([one.normal_samples() for one in fit.objective.likelihoods])]
+    )
+
+
+def scatter(fit: Residuals) -> tuple[Outcome, float]:
+    """Whether single samples scatter as stated, and the factor on their variance if not."""
+    noise = _normal_noise(fit)
+    freedom = len(noise) - len(fit.x)
+    if freedom <= len(fit.x) + 5:
+        return Outcome("scatter", 1.0), 1.0
+    # It changes the error bars by itself, so it is held to a stricter level.
+    outcome = Outcome("scatter", min(4 * float(special.chdtrc(freedom, noise @ noise)), 1.0))
+    return outcome, 1.0 if outcome.passed else float(noise @ noise) / freedom
+
+
+def neighbours(fit: Residuals) -> Outcome:
+    """Whether neighbouring samples are independent."""
+    noise = _normal_noise(fit)
+    freedom = len(noise) - len(fit.x)
+    if freedom <= len(fit.x) + 5 or not noise.any():
+        return Outcome("neighbours", 1.0)
+    power = float(noise @ noise)
+    if all(one.stated for one in fit.objective.likelihoods):
+        power = max(power, freedom)  # a pattern far below the stated noise does no harm
+    correlation = noise[1:] @ noise[:-1] / power
+    return Outcome("neighbours", float(special.ndtr(-correlation * math.sqrt(len(noise)))))
+
+
+def roughness(fit: Residuals) -> Outcome:
+    """Whether counts differ from their neighbours by as much as independent ones must."""
+    steps = np.diff(_normal_noise(fit))
+    # Neighbouring steps share a sample, so each counts as two thirds of a value.
+    freedom = len(steps) / 1.5
+    p = special.chdtr(freedom, freedom * np.mean(steps**2) / 2) if len(steps) else 1.0
+    return Outcome("roughness", float(p))
+
+
+def _patterns(fit: Residuals, account: Independent) -> dict[str, Array]:
+    """For each test of patterns its columns, of shape (samples, k) and of unit length."""
+    from scipy.linalg import block_diag
+
+    traces = fit.objective.data.traces
+    walked = isinstance(account, Walked)
+    found = {}
+    for name, count in _STRETCHES.items():
+        found[name] = block_diag(*(fit.stretches(trace, count) for trace in traces))
+        if walked or len(traces) > _MANY_TRACES:
+            break
+    if not walked and len(_normal_noise(fit)) == len(fit.noise):
+        found["skew and wings"] = fit.shapes()
+    return {name: c / (np.linalg.norm(c, axis=0) + 1e-300) for name, c in found.items()}
+
+
+def _solver_variance(fit: Residuals, columns: Array) -> Array:
+    """Where counts are all but zero, the solver's own error would pass for a misfit."""
+    objective = fit.objective
+    highest = max(trace.features.outline.height for trace in objective.data.traces)
+    errors = np.zeros(len(fit.noise))
+    for trace, likelihood in objective.traces():
+        if likelihood.counts:
+            errors[trace.span] = ERROR_SHARE * objective.error * highest / likelihood.sd
+    return np.asarray(np.diag((errors @ columns) ** 2))
+
+
+def _f_test(name: str, total: float, count: int, freedom: float) -> Outcome:
+    if not count:
+        return Outcome(name, 1.0)
+    p = special.fdtrc(count, min(freedom, 1e9), total / count)
+    return Outcome(name, float(p), max(total - count, 0.0))
+
+
+def patterns(
+    fit: Residuals, account: Independent, variance: float, freedom: float
+) -> tuple[list[Outcome], Array]:
+    """Whether sums over stretches, and a skew and wings, are as small as this account says.
+
+    Its covariance is scaled by `variance`, and known from `freedom` values. The covariance of the
+    score comes back too, as both need the same walk of particles.
+    """
+    count = len(fit.x)
+    found = _patterns(fit, account)
+    joint = variance * account.covariance(np.hstack([fit.jacobian, *found.values()]))
+    outcomes = []
+    first = count
+    for name, columns in found.items():
+        rows = np.r_[:count, first : first + columns.shape[1]]
+        first += columns.shape[1]
+        # The fit has taken up some of each pattern, and of the noise in it.
+        left = np.hstack([-columns.T @ fit.jacobian @ fit.inverse, np.eye(columns.shape[1])])
+        covariance = left @ joint[np.ix_(rows, rows)] @ left.T
+        sizes = np.maximum(np.diag(joint)[rows[count:]], 0.01 * variance)
+        if isinstance(account, Walked):
+            covariance = (1 + _WALK_ERROR) * covariance + _WALK_ERROR**2 * np.diag(sizes)
+        least = _VISIBLE_SHAPE
+        if name in _STRETCHES:
+            covariance += _solver_variance(fit, columns)
+            least = _VISIBLE
+        power, axes = np.linalg.eigh(covariance / np.sqrt(np.outer(sizes, sizes)))
+        visible = power > least
+        scores = (axes.T @ (fit.noise @ columns / np.sqrt(sizes)))[visible]
+        total = float(np.sum(scores**2 / power[visible]))
+        outcomes.append(_f_test(name, total, int(visible.sum()), freedom))
+    return outcomes, joint[:count, :count]
+
+
+def _chance_of_curve(time: Array, noise: Array) -> float:
+    """Of the first terms of a polynomial being this large beside the next ones.
+
+    Nothing that is called noise wanders more than a random walk, whose k-th term falls as 1 / k.
+    """
+    orders = np.arange(1, _CURVE_TERMS + _WANDER_TERMS + 1)
+    basis = legendre.legvander(2 * (time - time[0]) / np.ptp(time) - 1, orders[-1])
+    steps = (noise @ np.linalg.qr(basis)[0])[1:] * orders
+    ratio = np.mean(steps[:_CURVE_TERMS] ** 2) / (np.mean(steps[_CURVE_TERMS:] ** 2) + 1e-300)
+    return float(special.fdtrc(_CURVE_TERMS, _WANDER_TERMS, ratio))
+
+
+def _chance_of_event(noise: Array, quiet: Array, least: float) -> float:
+    """Of the largest change between neighbouring stretches of any length,
+    beside their usual one.
+    """
+    sums = np.append(0.0, np.cumsum(noise))
+    counts = np.append(0, np.cumsum(quiet))
+    chances = []
+    length = 1
+    while quiet.sum() >= 2 * length * _LEAST_VALUES:
+        changes = (sums[2 * length :] - 2 * sums[length:-length] + sums[: -2 * length]) / length
+        changes = np.abs(changes[counts[2 * length :] - counts[: -2 * length] == 2 * length])
+        values = len(changes) / length
+        if values >= _LEAST_VALUES:
+            usual = max(1.4826 * float(np.median(changes)), least)
+            # A median has about a third of the mean square's efficiency.
+            chances.append(4 * values * special.stdtr(values / 2.7, -changes.max() / usual))
+        length *= 2
+    return min(len(chances) * min(chances, default=1.0), 1.0) if chances else 1.0
+
+
+def has_baseline(fit: Residuals, trace: Trace) -> bool:
+    """Whether enough of a trace is quiet to show its noise at the pulse's own scale."""
+    quiet = np.sum(~fit.loud(trace))
+    least = 2 * (_CURVE_TERMS + _WANDER_TERMS)
+    return bool(quiet >= max(least, fit.objective.data.pulse_samples(trace)))
+
+
+def baseline(fit: Residuals) -> list[Outcome]:
+    """Whether the quiet samples are noise, and neither a smooth curve nor one peak or jump."""
+    curves = []
+    events = []
+    for trace, likelihood in fit.objective.traces():
+        quiet = ~fit.loud(trace)
+        noise = fit.noise[trace.span]
+        curves.append(_chance_of_curve(fit.objective.data.time_of(trace)[quiet], noise[quiet]))
+        least = max(trace.features.step / 2 / likelihood.sd.min(), 1e-300)
+        events.append(_chance_of_event(noise, quiet, least))
+    return [
+        Outcome("baseline curve", min(len(curves) * min(curves), 1.0)),
+        Outcome("baseline event", min(len(events) * min(events), 1.0)),
+    ]

@@ -1,0 +1,92 @@
+"""The residuals of a fit, and the patterns in which a fault would show."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from mcident._types import Array
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.prepare.observations import Trace
+
+QUIET = 0.03  # of a trace's peak: below it the samples show the baseline
+# A direction that the data leave flat gets this many useful widths, so that the inverse exists.
+_FLAT = 10.0
+_COUNTS_IN_A_STRETCH = 12  # at least, or their sum is far from normal
+_POINTS_IN_A_PULSE = 12  # at which its derivatives are taken
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """`noise` and `jacobian` (samples, variables) are in deviations, and `signal` in readings."""
+
+    objective: Objective
+    x: Array
+    noise: Array
+    signal: Array
+    jacobian: Array
+
+    @staticmethod
+    def at(objective: Objective, x: Array) -> "Residuals":
+        prediction, jacobian = objective.slopes(x)
+        noise, weights = objective.noise(prediction)
+        signal = prediction - objective.baseline(x)
+        return Residuals(objective, x, noise, signal, jacobian * weights[:, None])
+
+    @cached_property
+    def vague_prior(self) -> Array:
+        """The curvature that stands in where the data give none."""
+        return np.diag([(_FLAT * v.useful) ** -2 for v in self.objective.variables])
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse of the Fisher information, with that of the ± values."""
+        priors = self.objective.priors
+        information = self.jacobian.T @ self.jacobian + priors.T @ priors + self.vague_prior
+        curvature, axes = np.linalg.eigh(information)
+        return np.asarray((axes / np.maximum(curvature, np.diag(self.vague_prior).min())) @ axes.T)
+
+    def loud(self, trace: Trace, share: float = QUIET) -> Array:
+        """A mask of the trace's samples at which the signal is above this share of its peak."""
+        size = np.abs(self.signal[trace.span])
+        return np.asarray(size > share * size.max())
+
+    def stretches(self, trace: Trace, count: int) -> Array:
+        """Columns (samples, stretches) that sum the trace's misses, most of
+        them under the signal.
+        """
+        size = np.abs(self.signal[trace.span])
+        count = min(count, len(size) // 2)
+        if trace.noise.counts:
+            mass = size + 1e-300
+            if trace.noise.independent_counts:
+                count = min(count, int(size.sum() / _COUNTS_IN_A_STRETCH))
+        else:
+            mass = np.sqrt(size / (size.max() + 1e-300)) + 1e-9
+            mass += mass.mean() / 4  # a fifth of the stretches watch the baseline
+        share = (np.cumsum(mass) - mass / 2) / mass.sum()
+        labels = (share * max(count, 1)).astype(int)
+        sd = self.objective.sd[trace.span]
+        return np.where(labels[:, None] == np.unique(labels), sd[:, None], 0.0)
+
+    def shapes(self) -> Array:
+        """Columns (samples, 2) for a skew and for wings: the signal's third and fourth derivatives.
+
+        Lags, walls, mixtures and bending sensors all begin with these.
+        """
+        data = self.objective.data
+        patterns = np.zeros((len(self.signal), 2))
+        for trace in data.traces:
+            time = data.time_of(trace)
+            step = max(trace.features.outline.width / _POINTS_IN_A_PULSE, np.ptp(time) / 1e5)
+            even = np.arange(time[0], time[-1], step)
+            if len(even) <= 8:
+                continue
+            curve = np.interp(even, time, self.signal[trace.span])
+            for column, order in enumerate((3, 4)):
+                slope = ndimage.gaussian_filter1d(
+                    curve, 2.0, order=order, mode="nearest", truncate=6
+                )
+                patterns[trace.span, column] = np.interp(time, even, slope)
+        return np.asarray(patterns / self.objective.sd[:, None])

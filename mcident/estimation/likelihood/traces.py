@@ -1,0 +1,200 @@
+"""The likelihood of one trace: one class for each kind of noise. A new kind is added here.
+
+All arrays have one entry for each of the trace's samples, in the unit of its readings.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.estimation.likelihood import gaussian
+from mcident.estimation.prepare.features import white_noise
+from mcident.estimation.prepare.observations import Observations, Trace
+from mcident.experiment.noise import FAINT
+
+_FIRST_NOISE = 0.01  # of the peak, the least noise that is assumed before any fit
+_ROUNDS_FOR_CUTS = 8  # of estimating the noise and what the cut readings hide, in turn
+_ROBUST_SQUARES = 25  # times their median, beyond which squared misses are spikes
+_NORMAL_COUNT = 3.0  # from this mean on, single counts are near enough to normal
+_SMALLEST_PEAK = 30.0  # particles; a model that predicts fewer is not trusted to be so exact
+
+
+class TraceFit(NamedTuple):
+    """A trace beside a fit. `signal` is the part of the `prediction` that particles cause.
+
+    `gain` is the receiver's, `blur` is how far the solver may be off, and `freedom` is the share of
+    the samples that the fit has not used up.
+    """
+
+    values: Array
+    prediction: Array
+    signal: Array
+    gain: float
+    blur: float
+    freedom: float
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """Normal noise whose deviation `sd` is simply given. The other kinds learn
+    theirs from a fit.
+    """
+
+    sd: Array
+
+    # Whether its size is known beforehand, and whether the noise is that of counting.
+    stated = True
+    counts = False
+
+    def residuals(self, prediction: Array, target: Array) -> tuple[Array, Array]:
+        """Those whose squares add up to the deviance, and their derivatives by the prediction."""
+        return (prediction - target) / self.sd, 1 / self.sd
+
+    def noise(self, prediction: Array, target: Array) -> tuple[Array, Array]:
+        """Each sample's noise in deviations, and the root of its information on the prediction."""
+        return (target - prediction) / self.sd, 1 / self.sd
+
+    def adapted(self, fit: TraceFit) -> "Likelihood":
+        """With the noise that this fit implies."""
+        return self
+
+    def normal_samples(self) -> Array:
+        """A mask of the samples whose noise is near to normal, and independent as declared."""
+        return np.ones(len(self.sd), bool)
+
+    def scatter(self, misses: Array, sd: Array) -> Array:
+        """The deviation against which to judge a spike among `misses`, where the fit's is `sd`."""
+        return sd
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Likelihood):
+    """An instrument's noise. `clipped` is as in `find_clipped`, and `step` that of its rounding."""
+
+    clipped: Array
+    sigma: float | None
+    step: float
+    robust: bool
+    growing: bool = False
+
+    @property
+    def stated(self) -> bool:  # type: ignore[override]
+        return self.sigma is not None and not self.growing
+
+    @property
+    def least(self) -> float:
+        return max(self.sigma or 0.0, self.step / 12**0.5, 1e-300)
+
+    def residuals(self, prediction: Array, target: Array) -> tuple[Array, Array]:
+        residuals, slope = super().residuals(prediction, target)
+        if len(cut := np.flatnonzero(self.clipped)):
+            side = self.clipped[cut]
+            residuals[cut], rate = gaussian.censored(side * residuals[cut])
+            slope[cut] *= side * rate
+        return residuals, slope
+
+    def noise(self, prediction: Array, target: Array) -> tuple[Array, Array]:
+        noise, weights = super().noise(prediction, target)
+        if len(cut := np.flatnonzero(self.clipped)):
+            beyond = -self.clipped[cut] * noise[cut]
+            noise[cut] = self.clipped[cut] * gaussian.imputed(beyond)
+            weights[cut] *= np.sqrt(gaussian.information(beyond))
+        return noise, weights
+
+    def _variance(self, fit: TraceFit) -> Array:
+        misses = fit.values - fit.prediction
+        squares = gaussian.squares_with(misses, self.clipped, self.sd) / fit.freedom
+        if self.growing:
+            # Its course is taken from second differences, so that it cannot follow a misfit.
+            noise = self.noise(fit.prediction, fit.values)[0] * self.sd
+            course = gaussian.growing_variance(gaussian.bends(noise), fit.signal)
+            return np.asarray(course * np.mean(squares / course))
+        if self.robust:
+            squares = squares[squares <= _ROBUST_SQUARES * np.median(squares)]
+        return np.full(len(misses), np.mean(squares))
+
+    def adapted(self, fit: TraceFit) -> "Gaussian":
+        least = max(self.least, fit.blur)
+        if self.stated:
+            return replace(self, sd=np.full(len(self.sd), least))
+        adapted = self
+        for _ in range(_ROUNDS_FOR_CUTS if self.clipped.any() else 1):
+            adapted = replace(self, sd=np.maximum(np.sqrt(adapted._variance(fit)), least))
+        return adapted
+
+    def scatter(self, misses: Array, sd: Array) -> Array:
+        if self.growing:
+            return sd
+        # The fit's own deviation holds its misfit, and the very spikes that are sought.
+        return np.full(len(misses), max(white_noise(misses), self.least, self.step / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(Likelihood):
+    """Independent counts. `least` is the smallest count that matters, once a fit has shown it."""
+
+    least: float | None = None
+
+    counts = True
+
+    def residuals(self, prediction: Array, target: Array) -> tuple[Array, Array]:
+        if self.least is None:
+            return super().residuals(prediction, target)
+        # A small count added to both sides keeps the estimate unbiased, and the deviance finite.
+        mean = np.maximum(prediction + self.least, self.least / 4)
+        count = target + self.least
+        excess = mean / count - 1
+        size = np.sqrt(2 * count * np.maximum(excess - np.log1p(excess), 0))
+        near = np.abs(excess) < 1e-4
+        residuals = np.where(near, excess * np.sqrt(count), np.sign(excess) * size)
+        slope = np.abs(1 - count / mean) / np.where(near, 1.0, size)
+        return residuals, np.where(near, 1 / np.sqrt(count), slope)
+
+    def adapted(self, fit: TraceFit) -> "Poisson":
+        least = 1e-3 + 3 * fit.blur
+        return Poisson(np.sqrt(np.maximum(fit.prediction, 0) + least), least)
+
+    def normal_samples(self) -> Array:
+        return np.asarray(self.sd**2 > _NORMAL_COUNT)
+
+    def scatter(self, misses: Array, sd: Array) -> Array:
+        """Few counts are far from normal, so each is judged partly by its own size."""
+        return np.asarray(np.sqrt(sd**2 + np.abs(misses) / 4))
+
+
+@dataclass(frozen=True, eq=False)
+class Particles(Likelihood):
+    """Counts of particles that stay in view for a while. `highest` is the largest pulse of all."""
+
+    gain: float
+    highest: float
+
+    counts = True
+
+    def adapted(self, fit: TraceFit) -> "Particles":
+        gain = abs(fit.gain)
+        peak = max(np.abs(fit.signal).max(), min(_SMALLEST_PEAK * gain, self.highest))
+        variance = gain * (np.abs(fit.signal) + FAINT * peak) + fit.blur**2
+        return replace(self, sd=np.sqrt(variance), gain=gain)
+
+    def normal_samples(self) -> Array:
+        return np.zeros(len(self.sd), bool)
+
+    def scatter(self, misses: Array, sd: Array) -> Array:
+        return np.asarray(np.sqrt(sd**2 + self.gain * np.abs(misses) / 4))
+
+
+def likelihood_of(data: Observations, trace: Trace) -> Likelihood:
+    """As the experiment declares it, with a first guess of its size."""
+    experiment = data.experiments[trace.trial]
+    seen = trace.features
+    sd = np.full(len(trace.rows), max(seen.noise, _FIRST_NOISE * seen.outline.height))
+    if trace.noise.correlated:
+        gain = abs(experiment.receivers[trace.receiver].gain)
+        return Particles(sd, gain, max(t.features.outline.height for t in data.traces))
+    if trace.noise.counts:
+        return Poisson(sd)
+    robust = experiment.fit.loss == "robust"
+    return Gaussian(sd, data.clipped[trace.span], experiment.noise.sigma, seen.step, robust)

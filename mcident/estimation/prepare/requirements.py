@@ -1,0 +1,62 @@
+"""What is refused before any search, because the experiment or the readings already show it."""
+
+import numpy as np
+from scipy import ndimage
+
+from mcident.errors import ComputationError, InputError
+from mcident.estimation.prepare.features import end_length, outline
+from mcident.estimation.prepare.observations import Observations, Trace
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role
+
+_PLATEAU = 0.9  # of its height, that a front keeps to the end
+_LASTS = 4  # times its rise. The slowest tail of a pulse, 1 / t, has fallen far more by then.
+_CLEAR = 10  # deviations of the noise
+
+
+def _require_values(experiment: Experiment) -> None:
+    for name in experiment.parameter_names():
+        if experiment.get(name) is None and name not in experiment.fit.free:
+            raise InputError(f"{name} is missing; give its value or add it to fit.free")
+    if not experiment.pulse_count:
+        symbols = experiment.first_release.parameter("symbols")
+        raise InputError(f"{symbols} holds no 1, so nothing is released; correct it")
+
+
+def _passes_quickly(experiment: Experiment) -> bool:
+    """Whether it states one short pulse, and nothing that could hold its signal up."""
+    release = experiment.first_release
+    lasting = release.rate or release.duration or release.inlet or experiment.pulse_count > 1
+    slow_sensor = any(r.lag or r.binding or r.saturation is not None for r in experiment.receivers)
+    held = experiment.parts or experiment.artefacts or not experiment.channel.steady
+    return not (lasting or slow_sensor or held or experiment.frees(Role.SHAPE))
+
+
+def _is_front(data: Observations, trace: Trace) -> bool:
+    """Whether the readings rise once, and then stay up for much longer than the rise took."""
+    time = data.time_of(trace)
+    values = data.values[trace.span]
+    few = end_length(values)
+    change = np.median(values[-few:]) - np.median(values[:few])
+    if abs(change) < _CLEAR * trace.features.noise:
+        return False
+    risen = (ndimage.median_filter(values, 2 * (few // 4) + 1) - np.median(values[:few])) / change
+    if np.ptp(risen) > 1 / _PLATEAU + 3 * trace.features.noise / abs(change):
+        return False
+    front = outline(time, risen, step=True)
+    return bool(time[0] + front.width < front.onset < time[-1] - _LASTS * front.width)
+
+
+def require_fittable(data: Observations) -> None:
+    for experiment, leader in zip(data.experiments, data.leaders, strict=True):
+        _require_values(experiment)
+        if not np.ptp(data.values[leader.span]):
+            raise ComputationError(
+                "no fit was found, as the readings never change; check the column"
+            )
+        if _passes_quickly(experiment) and _is_front(data, leader):
+            rate = experiment.first_release.parameter("rate")
+            raise ComputationError(
+                "the readings rise and stay up, as after a step, but the experiment states one "
+                f"pulse; give {rate} in place of the amount, or the release's duration"
+            )

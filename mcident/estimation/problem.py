@@ -1,0 +1,149 @@
+"""One estimation problem: recordings, the rig behind them, and its unknowns.
+
+Fits, diagnoses, filters, detectors and studies all begin here. The stages below this module are
+its own business.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.estimation.assess.classical import relative_residuals
+from mcident.estimation.assess.summary import Wishes, assess, curves_of
+from mcident.estimation.likelihood.covariance import predicted_covariance
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.likelihood.optimiser import descend
+from mcident.estimation.prepare.blemishes import find_step
+from mcident.estimation.prepare.features import white_noise
+from mcident.estimation.prepare.observations import observe
+from mcident.estimation.prepare.requirements import require_fittable
+from mcident.estimation.prepare.scales import expected_scales
+from mcident.estimation.prepare.variables import (
+    Variable,
+    bounded,
+    coordinates_of,
+    having,
+    moved_to,
+    separation,
+    values_at,
+    variables_for,
+)
+from mcident.estimation.refine.lmfit_run import identifier
+from mcident.estimation.refine.optimum import Optimum, refine
+from mcident.estimation.result import Curve, FitResult
+from mcident.estimation.search.alignment import Aligner
+from mcident.estimation.search.basins import is_as_good
+from mcident.estimation.search.places import Atlases
+from mcident.estimation.search.rough import ROUGH_TOLERANCE, rough_objective, simplified
+from mcident.estimation.search.search import Found, search
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.recording import Recording
+from mcident.io.inputs import Trial, gather
+
+# What those who take a problem may use of its stages.
+__all__ = [
+    "ROUGH_TOLERANCE", "Memory", "Objective", "Optimum", "Problem", "Variable", "Wishes", "bounded",
+    "coordinates_of", "descend", "expected_scales", "find_step", "having", "identifier",
+    "separation", "simplified", "white_noise",
+]  # fmt: skip
+
+
+class Memory:
+    """What problems of one rig can share, so that each need not solve it again."""
+
+    def __init__(self, free: Sequence[str]) -> None:
+        self.model = Model(ROUGH_TOLERANCE, free)
+        self.atlases: Atlases = {}
+
+
+class Problem:
+    """`data` are the usable samples, and a point x holds a coordinate for each of `variables`.
+
+    With `screen`, the samples are searched for spikes and clipping.
+    """
+
+    def __init__(
+        self, trials: Sequence[Trial], screen: bool = True, memory: Memory | None = None
+    ) -> None:
+        self.trials = trials
+        self.data = observe(trials, screen)
+        self.variables = variables_for(self.data)
+        self._memory = memory or Memory([variable.parameter for variable in self.variables])
+
+    @staticmethod
+    def of(experiment: Experiment, data: Any) -> "Problem":
+        """For `data` in any form that `fit` takes."""
+        return Problem(gather(experiment, data))
+
+    @staticmethod
+    def of_readings(
+        experiment: Experiment, times: Array, readings: Array, memory: Memory | None = None
+    ) -> "Problem":
+        """For an array (times, receivers), which is taken to have no blemishes."""
+        names = (receiver.name for receiver in experiment.receivers)
+        recording = Recording(times, dict(zip(names, readings.T, strict=True)))
+        return Problem([Trial("1", experiment, recording)], False, memory)
+
+    def point(self, values: Mapping[str, float] | None = None) -> Array:
+        """At the experiment's own values, but for these."""
+        stated = coordinates_of(self.variables, self.data.experiments[0])
+        return moved_to(self.variables, stated, values or {})
+
+    def values(self, x: Array) -> dict[str, Any]:
+        """The free parameters at a point, in SI units, for the first recording."""
+        return values_at(self.variables, x, 0)
+
+    def objective(self, tolerance: float = ROUGH_TOLERANCE) -> Objective:
+        """The cost of any point, whose noise is still to be adopted with `reweigh`."""
+        return Objective(self.data, self.variables, self._memory.model.at(tolerance))
+
+    @cached_property
+    def _rough(self) -> Objective:
+        return rough_objective(self.data, self.variables, self._memory.model)
+
+    def aligned(self, x: Array) -> Array:
+        """The point with its pulse stretched, shifted and scaled on to that of the data."""
+        return Aligner(self._rough)(x).x
+
+    def is_explained_by(self, x: Array) -> bool:
+        """Whether this point leaves little more than noise, as a search would judge it."""
+        return is_as_good(self._rough.cost(x), len(self._rough.target))
+
+    @cached_property
+    def found(self) -> Found:
+        """What the search finds, which needs no starting values."""
+        require_fittable(self.data)
+        return search(self._rough, self._memory.atlases)
+
+    def rough_values(self) -> dict[str, Any]:
+        """The search's best, as a start for other estimators."""
+        return self.values(self.found.starts[0])
+
+    def optimum(self, quick: bool = False) -> Optimum:
+        """The best fit. If `quick`, the model is only as exact as noise and misfit ask for."""
+        return refine(self.data, self.found, quick)
+
+    def result(
+        self, experiment: Experiment, optimum: Optimum, wishes: Wishes
+    ) -> tuple[FitResult, Optimum]:
+        """With intervals and verdicts, and the optimum, which a profile may have improved."""
+        return assess(experiment, self.trials, self.data, self.found.other_roots, optimum, wishes)
+
+    def curves(self, optimum: Optimum) -> tuple[Curve, ...]:
+        return tuple(curves_of(self.trials, self.data, optimum))
+
+    def residual(self, optimum: Optimum) -> float:
+        """The worst trace's root mean square, over the range of its readings."""
+        return max(relative_residuals(optimum.objective.data, optimum.objective.predict(optimum.x)))
+
+    def predicted_deviations(self) -> Array:
+        """Of each coordinate, if the experiment's values are the truth and its
+        noise as declared.
+        """
+        objective = self.objective(self.data.experiments[0].solver.tolerance)
+        objective.reweigh(self.point())
+        return np.asarray(np.sqrt(np.diag(predicted_covariance(objective, self.point()))))

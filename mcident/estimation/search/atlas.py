@@ -1,0 +1,91 @@
+"""The outline of each receiver's pulse from every place in the cross-section, at every alpha.
+
+In a long tube a pulse depends on D, v0 and the distance only through alpha and the time of transit,
+and its first moments tell its outline. It leaves out the wall's chemistry, ends, and parts.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.channel.physics.moments import CENTRES, TIMES, moments_at
+from mcident.channel.physics.path import probe_of
+from mcident.experiment.experiment import Experiment
+
+MIXED_ALPHA = 3.0  # the highest level, at which the place is forgotten
+LEVEL_RATIO = 3.0**0.5  # between levels, over which the outlines are nearly straight in logarithms
+ANGLES = 2 * np.pi * (np.arange(128) + 0.3) / 128
+_HALF_HEIGHT_WIDTH = math.sqrt(8 * math.log(2))  # of a Gaussian, over its deviation
+_MAX_DELAY = 0.5  # e-folds, by which a density that is still rising puts the top later
+
+
+class Outlines(NamedTuple):
+    """For each place. `centre` and `width` are in times of transit at the centre-line speed."""
+
+    height: Array
+    centre: Array
+    width: Array
+
+
+class Atlas:
+    """For a point release of one particle. Place i × len(angles) + j is at radius i and angle j.
+
+    `radii` are in radii of the tube.
+    """
+
+    def __init__(self, experiment: Experiment, radii: Array, angles: Array) -> None:
+        self.radii = radii
+        self.angles = angles
+        self._channel = experiment.channel
+        self._receivers = experiment.receivers
+        rings = np.abs(radii[:, None] - CENTRES).argmin(axis=1)
+        self._sizes = []
+        self._logs = []  # of each receiver's moments, shape (3, times, places)
+        for receiver in experiment.receivers:
+            probe, size = probe_of(experiment, receiver)
+            moments = moments_at(probe, angles - receiver.phi, self._channel.profile == "plug")
+            self._logs.append(np.log(np.array(moments)[:, :, rings].reshape(3, len(TIMES), -1)))
+            self._sizes.append(size)
+        self._levels: dict[tuple[int, int], Array] = {}
+
+    def _level(self, receiver: int, level: int) -> Array:
+        """The logarithms of the density, the centre, and the relative variance by shear."""
+        if (receiver, level) not in self._levels:
+            logs = self._logs[receiver]
+            places = np.arange(logs.shape[2])
+            travel = np.log(TIMES)[:, None] + logs[1]
+            goal = math.log(MIXED_ALPHA / LEVEL_RATIO**level * self._channel.mean_ratio)
+            before = np.clip(np.sum(travel < goal, axis=0) - 1, 0, len(TIMES) - 2)
+            early = logs[:, before, places]
+            slopes = (logs[:, before + 1, places] - early) / math.log(2)  # by the logarithm of time
+            later = np.clip((goal - travel[before, places]) / np.maximum(1 + slopes[1], 0.3), -1, 1)
+            density, speed, variance = early + later * slopes
+            relative = variance - 2 * speed
+            delay = np.clip(np.exp(relative) * (slopes[0] - 1), -_MAX_DELAY, _MAX_DELAY)
+            self._levels[receiver, level] = np.array([density, delay - speed, relative])
+        return self._levels[receiver, level]
+
+    def outlines(
+        self, receiver: int, alpha: float, distance: float, length: float, places: Array
+    ) -> Outlines:
+        """At these indices of places, for a release of this `length` at this `distance` in metres.
+
+        An outlet's height is for a transit of one second.
+        """
+        level = max(math.log(MIXED_ALPHA / alpha, LEVEL_RATIO), 0.0)
+        upper = int(level + 1e-6)
+        logs = self._level(receiver, upper)[:, places]
+        if (share := level - upper) > 1e-6:
+            logs = (1 - share) * logs + share * self._level(receiver, upper + 1)[:, places]
+        density, centre, sheared = np.exp(logs)
+        radius = self._channel.radius
+        lengths = (self._receivers[receiver].window ** 2 + length**2) / 12
+        diffused = 2 * alpha * self._channel.mean_ratio * radius**2 * centre
+        spread = np.sqrt(
+            sheared * min(MIXED_ALPHA / alpha, 1.0) + (lengths + diffused) / distance**2
+        )
+        size = self._sizes[receiver] * (distance if self._receivers[receiver].is_flux else 1.0)
+        height = size * density * radius / (math.sqrt(2 * math.pi) * spread * distance)
+        return Outlines(height, centre, _HALF_HEIGHT_WIDTH * spread * centre)

@@ -1,0 +1,85 @@
+"""The quick stand-in that a search works on: thinned data, a coarse model, and steady flow."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.likelihood.traces import Likelihood
+from mcident.estimation.prepare.observations import Observations, Trace
+from mcident.estimation.prepare.variables import Variable, having
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import Role
+from mcident.experiment.settings import SolverSettings
+
+ROUGH_TOLERANCE = 0.03  # enough to rank shapes, and far cheaper than the default
+_ROUGH_ERROR = ROUGH_TOLERANCE / 3  # of a pulse, by which that model is usually off
+_CLOCK_POINTS = 4000
+
+
+def simplified(experiment: Experiment) -> Experiment:
+    """With steady flow and a free truncation, which the tables can serve."""
+    return experiment.steady().with_tables(solver=SolverSettings())
+
+
+def _flow_clock(experiment: Experiment, times: Array) -> Array:
+    """When a steady flow would have carried the release as far as the planned one has by then."""
+    channel = experiment.channel
+    unknown = experiment.frees(Role.TIMING) or (channel.steps and not channel.v0)
+    if channel.steady or unknown or experiment.pulse_count > 1 or channel.v0 == 0:
+        return times
+    start = experiment.first_release.time
+    grid = np.linspace(start, max(times.max(), start + 1), _CLOCK_POINTS + 1)
+    planned = experiment.with_values({"v0": channel.v0 or 1.0})
+    pace = planned.channel.speed((grid[1:] + grid[:-1]) / 2) / planned["v0"]
+    carried = start + np.append(0.0, np.cumsum(pace * np.diff(grid)))
+    return np.where(times < start, times, np.interp(times, grid, carried))
+
+
+def _in_steady_flow(data: Observations) -> Observations:
+    traces = []
+    for trace in data.traces:
+        seen = trace.features.outline
+        ends = np.array([seen.onset, seen.onset + seen.width])
+        onset, end = _flow_clock(data.experiments[trace.trial], ends)
+        seen = replace(seen, onset=onset, width=max(end - onset, seen.width / 100))
+        traces.append(replace(trace, features=replace(trace.features, outline=seen)))
+    times = tuple(map(_flow_clock, data.experiments, data.times))
+    return replace(data, times=times, traces=tuple(traces)).with_experiments(simplified)
+
+
+def _deviation(data: Observations, trace: Trace, sizes: Array, gains_free: bool) -> Array:
+    """Of each bin: its noise, and at least what the rough model may miss."""
+    experiment = data.experiments[trace.trial]
+    seen = trace.features
+    gain = experiment.receivers[trace.receiver].gain
+    variance = np.full(len(sizes), seen.noise**2)
+    if experiment.noise.law.counts:
+        level = ndimage.uniform_filter1d(data.values[trace.span], 3)
+        variance = np.maximum(
+            variance, experiment.noise.law.variance(level, level - seen.offset, gain, None)
+        )
+    height = seen.outline.height
+    if not gains_free:  # receivers then share a scale, so one that sees little must not dominate
+        leader = data.leaders[trace.trial]
+        ratio = abs(gain / (experiment.receivers[leader.receiver].gain or 1.0))
+        height = max(height, ratio * leader.features.outline.height / 3)
+    return np.asarray(np.maximum(np.sqrt(variance / sizes), _ROUGH_ERROR * height))
+
+
+def rough_objective(
+    data: Observations, variables: list[Variable], model: Model | None = None
+) -> Objective:
+    thinned, sizes = data.binned()
+    thinned = _in_steady_flow(thinned)
+    model = model or Model(ROUGH_TOLERANCE, [variable.parameter for variable in variables])
+    objective = Objective(thinned, variables, model)
+    gains_free = bool(having(variables, Role.GAIN).any())
+    objective.likelihoods = [
+        Likelihood(_deviation(thinned, trace, sizes[trace.span], gains_free))
+        for trace in thinned.traces
+    ]
+    return objective

@@ -1,0 +1,101 @@
+"""Starting values from the data alone, in every basin that may hold the best fit."""
+
+from dataclasses import dataclass
+
+from mcident._types import Array
+from mcident.channel.model import Model
+from mcident.errors import ComputationError
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.prepare.variables import Variable, moved_to
+from mcident.estimation.search.basins import Basins, cheapest, is_promising
+from mcident.estimation.search.guess import first_guess
+from mcident.estimation.search.places import Atlases, Locator, can_locate
+from mcident.estimation.search.sweeps import Sweeps
+from mcident.estimation.search.taylor import OtherRoot, alpha_of, other_root
+from mcident.estimation.search.twins import twins
+from mcident.experiment.parameters import Role, kind_for, with_role
+
+_DESCENTS = 3  # from the best trial shapes
+_OTHER_SHAPE = 1.5  # in some coordinate, between trial shapes that get a descent each
+_OTHER_BASIN = 0.6  # the same, for a value that the registry names as a basin of its own
+_UNALIGNED = 3.0  # the factor on the cost of a twin, which is not laid over the data first
+_MIXED_ALPHA = 0.5  # from here on the place hardly shows, and the atlas ends
+
+
+@dataclass(frozen=True)
+class Found:
+    """`starts` are the minima that may be the best, the most promising first.
+
+    `variables` have the limits that the search has narrowed, and `model` is the one that it used.
+    """
+
+    starts: list[Array]
+    variables: list[Variable]
+    other_roots: list[OtherRoot]
+    model: Model
+
+
+def _from_shapes(sweeps: Sweeps, basins: Basins) -> None:
+    least = cheapest(sweeps.tried).cost
+    left = _DESCENTS
+    for x, cost in sorted(sweeps.tried, key=lambda candidate: candidate.cost):
+        if left and is_promising(cost, least) and basins.apart(x, basins.started, _OTHER_SHAPE):
+            basins.descend(x)
+            left -= 1
+
+
+def _from_named_basins(sweeps: Sweeps, basins: Basins, x: Array) -> None:
+    """Speed and D can make up for a wrong radius or wall, so each needs its own descent."""
+    for name in sorted(sweeps.sought):
+        for value in kind_for(name).basins(basins.objective.data.scales(name, 0)):
+            trial = sweeps.attempt(moved_to(sweeps.variables, x, {name: value}))
+            start = sweeps.walk(trial, sweeps.diffusion)
+            if start.cost < float("inf") and basins.apart(start.x, basins.started, _OTHER_BASIN):
+                basins.descend(start.x)
+
+
+def _from_twins(basins: Basins, sought: set[str]) -> None:
+    objective = basins.objective
+    x = basins.best.x
+    experiment = objective.experiments(x)[0]
+    clearest = experiment.receivers[objective.data.leaders[0].receiver]
+    for values in twins(experiment, sought, clearest):
+        twin = moved_to(objective.variables, x, values)
+        if is_promising(objective.cost(twin) / _UNALIGNED, basins.best.cost):
+            basins.descend(twin)
+
+
+def _is_located(basins: Basins) -> bool:
+    return (
+        basins.explained and alpha_of(basins.objective.experiments(basins.best.x)[0]) < _MIXED_ALPHA
+    )
+
+
+def search(objective: Objective, atlases: Atlases) -> Found:
+    """On a rough objective. Point releases are sought in an atlas, and all
+    else by trying shapes.
+    """
+    basins = Basins(objective)
+    sweeps = Sweeps(objective)
+    guess, hinted = first_guess(objective.data, objective.variables)
+    if can_locate(objective.data.experiments[0], sweeps.sought):
+        Locator(basins, atlases).run(guess)
+    if _is_located(basins):
+        sweeps.limit(basins.best.x)
+    else:
+        if hinted is not None:
+            sweeps.attempt(hinted)
+        if basins.found and alpha_of(objective.experiments(basins.best.x)[0]) < _MIXED_ALPHA:
+            shaped = sweeps.shapes(sweeps.attempt(basins.best.x))
+        else:
+            shaped = sweeps.run(guess)
+        sweeps.limit(cheapest(sweeps.tried).x)
+        _from_shapes(sweeps, basins)
+        _from_named_basins(sweeps, basins, shaped.x)
+    if not basins.found:
+        raise ComputationError("the solver can follow no shape of this rig; check its sizes")
+    _from_twins(basins, sweeps.sought)
+    roots = [other_root(basins, name) for name in with_role(sorted(sweeps.sought), Role.DIFFUSION)]
+    return Found(
+        basins.contenders(), objective.variables, list(filter(None, roots)), objective.model
+    )

@@ -1,0 +1,30 @@
+"""Points that symmetry makes look alike: mirror images, and a train that has slipped."""
+
+from collections.abc import Iterator
+
+from mcident.estimation.search.taylor import link_scales, typical_D
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.receiver import Receiver
+
+_SLIPS = (-1, -0.5, 0.5, 1)  # symbols
+_DIFFUSIVE = 3.0  # below this Peclet number, by the distance, upstream looks like downstream
+
+
+def twins(
+    experiment: Experiment, sought: set[str], clearest: Receiver
+) -> Iterator[dict[str, float]]:
+    """The values that differ in each twin of this fitted experiment."""
+    link = link_scales(experiment)
+    diffusive = link.speed * link.distance < _DIFFUSIVE * typical_D(experiment)
+    axis = max(experiment.receivers, key=lambda r: (bool(r.r), r.name == clearest.name))
+    for release in experiment.releases:
+        if (name := release.parameter("phi")) in sought and axis.r:
+            yield {name: 2 * axis.phi - release.phi}
+        if (name := release.parameter("time")) in sought and len(release.slots()) > 1:
+            for symbols in _SLIPS:
+                yield {name: release.time + symbols * (release.symbol_interval or 0.0)}
+        if (name := release.parameter("z")) in sought and diffusive:
+            yield {name: 2 * (clearest.z or 0.0) - (release.z or 0.0)}
+    for receiver in experiment.receivers:
+        if (name := receiver.parameter("phi")) in sought:
+            yield {name: 2 * experiment.first_release.phi - receiver.phi}
