@@ -1,4 +1,4 @@
-"""Are random point sources found? Seeded particle simulations, fitted with no starting values.
+"""Are random point sources found? Seeded particle simulations, with no starting values.
 
 A source is wrong without a warning if its r, phi or z is called identifiable, the truth lies
 outside the doubled interval, and there is no `model-mismatch`.
@@ -106,8 +106,8 @@ def main():
     outcomes = np.array(mcident.Workers().map(one_run, [(seed,) for seed in range(runs(200))]))
     unit = solve_by_the_paper()
     print_header(
-        "alpha", "Sources", "r and phi identified", "Wrong without a warning", "95% region holds it",
-        "No fit", f"Time in solves of {unit:.2f} s (median, most)",
+        "alpha", "Sources", "r and phi identified", "Wrong without a warning",
+        "95% region holds it", "No fit", f"Time in solves of {unit:.2f} s (median, most)",
     )  # fmt: skip
     regimes = np.searchsorted(list(REGIMES.values()), outcomes[:, 0])
     groups = {label: outcomes[regimes == i] for i, label in enumerate(REGIMES)}

@@ -14,6 +14,7 @@ from .channel.analysis.transfer import transfer_function as transfer_function
 from .channel.physics.regime import Regime as Regime
 from .channel.physics.regime import regime as regime
 from .detection.decoding import Detection as Detection
+from .detection.decoding import Message as Message
 from .detection.decoding import detect as detect
 from .diagnosis.diagnose import diagnose as diagnose
 from .diagnosis.result import Diagnosis as Diagnosis
@@ -25,6 +26,7 @@ from .estimation.posterior import Posterior as Posterior
 from .estimation.posterior import sample_posterior as sample_posterior
 from .estimation.result import Estimate as Estimate
 from .estimation.result import FitResult as FitResult
+from .estimation.result import SourceMap as SourceMap
 from .estimation.result import load_result as load_result
 from .experiment.experiment import Experiment as Experiment
 from .experiment.recording import Recording as Recording

@@ -187,12 +187,18 @@ def detect(
     *,
     reading: Reading,
 ) -> None:
-    """Decode on-off keying from its pilots alone."""
+    """Decode each release's message from its pilots alone."""
     terminal.check_outputs([experiment, data], out)
     with terminal.progress_bar("decoding"):
-        result = mcident.detect(load_with(experiment, reading), data, detector=detector)
+        rig = load_with(experiment, reading)
+        result = mcident.detect(rig, data, detector=detector)
     if out:
         write_text(out, result.to_json() + "\n")
-    print(result.to_json() if json else result.symbols)
-    terminal.tell(f"expected share of wrong symbols: {result.error_rate:.2%}")
+    if json or rig.detect:
+        print(result.to_json() if json else result.symbols)
+    for name, found in result.releases.items():
+        label = f"{name}: " if len(result.releases) > 1 else ""
+        if not (json or rig.detect):
+            print(terminal.plain(label + found.message))
+        terminal.tell(f"{label}expected share of wrong symbols: {found.error_rate:.2%}")
     terminal.warn(result.warnings)

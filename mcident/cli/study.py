@@ -90,8 +90,11 @@ def error_rates(
         typer.Option(help="A setting and its values, as in release.amount=100,300; repeatable."),
     ] = None,
     detectors: Annotated[
-        str, typer.Option(help="Any of threshold, mmse, dfe, viterbi, adaptive.")
-    ] = "threshold,mmse,dfe,viterbi",
+        str | None,
+        typer.Option(
+            help="Any of threshold, mmse, dfe, viterbi, adaptive; by default those that suit."
+        ),
+    ] = None,
     knowledge: Annotated[
         str, typer.Option(help="Of the channel: true, estimated, or both with a comma.")
     ] = "true",
@@ -102,13 +105,16 @@ def error_rates(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Compare the detectors' bit error rates by simulation."""
+    """Compare the detectors' error rates by simulation."""
     from mcident.report.tables import error_rate_table
 
     terminal.check_outputs([experiment], out, pictures=[plot])
     rig = mcident.load(experiment)
     values = settings(sweep, ",", "release.amount=100,300")
-    lists: dict[str, Any] = {"detectors": detectors.split(","), "knowledge": knowledge.split(",")}
+    lists: dict[str, Any] = {
+        "detectors": detectors and detectors.split(","),
+        "knowledge": knowledge.split(","),
+    }
     with terminal.progress_bar("sending") as progress:
         result = mcident.error_rates(
             rig,

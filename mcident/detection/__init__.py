@@ -1,1 +1,1 @@
-"""Symbols from a signal, for on-off keying."""
+"""Messages from a signal: any alphabet, several senders, and all receivers."""

@@ -1,23 +1,19 @@
-"""`detect`: every detector behind one interface."""
+"""`detect`: the messages in a recording, and how sure each symbol is."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.model import Model
-from mcident.channel.numerics.pulse import Pulse
-from mcident.detection.adaptive import Decoded, learn_and_decode
-from mcident.detection.equalisers import by_feedback, by_mmse
-from mcident.detection.pilots import TOLERANCE, Pilots, as_bits, fit_pilots, settings_of
-from mcident.detection.reliability import doubts, unreliable
-from mcident.detection.rows import MAX_PHASES, Cutter
-from mcident.detection.taps import MAX_MEMORY, Taps, extent
-from mcident.detection.threshold import by_threshold
-from mcident.detection.trellis import by_viterbi
+from mcident.detection.acquisition import Arrival
+from mcident.detection.decoder import DETECTORS, Decoder, Detector, require_suitable
+from mcident.detection.evidence import usable
+from mcident.detection.pilots import fit_pilots
+from mcident.detection.reliability import FASTEST_CLOCK, Decoded, doubts, unreliable
+from mcident.detection.senders import senders_of
 from mcident.errors import InputError, Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import choice
@@ -25,25 +21,31 @@ from mcident.io.files import to_json
 from mcident.io.inputs import Trial, single
 from mcident.threads import single_threaded
 
-Detector = Literal["adaptive", "viterbi", "dfe", "mmse", "threshold"]
-DETECTORS: tuple[Detector, ...] = get_args(Detector)
+_CUT_SHORT = 0.95  # of a transmission, below which the stated length must be wrong
 
-_FIXED: dict[str, Callable[[Taps, Array, Array, int], Array]] = {
-    "viterbi": by_viterbi,
-    "dfe": by_feedback,
-    "mmse": by_mmse,
-    "threshold": by_threshold,
-}
-_MAX_PER_SYMBOL = 64
+
+@dataclass(frozen=True)
+class Message:
+    """What one release sent after its pilots, as places in its alphabet, and when it began.
+
+    `confidence` is the chance that each symbol is right, and `error_rate` the expected share of
+    wrong ones. `probabilities` holds each symbol's chance of being each word.
+    """
+
+    message: str
+    confidence: tuple[float, ...] = field(repr=False)
+    error_rate: float
+    start: float
+    probabilities: tuple[tuple[float, ...], ...] = field(repr=False)
 
 
 @dataclass(frozen=True)
 class Detection:
-    """The symbols, pilots included, and the release time of the first.
+    """`releases` holds each one's `Message`, and `error_rate` is their mean.
 
-    `channel` holds the values that describe the pilots' pulses. They serve for decoding and have
-    no error bars; `fit` is the way to measure them. `confidence` is the chance that each symbol is
-    right, and `error_rate` the expected share of wrong ones after the pilots.
+    `symbols`, `start` and `confidence` are those of the first release, slot by slot with its
+    pilots. `channel` holds the values that describe the pilots' pulses. They serve for decoding and
+    have no error bars; `fit` is the way to measure them.
     """
 
     symbols: str
@@ -53,159 +55,111 @@ class Detection:
     warnings: tuple[Notice, ...]
     error_rate: float = math.nan
     confidence: tuple[float, ...] = field(default=(), repr=False)
+    releases: Mapping[str, Message] = field(default_factory=dict, repr=False)
 
     def to_json(self) -> str:
-        return to_json({"format": 1, **vars(self), "warnings": [vars(w) for w in self.warnings]})
+        releases = {name: vars(message) for name, message in self.releases.items()}
+        warnings = [vars(warning) for warning in self.warnings]
+        return to_json({"format": 1, **vars(self), "warnings": warnings, "releases": releases})
 
 
-class Decoder:
-    """A known or estimated channel to the first receiver, and the noise `floor` + `shot` signal."""
+def _slots_recorded(arrival: Arrival, trial: Trial) -> int:
+    recorded = float(trial.recording.time[-1]) - arrival.start - arrival.onset
+    return math.floor(recorded / arrival.sender.interval) + 1
 
-    def __init__(self, experiment: Experiment, floor: float, shot: float) -> None:
-        self.experiment = experiment
-        self.floor = floor
-        self.shot = shot
-        self.interval = experiment["release.symbol_interval"]
-        self.receiver = experiment.receivers[0]
-        self.pulse: Pulse = Model(TOLERANCE / 10).pulse(experiment, 0, MAX_MEMORY * self.interval)
 
-    @staticmethod
-    def known(experiment: Experiment) -> "Decoder":
-        receiver = experiment.receivers[0]
-        noise = experiment.noise
-        floor, at_one = (
-            float(noise.law.variance(receiver.offset + s, s, receiver.gain, noise.sigma or 0.0))
-            for s in (0.0, 1.0)
+def _require_whole(arrival: Arrival, decoded: Decoded, trial: Trial) -> None:
+    sender = arrival.sender
+    held = _slots_recorded(arrival, trial)
+    if (
+        held < _CUT_SHORT * sender.slots - 2
+        and abs(decoded.drift) < FASTEST_CLOCK
+        and not decoded.least
+    ):
+        key = (
+            "detect.count"
+            if trial.experiment.detect
+            else sender.release.parameter("message_length")
         )
-        return Decoder(experiment, floor, at_one - floor)
-
-    @staticmethod
-    def from_pilots(pilots: Pilots) -> "Decoder":
-        fitted, signal, misses, _ = pilots
-        if fitted.noise.law.independent_counts:
-            return Decoder.known(fitted)
-        trend = np.column_stack([np.abs(signal), np.ones(len(signal))])
-        shot = max(float(np.linalg.lstsq(trend, misses**2)[0][0]), 0.0)
-        power = float(np.mean(misses**2))
-        return Decoder(
-            fitted, max(power - shot * float(np.mean(np.abs(signal))), 0.05 * power), shot
+        raise InputError(
+            f"{trial.label}: ends after about {held} of the {sender.slots} slots; lower {key}"
         )
 
-    def _signal(self, times: Array, readings: Array) -> tuple[Array, Array]:
-        """Times since the first release, and the readings above the baseline, turned upwards."""
-        kept = np.isfinite(readings)
-        receiver = self.receiver
-        above = (readings - self.experiment.baseline(times)[:, 0]) * np.sign(receiver.gain)
-        return times[kept] - self.experiment.release.time, above[kept]
 
-    def taps(self, times: Array) -> tuple[Taps, Array]:
-        """For a recording sampled at these times, and the ages of the first row's samples."""
-        count = int(
-            np.clip(round(self.interval * (len(times) - 1) / np.ptp(times)), 1, _MAX_PER_SYMBOL)
-        )
-        first, last = extent(self.pulse, self.interval, 1e-4)
-        rising = extent(self.pulse, self.interval, 0.01)[0]
-        step = self.interval / count
-        # On the recording's own grid, so that even samples need no interpolation.
-        origin = times[0] - self.experiment.release.time
-        ages = origin + step * (math.ceil((rising - origin) / step) + np.arange(count))
-        table = (
-            ages
-            + self.interval * np.arange(max(math.ceil((last - first) / self.interval), 1))[:, None]
-        )
-        pulse = abs(self.receiver.gain) * self.pulse(table)[:, :, 0]
-        return Taps(
-            pulse, self.floor, self.shot, self.experiment.noise.law.independent_counts
-        ), ages
-
-    def learn(self, times: Array, readings: Array, pilots: Array, count: int) -> Decoded:
-        since, values = self._signal(times, readings)
-        first, last = extent(self.pulse, self.interval, 1e-3)
-        ages = np.linspace(first, min(last, first + 60 * self.interval), 3000)
-        shape = self.pulse(ages)[:, 0]
-        peak = shape.max() + 1e-300
-
-        def pulse(symbols: Array) -> Array:
-            return np.asarray(self.pulse(symbols * self.interval)[:, 0] / peak)
-
-        # Rows begin where the pulse has clearly risen; what comes before belongs to the row before.
-        onset = float(ages[np.argmax(shape > 0.15 * peak)]) / self.interval
-        usual = float(np.trapezoid(shape, ages)) / self.interval / peak / 2 + 1e-3
-        phases = int(np.clip(round(self.interval * len(since) / np.ptp(since)), 1, MAX_PHASES))
-        cutter = Cutter(
-            since / self.interval, values / (peak * abs(self.receiver.gain)), onset, usual, phases
-        )
-        return learn_and_decode(cutter, pulse, pilots, count)
-
-    def decode(
-        self, detector: str, times: Array, readings: Array, pilots: Array, count: int
-    ) -> Array:
-        if detector == "adaptive":
-            return np.asarray(self.learn(times, readings, pilots, count).ones > 0.5)
-        since, values = self._signal(times, readings)
-        taps, ages = self.taps(times)
-        grid = ages + self.interval * np.arange(count + taps.delay)[:, None]
-        rows = np.interp(grid, since, values, right=np.nan)
-        bits = _FIXED[detector](taps, rows, pilots, count)
-        return np.concatenate([pilots.astype(bool), bits[len(pilots) :]])
-
-
-def first_receiver(trial: Trial) -> Trial:
-    name = trial.experiment.receivers[0].name
-    own = tuple(a for a in trial.experiment.artefacts if a.receiver in (None, name))
-    experiment = trial.experiment.with_tables(
-        receivers=trial.experiment.receivers[:1], artefacts=own
+def _judged(
+    arrival: Arrival, decoded: Decoded, decided: Array, trial: Trial
+) -> tuple[Message, list[Notice]]:
+    """The decided message, with chances that allow for all that speaks against it."""
+    sender = arrival.sender
+    words, slots = sender.words.shape
+    held = int(
+        np.clip((_slots_recorded(arrival, trial) - len(sender.pilots)) // slots, 0, sender.length)
     )
-    return Trial(trial.name, experiment, trial.recording.chosen({name: name}))
+    own = decoded.chances[np.arange(sender.length), decided]
+    reasons = doubts(decoded, float(np.mean(1 - own[:held])) if held else 0.0)
+    guessed = np.where(np.arange(sender.length) < held, 2 * decoded.least, 1.0)[:, None]
+    chances = (1 - guessed) * decoded.chances + guessed / words
+    confidence = chances[np.arange(sender.length), decided]
+    notices = [unreliable(sender.name, reasons)] if reasons else []
+    if held < sender.length:
+        text = f"the recording may end before the last {sender.length - held} symbol(s) arrive"
+        notices.append(Notice("cut-short", f"{sender.name}: {text}; they are guesses"))
+    message = Message(
+        message="".join(map(str, decided)),
+        confidence=tuple(confidence.tolist()),
+        error_rate=float(np.mean(1 - confidence)) if sender.length else 0.0,
+        start=arrival.start,
+        probabilities=tuple(map(tuple, chances.tolist())),
+    )
+    return message, notices
+
+
+def _messages(
+    decoder: Decoder, trial: Trial, detector: str, found: bool
+) -> Iterator[tuple[Message, list[Notice]]]:
+    """`found` says whether the first sender's pilots were."""
+    for arrival, decoded in zip(decoder.arrivals, decoder.beliefs(trial), strict=True):
+        if not found and len(decoder.arrivals) == 1:
+            decoded = replace(
+                decoded, faults=("its pilots were not found in the recording",), least=0.5
+            )
+        _require_whole(arrival, decoded, trial)
+        decided = decoded.chances.argmax(axis=1)
+        if detector != "adaptive" and found:
+            decided = decoder.fixed(detector, trial)
+        yield _judged(arrival, decoded, decided, trial)
 
 
 def detect(experiment: Experiment, data: Any, *, detector: Detector = "adaptive") -> Detection:
-    """Decode the first receiver's signal, knowing only `experiment.detect` of the symbols.
+    """Decode what each release has sent, from all receivers, knowing only its pilots and alphabet.
 
     The start and the channel are fitted to the pilots. "adaptive" then learns the link from its own
-    decisions, and gives each symbol's chance. The others take the fitted channel as fixed, and
-    their symbols are judged by those chances.
+    beliefs, and gives each symbol's chance. The others take the fitted channel as fixed, and their
+    symbols are judged by those chances.
+
+    >>> sent = link.replace({"release.symbols": "110100" + "0110"})
+    >>> received = mcident.simulate(sent, noise=True)
+    >>> mcident.detect(link, received).releases["release"].message
+    '0110'
     """
     choice("detector", detector, DETECTORS)
-    settings = settings_of(experiment)
-    trial = first_receiver(single(experiment, data, "detect"))
-    times = trial.recording.time
-    readings = trial.readings[:, 0]
-    pilots = as_bits(settings.pilots)
+    senders = senders_of(experiment)
+    require_suitable(detector, senders)
+    trial, left_out = usable(single(experiment, data, "detect"), min(s.interval for s in senders))
+    senders = senders_of(trial.experiment)  # with any event turned into a time
     with single_threaded():
-        decoder = Decoder.from_pilots(start := fit_pilots(trial))
-        fitted = decoder.experiment
-        warnings = list(trial.recording.warnings)
-        arrival = fitted.release.time + extent(decoder.pulse, decoder.interval, 0.5)[0]
-        held = math.floor((times[-1] - arrival) / decoder.interval) + 1
-        decoded = decoder.learn(times, readings, pilots, settings.count)
-        bits = decoded.ones > 0.5
-        if detector != "adaptive" and start.found:
-            bits = decoder.decode(detector, times, readings, pilots, settings.count)
-    chances = np.where(bits, decoded.ones, 1 - decoded.ones)
-    payload = slice(len(pilots), None)
-    doubt = np.minimum(decoded.ones, 1 - decoded.ones)[len(pilots) : max(held, len(pilots) + 1)]
-    reasons, least = doubts(decoded, pilots, float(doubt.mean()) if len(doubt) else 0.0)
-    if not start.found:
-        reasons = ["the pilots were not found in the recording"]
-        least = 0.5
-    if held < 0.95 * settings.count - 2 and start.found and abs(decoded.drift) < 0.02 and not least:
-        raise InputError(
-            f"{trial.label}: ends after about {held} of the {settings.count} symbols; "
-            "lower detect.count"
-        )
-    chances[payload] = np.minimum(chances[payload], 1 - least)
-    chances[max(held, len(pilots)) :] = 0.5
-    if held < settings.count:
-        message = f"the recording may end before the last {settings.count - held} symbol(s) arrive"
-        warnings.append(Notice("cut-short", f"{message}; they are guesses"))
-    warnings += [unreliable(reasons)] if reasons else []
+        pilots = fit_pilots(trial, senders)
+        decoder = Decoder.from_pilots(pilots, senders, trial)
+        messages, notices = zip(*_messages(decoder, trial, detector, pilots.found), strict=True)
+    first = messages[0]
+    slots = np.repeat(first.confidence, senders[0].words.shape[1])
     return Detection(
-        "".join("1" if bit else "0" for bit in bits),
-        fitted.release.time,
-        detector,
-        {name: fitted[name] for name in fitted.fit.free},
-        tuple(warnings),
-        float(np.mean(1 - chances[payload])) if settings.count > len(pilots) else 0.0,
-        tuple(chances.tolist()),
+        symbols=senders[0].train(np.array(list(first.message), int)),
+        start=first.start,
+        detector=detector,
+        channel={name: pilots.experiment[name] for name in pilots.experiment.fit.free},
+        warnings=(*trial.recording.warnings, *left_out, *(n for each in notices for n in each)),
+        error_rate=float(np.mean([message.error_rate for message in messages])),
+        confidence=(1.0,) * len(senders[0].pilots) + tuple(slots.tolist()),
+        releases={sender.name: message for sender, message in zip(senders, messages, strict=True)},
     )

@@ -1,97 +1,117 @@
-"""The start of a transmission and its channel, from the pilot symbols alone."""
+"""The channel and the start of the first transmission, from its pilots alone."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.errors import InputError
+from mcident.detection.evidence import Grid
+from mcident.detection.senders import Sender
+from mcident.errors import ComputationError
 from mcident.estimation.problem import Problem, descend, simplified
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, with_role
-from mcident.experiment.recording import Recording
-from mcident.experiment.settings import DetectSettings
+from mcident.experiment.parameters import Role, is_heights, with_role
 from mcident.io.inputs import Trial
 
 TOLERANCE = 0.01
-
-
-def as_bits(symbols: str) -> Array:
-    return np.array([symbol == "1" for symbol in symbols], int)
-
-
-def settings_of(experiment: Experiment) -> DetectSettings:
-    if experiment.detect is None:
-        raise InputError('the experiment has no [detect]; add pilots = "1011..." and count')
-    if experiment.release.symbol_interval is None or experiment.release.inlet:
-        raise InputError("decoding needs release.symbol_interval, and no release.inlet")
-    return experiment.detect
-
-
-def _unknowns(experiment: Experiment) -> tuple[str, ...]:
-    """What the user left free, else D and v0; the start; and the instrument's scale."""
-    name = experiment.receivers[0].name
-    free = [
-        n
-        for n in experiment.fit.free
-        if n != "release.heights" and n in experiment.parameter_names()
-    ]
-    transport = with_role(experiment.parameter_names(), Role.DIFFUSION, Role.SPEED)
-    free += [n for n in transport if not experiment.fit.free or experiment.get(n) is None]
-    free += ["release.time", f"{name}.gain"] + [f"{name}.offset"] * (
-        not experiment.noise.law.counts
-    )
-    return tuple(n for n in dict.fromkeys(free) if n != "release.amount")
+_BINS_IN_A_SLOT = 4  # are as good for the fit as more, and show the first rise with less noise
+_LEAST_SAMPLES = 20
+_MOST_MISFIT = 0.7  # of the pilots' own variance, beyond their noise
+_DETECTION = 30.0  # the least chi-square that they must explain
 
 
 class Pilots(NamedTuple):
-    """The fitted experiment, the pilots' signal and misses, and whether they were there at all."""
+    """The experiment with the fitted channel and start, and whether the pilots were there at all.
+
+    `signals` and `misses` hold an array for each receiver. `misfit` is their ratio in variance
+    at the `clearest` one.
+    """
 
     experiment: Experiment
-    signal: Array
-    misses: Array
+    signals: list[Array]
+    misses: list[Array]
+    clearest: int
+    misfit: float
     found: bool
 
 
-def _thinned(recording: Recording, step: float) -> Recording:
+def _unknowns(experiment: Experiment) -> tuple[str, ...]:
+    """What the user left free, else D and v0; the start; and the instruments' scales."""
+    known = experiment.parameter_names()
+    free = [name for name in experiment.fit.free if name in known and not is_heights(name)]
+    transport = with_role(known, Role.DIFFUSION, Role.SPEED)
+    free += [name for name in transport if not experiment.fit.free or experiment.get(name) is None]
+    free.append(experiment.release.parameter("time"))
+    for receiver in experiment.receivers:
+        free.append(receiver.parameter("gain"))
+        if not experiment.noise.law.counts:
+            free.append(receiver.parameter("offset"))
+    return tuple(name for name in dict.fromkeys(free) if name not in with_role(free, Role.STRENGTH))
+
+
+def _thinned(trial: Trial, step: float) -> Trial:
     """Averaged over steps, where it has several samples in each."""
-    (name,) = recording.signals
-    time, values = recording.own(name)
-    if len(time) * step < 2 * np.ptp(recording.time):
-        return recording
-    bins = np.unique((time - time[0]) // step, return_inverse=True)[1]
-    time, values = (np.bincount(bins, x) / np.bincount(bins) for x in (time, values))
-    return replace(recording, time=time, signals={name: values})
+    recording = trial.recording
+    if len(recording.time) * step < 2 * np.ptp(recording.time):
+        return trial
+    grid = Grid.of(trial, step, recording.time[0], recording.time[-1])
+    time = grid.origin + step * np.arange(grid.size)
+    signals = dict(zip(recording.signals, grid.values, strict=True))
+    return replace(trial, recording=replace(recording, time=time, signals=signals))
 
 
-def fit_pilots(trial: Trial) -> Pilots:
-    """For a trial with one receiver."""
-    experiment = simplified(trial.experiment)
-    settings = settings_of(trial.experiment)
-    fit = experiment.fit.model_copy(update={"free": _unknowns(experiment)})
-    experiment = experiment.with_values(
-        {"release.symbols": settings.pilots, "release.heights": None}
-    )
-    experiment = experiment.with_tables(fit=fit)
+def _stretch_of_pilots(trial: Trial, sender: Sender) -> Trial:
+    """The recording up to where the pilots end, counted from the first rise."""
     # Whatever the pilots are, the whole recording is a train.
-    as_train = replace(trial, experiment=experiment.with_values({"release.symbols": "11"}))
-    onset = Problem([as_train], False).data.traces[0].features.outline.onset
-    known = len(settings.pilots) - settings.pilots.index("1")
-    end = onset + (known - 0.3) * experiment["release.symbol_interval"]
-    recording = trial.recording.between(-np.inf, max(end, trial.recording.time[:20][-1]))
-    # A few samples in each symbol are as good for the fit, and show its first rise with less noise.
-    few = _thinned(recording, experiment["release.symbol_interval"] / 4)
-    thin = Problem([Trial(trial.name, experiment, few)], False)
+    train = trial.experiment.with_releases(symbols="11")
+    few = _thinned(replace(trial, experiment=train), sender.interval / _BINS_IN_A_SLOT)
+    onset = Problem([few], False).data.leaders[0].features.outline.onset
+    slots = len(sender.pilots) - np.flatnonzero(sender.pilots)[0]
+    end = max(onset + (slots - 0.3) * sender.interval, trial.recording.time[:_LEAST_SAMPLES][-1])
+    return replace(trial, recording=trial.recording.between(-np.inf, end))
+
+
+def _fitted(trial: Trial, sender: Sender) -> Pilots:
+    pilots = "".join(map(str, sender.pilots))
+    alone = simplified(trial.experiment).with_tables(release=sender.release, uncertainty={})
+    alone = alone.with_releases(symbols=pilots, heights=None)
+    alone = alone.with_free(_unknowns(alone))
+    stretch = _stretch_of_pilots(replace(trial, experiment=alone), sender)
+    thin = Problem([_thinned(stretch, sender.interval / _BINS_IN_A_SLOT)], False)
     x = descend(thin.objective(TOLERANCE), thin.found.starts[0], 6, 1.0).x
-    fitted = experiment.with_values(thin.values(x))
-    whole = Problem([Trial(trial.name, fitted, recording)], False)
-    data = whole.data
+    fitted = alone.with_values(thin.values(x))
+    whole = Problem([replace(stretch, experiment=fitted)], False)
     objective = whole.objective(TOLERANCE)
-    prediction = objective.predict(whole.point())
-    misses = data.values - prediction
-    explained = np.var(misses) - data.traces[0].features.noise ** 2 < 0.7 * np.var(prediction)
-    clear = len(prediction) * np.var(prediction) > 30 * np.var(misses)
-    return Pilots(
-        fitted, prediction - objective.baseline(whole.point()), misses, bool(explained and clear)
+    signal = objective.signal(whole.point())
+    misses = whole.data.values - objective.predict(whole.point())
+    best = whole.data.leaders[0]
+    power = np.var(signal[best.span]) + 1e-300
+    misfit = float((np.var(misses[best.span]) - best.features.noise**2) / power)
+    found = misfit < _MOST_MISFIT and len(best.rows) * power > _DETECTION * np.var(
+        misses[best.span]
     )
+    spans = {trace.receiver: trace.span for trace in whole.data.traces}
+    each = [spans.get(i, slice(0)) for i in range(len(fitted.receivers))]
+    return Pilots(
+        fitted,
+        [signal[s] for s in each],
+        [misses[s] for s in each],
+        best.receiver,
+        misfit,
+        bool(found),
+    )
+
+
+def fit_pilots(trial: Trial, senders: list[Sender]) -> Pilots:
+    """Those of the earliest sender. If the stated times do not tell which that
+    is, each is tried.
+    """
+    earliest = min(sender.release.time for sender in senders)
+    first, *others = (sender for sender in senders if sender.release.time == earliest)
+    found = [_fitted(trial, first)]
+    for sender in others:
+        with suppress(ComputationError):
+            found.append(_fitted(trial, sender))
+    return min(found, key=lambda pilots: pilots.misfit)

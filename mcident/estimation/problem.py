@@ -17,7 +17,7 @@ from mcident.estimation.assess.summary import Wishes, assess, curves_of
 from mcident.estimation.likelihood.covariance import predicted_covariance
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
-from mcident.estimation.prepare.blemishes import find_step
+from mcident.estimation.prepare.blemishes import find_clipped, find_step
 from mcident.estimation.prepare.features import white_noise
 from mcident.estimation.prepare.observations import observe
 from mcident.estimation.prepare.requirements import require_fittable
@@ -47,8 +47,8 @@ from mcident.io.inputs import Trial, gather
 # What those who take a problem may use of its stages.
 __all__ = [
     "ROUGH_TOLERANCE", "Memory", "Objective", "Optimum", "Problem", "Variable", "Wishes", "bounded",
-    "coordinates_of", "descend", "expected_scales", "find_step", "having", "identifier",
-    "separation", "simplified", "white_noise",
+    "coordinates_of", "descend", "expected_scales", "find_clipped", "find_step", "having",
+    "identifier", "separation", "simplified", "white_noise",
 ]  # fmt: skip
 
 

@@ -66,6 +66,8 @@ def design_plot(design: Design) -> Figure:
 def error_rate_plot(rates: ErrorRates) -> Figure:
     """Against the first setting, with a panel for each combination of the others."""
     first, *others = rates.swept or ("",)
+    if "release" in rates.columns:
+        others.append("release")
     groups = list(dict.fromkeys(tuple(row[name] for name in others) for row in rates.rows))[:9]
     figure, axes = panels(len(groups), size=(8, 3.8), sharex=True)
     detectors = list(dict.fromkeys(rates["detector"]))
@@ -98,10 +100,10 @@ def error_rate_plot(rates: ErrorRates) -> Figure:
             one.plot(x[rate == 0], high[rate == 0], "v", color=colour, fillstyle="none")
             if np.isfinite(exact).any():
                 one.plot(x, exact, "kx", label="threshold, analytic", zorder=5)
-        one.set(yscale="log", ylabel="bit error rate", ylim=(min(rates["high"]) / 20, 0.7))
+        one.set(yscale="log", ylabel="symbol error rate", ylim=(min(rates["high"]) / 20, 0.7))
         one.set_title(
             ", ".join(
-                text(f"{n} = {shown_value(v, setting_unit(n))}")
+                text(v if n == "release" else f"{n} = {shown_value(v, setting_unit(n))}")
                 for n, v in zip(others, group, strict=True)
             ),
             fontsize="medium",

@@ -116,21 +116,30 @@ def design_tables(design: Design) -> list[TextTable]:
 
 
 def error_rate_table(rates: ErrorRates) -> TextTable:
+    senders = ["release"] if "release" in rates.columns else []
     rows = [
         [
             *(shown_value(row[name], setting_unit(name)) for name in rates.swept),
-            row["detector"],
-            row["knowledge"],
+            *(row[name] for name in (*senders, "detector", "knowledge")),
             number(row["rate"], 2),
             f"{row['low']:.2g} to {row['high']:.2g}",
             number(row["analytic"], 2),
+            number(row["bit_error_rate"], 2),
+            number(row["information"]),
         ]
         for row in rates.rows
     ]
-    title = f"Bit error rates over {rates.rows[0]['symbols']} symbols each"
-    return TextTable(
-        title, [*rates.swept, "detector", "channel", "rate", "95% interval", "analytic"], rows
-    )
+    header = [
+        "detector",
+        "channel",
+        "symbols wrong",
+        "95% interval",
+        "analytic",
+        "bits wrong",
+        "bit/s",
+    ]
+    title = f"Error rates over {rates.rows[0]['symbols']} symbols each"
+    return TextTable(title, [*rates.swept, *senders, *header], rows)
 
 
 def residence_table(found: ResidenceTimes) -> TextTable:

@@ -1,21 +1,24 @@
-"""Bit error rates of the detectors, by simulation, over a sweep of settings."""
+"""Error rates of the detectors, by simulation, over a sweep of settings."""
 
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from mcident._types import Array, Progress
-from mcident.detection.decoding import DETECTORS, Decoder, Detector, first_receiver
-from mcident.detection.pilots import as_bits, fit_pilots
-from mcident.detection.taps import extent
-from mcident.detection.threshold import best_threshold
+from mcident.detection.decoder import DETECTORS, Decoder, Detector, require_suitable
+from mcident.detection.evidence import as_linear, usable
+from mcident.detection.fixed.taps import extent
+from mcident.detection.fixed.threshold import best_threshold
+from mcident.detection.pilots import fit_pilots
+from mcident.detection.senders import Sender, senders_of
 from mcident.errors import ComputationError, InputError
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.release import Release
 from mcident.experiment.settings import DetectSettings
 from mcident.experiment.table import choice, whole_number
 from mcident.io.inputs import Trial
@@ -25,61 +28,100 @@ from mcident.studies.settings import adjusted, combinations, in_units
 from mcident.studies.table import ResultTable
 
 Knowledge = Literal["true", "estimated"]
+Method = tuple[str, str]  # a detector, and its knowledge
 
+_FIXED: tuple[Detector, ...] = ("threshold", "mmse", "dfe", "viterbi")
 _FRAME = DetectSettings(pilots="10110001110100100001101011110010", count=1032)
-_BLOCK = 50
+_BLOCK = 50  # symbols, over which errors are counted to see whether they come in bursts
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ErrorRates(ResultTable):
     """Rows of the `swept` settings, `detector`, `knowledge`, `errors`, `symbols` and `rate`.
 
-    `low` and `high` bound the rate with 95% confidence. `analytic` is the threshold detector's
-    exact rate. `lost` counts the frames whose pilots were not found, which are decoded as zeros.
+    `rate` is that of symbols, and `low` and `high` bound it with 95% confidence. `bit_error_rate`
+    is for a Gray code, and `information` is the mutual information between what is sent and
+    decided, in bits per second. `analytic` is the threshold detector's exact rate. `lost` counts
+    the frames whose pilots were not found, which are decoded as zeros. Several senders have a row
+    each, by `release`.
     """
 
     swept: tuple[str, ...]
 
 
-def _times(experiment: Experiment, decoder: Decoder, count: int) -> Array:
-    """A whole number of samples a symbol, from before the first until the last has passed."""
-    interval = decoder.interval
+class _Outcome(NamedTuple):
+    """Of one sender in one frame. `confusion` counts each word sent by each word decided."""
+
+    errors: Array  # in each block
+    confusion: Array
+    lost: bool
+
+
+def _times(experiment: Experiment, decoder: Decoder) -> Array:
+    """A whole number of samples a slot, from before the first until the last has passed."""
+    interval = min(arrival.sender.interval for arrival in decoder.arrivals)
     step = interval / max(round(interval / (sample_times(experiment)[1])), 1)
-    end = experiment.release.time + (count + 7) * interval + extent(decoder.pulse, interval, 0.9)[1]
+    end = max(
+        arrival.start
+        + (arrival.sender.slots + 7) * arrival.sender.interval
+        + extent(pulse, interval, 0.9)[1]
+        for arrival in decoder.arrivals
+        for pulse in arrival.pulses
+    )
     return step * np.arange(-math.ceil(3 * interval / step), math.ceil(end / step))
 
 
-def _frame(
-    experiment: Experiment, methods: Sequence[tuple[str, str]], seed: tuple[int, int]
-) -> list[tuple[Array, bool]]:
-    """For each method the errors in each block of one frame, and whether its pilots were lost."""
-    assert experiment.detect is not None
-    rng = np.random.default_rng(seed)
-    pilots = as_bits(experiment.detect.pilots)
-    count = experiment.detect.count
-    bits = np.concatenate([pilots, rng.integers(0, 2, count - len(pilots))])
-    heights = np.maximum(1 + experiment.release.height_spread * rng.standard_normal(bits.sum()), 0)
-    sent = experiment.with_values(
-        {"release.symbols": "".join(map(str, bits)), "release.heights": tuple(heights)}
+def _sending(sender: Sender, message: Array, rng: np.random.Generator) -> Release:
+    train = sender.train(message)
+    spread = sender.release.height_spread * rng.standard_normal(len(train) - train.count("0"))
+    return sender.release.model_copy(
+        update={"symbols": train, "heights": tuple(np.maximum(1 + spread, 0))}
     )
-    known = Decoder.known(experiment)
-    decoders: dict[str, Decoder | None] = {"true": known}
-    times = _times(experiment, known, count)
-    recording = simulate(sent, times, noise=True, seed=int(rng.integers(2**59)))
-    trial = first_receiver(Trial("1", experiment, recording))
+
+
+def _estimated(trial: Trial, senders: list[Sender]) -> Decoder | None:
+    with suppress(ComputationError, InputError):
+        if (pilots := fit_pilots(trial, senders)).found or len(senders) > 1:
+            return Decoder.from_pilots(pilots, senders, trial)
+    return None
+
+
+def _outcome(sender: Sender, sent: Array, decided: Array | None) -> _Outcome:
+    lost = decided is None
+    decided = np.zeros_like(sent) if decided is None else decided
+    words = len(sender.words)
+    confusion = np.bincount(words * sent + decided, minlength=words**2).reshape(words, words)
+    errors = np.add.reduceat(
+        np.not_equal(decided, sent).astype(int), np.arange(0, len(sent), _BLOCK)
+    )
+    return _Outcome(errors, confusion, lost)
+
+
+def _frame(
+    experiment: Experiment, methods: Sequence[Method], seed: tuple[int, int]
+) -> list[list[_Outcome]]:
+    """For each method, each sender's outcome."""
+    rng = np.random.default_rng(seed)
+    senders = senders_of(experiment)
+    messages = [rng.integers(0, len(sender.words), sender.length) for sender in senders]
+    sent = experiment.with_tables(
+        releases=tuple(_sending(s, m, rng) for s, m in zip(senders, messages, strict=True))
+    )
+    decoders: dict[str, Decoder | None] = {
+        "true": (known := Decoder.known(as_linear(experiment), senders))
+    }
+    recording = simulate(sent, _times(experiment, known), noise=True, seed=int(rng.integers(2**59)))
+    trial = usable(Trial("1", experiment, recording), math.inf)[0]
     if any(knowledge == "estimated" for _, knowledge in methods):
-        decoders["estimated"] = None
-        with suppress(ComputationError, InputError):
-            if (start := fit_pilots(trial)).found:
-                decoders["estimated"] = Decoder.from_pilots(start)
+        decoders["estimated"] = _estimated(trial, senders)
     outcomes = []
     for detector, knowledge in methods:
-        decoder = decoders[knowledge]
-        decided = (
-            decoder.decode(detector, times, trial.readings[:, 0], pilots, count) if decoder else 0
-        )
-        wrong = np.not_equal(decided, bits)[len(pilots) :].astype(int)
-        outcomes.append((np.add.reduceat(wrong, np.arange(0, len(wrong), _BLOCK)), decoder is None))
+        decided: list[Array | None] = [None] * len(senders)
+        if (decoder := decoders[knowledge]) and detector == "adaptive":
+            decided = [decoded.chances.argmax(axis=1) for decoded in decoder.beliefs(trial)]
+        elif decoder:
+            decided = [decoder.fixed(detector, trial)]
+        outcomes.append(list(map(_outcome, senders, messages, decided)))
     return outcomes
 
 
@@ -102,47 +144,105 @@ def _rate(frames: Sequence[Array], symbols: int) -> dict[str, float]:
         "errors": errors,
         "symbols": symbols,
         "rate": rate,
-        "low": low * (errors > 0),
+        "low": low if errors else 0.0,
         "high": high,
     }
 
 
-def _analytic(experiment: Experiment) -> float:
-    decoder = Decoder.known(experiment)
-    return best_threshold(decoder.taps(_times(experiment, decoder, 1))[0]).error_rate
+def _bit_error_rate(confusion: Array) -> float:
+    """If neighbouring words differ in one bit."""
+    codes = np.arange(len(confusion)) ^ (np.arange(len(confusion)) >> 1)
+    differing = np.bitwise_count(codes[:, None] ^ codes)
+    return float(np.sum(confusion * differing) / confusion.sum() / math.ceil(math.log2(len(codes))))
+
+
+def _information(confusion: Array) -> float:
+    """In bits for each symbol."""
+    joint = confusion / confusion.sum()
+    apart = np.outer(joint.sum(axis=1), joint.sum(axis=0))
+    return float(special.rel_entr(joint, apart).sum() / math.log(2))
+
+
+def _analytic(experiment: Experiment, method: Method) -> float | None:
+    """The threshold detector's exact rate, where the link is linear and its pulses are even."""
+    linear = not any(
+        r.binding or r.full_scale or r.saturation is not None for r in experiment.receivers
+    )
+    if method != ("threshold", "true") or not linear or not experiment.channel.steady:
+        return None
+    if experiment.release.height_spread:
+        return None
+    decoder = Decoder.known(experiment, senders_of(experiment))
+    return best_threshold(decoder.taps(_times(experiment, decoder), np.zeros(1))[0]).error_rate
+
+
+def _summary(sender: Sender, frames: Sequence[_Outcome]) -> dict[str, float]:
+    confusion = np.sum([frame.confusion for frame in frames], axis=0)
+    return {
+        **_rate([frame.errors for frame in frames], int(confusion.sum())),
+        "bit_error_rate": _bit_error_rate(confusion),
+        "information": _information(confusion) / (sender.interval * sender.words.shape[1]),
+        "lost": sum(frame.lost for frame in frames),
+    }
+
+
+def _framed(experiment: Experiment) -> Experiment:
+    """With pilots and a length for each release that lacks them, and without any symbols."""
+    experiment = experiment.with_releases(symbols=None, heights=None)
+    first = experiment.releases[0]
+    plain = first.alphabet == ("0", "1") and not (first.pilots or first.message_length)
+    if experiment.detect or (plain and len(experiment.releases) == 1):
+        return experiment.with_tables(detect=experiment.detect or _FRAME)
+    rng = np.random.default_rng(0)
+    releases = []
+    for release in experiment.releases:
+        pilots = "".join(
+            rng.choice(release.alphabet, len(_FRAME.pilots) * len(release.alphabet) // 2)
+        )
+        usual = {"pilots": pilots, "message_length": _FRAME.count - len(_FRAME.pilots)}
+        releases.append(
+            release.model_copy(update={k: getattr(release, k) or v for k, v in usual.items()})
+        )
+    return experiment.with_tables(releases=tuple(releases))
 
 
 def error_rates(
     experiment: Experiment,
     sweep: Mapping[str, Sequence[float | str]] | None = None,
     *,
-    detectors: Sequence[Detector] = ("threshold", "mmse", "dfe", "viterbi"),
+    detectors: Sequence[Detector] | None = None,
     knowledge: Sequence[Knowledge] = ("true",),
     symbols: int = 10_000,
     seed: int = 0,
     workers: Workers | None = None,
     progress: Progress | None = None,
 ) -> ErrorRates:
-    """Send at least `symbols` random symbols to the first receiver at each combination of settings.
+    """Send at least `symbols` random symbols from each release at each combination of settings.
 
-    They go in frames as `experiment.detect` describes, by default 32 pilots and 1000 symbols. The
+    They go in frames with the experiment's pilots, by default 32 of them and 1000 symbols. The
     detectors know the "true" channel, or one "estimated" from each frame's pilots. All see the same
-    recordings.
+    recordings. They are by default the four fixed ones for on-off keying from one sender, and else
+    "adaptive".
+
+    >>> long = link.replace(release={**link.release.model_dump(), "message_length": 200})
+    >>> mcident.error_rates(long, detectors=["dfe"], symbols=200)["rate"]
+    [0.0]
     """
     whole_number("symbols", symbols, 1, 1e8)
     whole_number("seed", seed, 0)
-    for kind, names, known in (
-        ("detectors", detectors, DETECTORS),
-        ("knowledge", knowledge, ("true", "estimated")),
-    ):
-        for name in names or [""]:
-            choice(kind, name, known)
-    frame = experiment.detect or _FRAME
-    if frame.count == len(frame.pilots):
+    base = _framed(experiment)
+    senders = senders_of(base)
+    if detectors is None:
+        detectors = _FIXED if len(senders) == 1 and senders[0].is_on_off else ("adaptive",)
+    if not detectors or not knowledge:
+        raise InputError("detectors and knowledge each need at least one entry")
+    for detector in detectors:
+        choice("detectors", detector, DETECTORS)
+        require_suitable(detector, senders)
+    for known in knowledge:
+        choice("knowledge", known, ("true", "estimated"))
+    if not senders[0].length:
         raise InputError("detect.count leaves no symbols after the pilots; raise it")
-    base = experiment.with_values({"release.symbols": None, "release.heights": None}).with_tables(
-        detect=frame
-    )
     grid = combinations(
         {name: in_units(base, name, values) for name, values in (sweep or {}).items()}
     )
@@ -150,27 +250,19 @@ def error_rates(
     for case in cases:
         case.require_values()
         sample_times(case)
-    payload = frame.count - len(frame.pilots)
-    methods = [(d, k) for d in detectors for k in knowledge]
-    count = math.ceil(symbols / payload)
+    methods = [(detector, known) for detector in detectors for known in knowledge]
+    count = math.ceil(symbols / min(sender.length for sender in senders))
     tasks = [(case, methods, (seed, i)) for case in cases for i in range(count)]
-    outcomes = (workers or Workers()).map(_frame, tasks, progress)
+    frames = (workers or Workers()).map(_frame, tasks, progress)
     rows: list[dict[str, Any]] = []
     for i, (settings, case) in enumerate(zip(grid, cases, strict=True)):
-        for j, (detector, known_as) in enumerate(methods):
-            frames, lost = zip(
-                *(outcome[j] for outcome in outcomes[i * count : (i + 1) * count]), strict=True
-            )
-            exact = (
-                (detector, known_as) == ("threshold", "true")
-                and case.channel.steady
-                and not case.release.height_spread
-            )
-            row = {
-                **settings,
-                "detector": detector,
-                "knowledge": known_as,
-                **_rate(frames, count * payload),
-            }
-            rows.append({**row, "analytic": _analytic(case) if exact else None, "lost": sum(lost)})
+        for j, method in enumerate(methods):
+            for s, sender in enumerate(senders_of(case)):
+                outcomes = [frame[j][s] for frame in frames[i * count : (i + 1) * count]]
+                row: dict[str, Any] = {**settings, "detector": method[0], "knowledge": method[1]}
+                if len(senders) > 1:
+                    row["release"] = sender.name
+                rows.append(
+                    {**row, **_summary(sender, outcomes), "analytic": _analytic(case, method)}
+                )
     return ErrorRates(rows, tuple(grid[0]))

@@ -6,17 +6,24 @@ from typing import Any
 
 from mcident.experiment.table import choice
 from mcident.io.files import PathLike, write_csv
+from mcident.io.tabular import Tabular
 
 
-@dataclass(frozen=True, eq=False)
-class ResultTable:
-    """Rows as dictionaries in SI units; `pandas.DataFrame(table.rows)` makes a data frame."""
+@dataclass(frozen=True, eq=False, repr=False)
+class ResultTable(Tabular):
+    """Rows as dictionaries in SI units; `to_dataframe` makes a data frame."""
 
     rows: Sequence[Mapping[str, Any]]
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for row in self.rows for name in row))
+
+    def _records(self) -> Sequence[Mapping[str, Any]]:
+        return self.rows
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self.rows)} rows of {', '.join(self.columns)}>"
 
     def __getitem__(self, column: str) -> list[Any]:
         choice("column", column, self.columns)

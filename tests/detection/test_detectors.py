@@ -5,8 +5,8 @@ import pytest
 from support import ROOT, SECTION, UNIFORM, noisy, rig
 
 import mcident
-from mcident.detection.taps import Taps
-from mcident.detection.trellis import by_viterbi
+from mcident.detection.fixed.taps import Taps
+from mcident.detection.fixed.viterbi import by_viterbi
 
 SENT = "0110100111010001" + "".join(map(str, np.random.default_rng(0).integers(0, 2, 44)))
 PILOTS = {"pilots": SENT[:16], "count": len(SENT)}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mcident._types import Array
-from mcident.detection.taps import Taps
+from mcident.detection.fixed.taps import Taps
 
 _BINS = 512
 
@@ -45,7 +45,8 @@ def _not_above(taps: Taps, levels: Array, means: Array) -> Array:
 
 def _at_sample(taps: Taps, sample: int) -> Threshold:
     row, phase = divmod(sample, taps.pulse.shape[1])
-    column = np.maximum(taps.pulse[:, phase], 0)
+    taps = taps.column(phase)
+    column = np.maximum(taps.pulse[:, 0], 0)
     values, chances = _interference(np.delete(column, row))
     low = 0.0
     high = float(column.sum())

@@ -24,16 +24,24 @@ class Taps:
     """A 1 adds `pulse[j]` to the row of samples j symbols later.
 
     A sample of mean m has the variance `floor` + `shot` m. If `counts`, it is Poisson distributed
-    once `floor` is added.
+    once `floor` is added. A row holds the samples of all receivers, so both may differ by column.
     """
 
     pulse: Array
-    floor: float
-    shot: float
+    floor: Array | float
+    shot: Array | float
     counts: bool = False
 
     def variance(self, mean: Array) -> Array:
-        return self.floor + self.shot * np.maximum(mean, 0) + 1e-8 * float(self.pulse.max()) ** 2
+        least = 1e-8 * float(self.pulse.max()) ** 2
+        return np.asarray(self.floor + self.shot * np.maximum(mean, 0) + least)
+
+    def column(self, index: int) -> "Taps":
+        """With this one sample in each row."""
+        floor, shot = (
+            np.broadcast_to(x, self.pulse.shape[1])[index] for x in (self.floor, self.shot)
+        )
+        return Taps(self.pulse[:, [index]], float(floor), float(shot), self.counts)
 
     def mean(self, bits: Array) -> Array:
         """The rows of samples that these symbols cause, until the last one has faded."""

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mcident._types import Array
-from mcident.detection.taps import Taps
+from mcident.detection.fixed.taps import Taps
 
 _PAST_ROWS = 10
 
@@ -14,7 +14,7 @@ def _window_matrix(taps: Taps, before: int, after: int) -> tuple[Array, int]:
     memory = len(taps.pulse)
     lags = np.arange(-before, after + 1)[:, None] - np.arange(-before - memory + 1, after + 1)
     inside = (lags >= 0) & (lags < memory)
-    shares = taps.pulse[np.clip(lags, 0, memory - 1)] * inside[:, :, None]
+    shares = np.where(inside[:, :, None], taps.pulse[np.clip(lags, 0, memory - 1)], 0.0)
     return shares.transpose(0, 2, 1).reshape(-1, lags.shape[1]), before + memory - 1
 
 

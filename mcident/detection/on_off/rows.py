@@ -32,7 +32,6 @@ class Cutter:
     def __init__(
         self, times: Array, values: Array, onset: float, usual: float, phases: int
     ) -> None:
-        self.times = times
         self.onset = onset
         self.usual = usual
         self.phases = phases

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcident._types import Array
-from mcident.detection.rows import MAX_AHEAD, Rows
+from mcident.detection.on_off.rows import MAX_AHEAD, Rows
 
 # The noise is Student's, so that one odd row decides no symbol. This is half its degrees of freedom
 # and phases together; a whole number spares the logarithms.

@@ -5,39 +5,27 @@ it. So a wrong decision does not confirm itself, and the chances stay honest.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.detection.clock import CLOCKS, Clock, Timing, explained, smoothed
-from mcident.detection.response import Prior
-from mcident.detection.rows import BEHIND, MAX_AHEAD, Cutter, Rows, windows
-from mcident.detection.trellis import forward_backward
+from mcident.detection.clock import Clock, Timing, explained, smoothed
+from mcident.detection.on_off.response import Prior
+from mcident.detection.on_off.rows import BEHIND, MAX_AHEAD, Cutter, Rows, windows
+from mcident.detection.on_off.trellis import forward_backward
+from mcident.detection.reliability import Decoded, with_best_clock
 
-_PATHS, _FOLDS = 6, 8  # more of either lower the errors a little, and cost time in proportion
+# More of either lower the errors a little, and cost time in proportion.
+_PATHS = 6
+_FOLDS = 8
 _FOLD_ROWS = 12  # longer than a window of symbols, so that the folds share few of them
 _SPAN = 2000  # rows that are learnt from and decoded together
 _MAX_WINDOW = 12  # the trellis has 2 to this power states
-_FEW, _CAUTIOUS = 150, 7  # fewer symbols cannot rule out an effect this far ahead
+_FEW = 150  # symbols, which cannot rule out an effect as far ahead as
+_CAUTIOUS = 7
 _SWEEPS = 8  # at most; the first quarter of them only lets the decisions settle
 _NUDGE = 0.2  # symbols; over a shorter way, the noise makes most of a row's slope
-
-
-class Decoded(NamedTuple):
-    """The chance of a 1 for each symbol, and for each pilot as if it were unknown.
-
-    `misfit` is each symbol's squared miss over the usual one, and `drift` that of the clock.
-    """
-
-    ones: Array
-    pilots: Array
-    misfit: Array
-    drift: float
-
-    @property
-    def expected_errors(self) -> float:
-        return float(np.minimum(self.ones, 1 - self.ones).sum())
 
 
 def _simulated_prior(pulse: Callable[[Array], Array], cutter: Cutter) -> Prior:
@@ -54,6 +42,18 @@ def _simulated_prior(pulse: Callable[[Array], Array], cutter: Cutter) -> Prior:
     values += 0.05 * white + 0.006 * np.cumsum(wander) / phases**0.5
     rows = Cutter(times, values, cutter.onset, cutter.usual, phases)(np.arange(float(count)))
     return Prior.from_model(rows, windows(bits, 0, count, MAX_AHEAD, BEHIND))
+
+
+def _checked(decoded: Decoded, ones: Array, pilots: Array) -> Decoded:
+    """With a fault if the pilots' chances of a 1, when decoded like other symbols, surprise."""
+    ones = np.clip(ones, 1e-3, 1 - 1e-3)
+    right = np.where(pilots, ones, 1 - ones)
+    expected = -np.sum(ones * np.log(ones) + (1 - ones) * np.log(1 - ones))
+    if -np.log(right).sum() <= 2 * expected + 10:
+        return decoded
+    wrong = int(np.sum(right < 0.5))
+    fault = f"decoded like the other symbols, {wrong} of {len(ones)} pilots come out otherwise"
+    return replace(decoded, faults=(fault,), least=min(wrong / len(ones), 0.5))
 
 
 class _Learner:
@@ -78,7 +78,7 @@ class _Learner:
         self.rng = np.random.default_rng(0)
 
     def _rows(self, first: int, stop: int, shift: float = 0.0) -> Rows:
-        """They are numbered from -MAX_AHEAD."""
+        """The rows `first` to `stop`, `shift` symbols late. Row 0 is that of the first symbol."""
         return self.cutter(
             np.arange(first, stop) + self.delays[first + MAX_AHEAD : stop + MAX_AHEAD] + shift
         )
@@ -134,8 +134,8 @@ class _Learner:
         folds = np.where(index < decided, (index + turn) // _FOLD_ROWS % _FOLDS, -1)
         found = np.empty((end - begin, len(states)), np.float32)
         for fold in np.unique(folds):
-            others = 1.0 * ((np.arange(low, decided) + turn) // _FOLD_ROWS % _FOLDS != fold)
-            found[folds == fold] = prior.learn(taught, symbols, others).likelihoods(
+            others = (np.arange(low, decided) + turn) // _FOLD_ROWS % _FOLDS != fold
+            found[folds == fold] = prior.learn(taught, symbols, others.astype(float)).likelihoods(
                 rows[folds == fold], states
             )
         return found
@@ -149,7 +149,7 @@ class _Learner:
             if self._set_clock(low, decided) < 0.01:
                 break
         lead = max(begin - _MAX_WINDOW, 0)
-        known = np.concatenate([(self.ones[lead:begin] > 0.5) * 1, self.known[begin:end]])
+        known = np.concatenate([np.round(self.ones[lead:begin]).astype(int), self.known[begin:end]])
         ones, drawn = forward_backward(
             self._likelihoods(low, decided, lead, end), known, _PATHS, self.rng
         )
@@ -173,7 +173,9 @@ class _Learner:
         ones = np.mean(sweeps[len(sweeps) // 4 :], axis=0)
         misfit = self.misfit[MAX_AHEAD : MAX_AHEAD + self.count]
         assert blind is not None
-        return Decoded(ones, blind, misfit / np.median(misfit), self.timing.drift)
+        chances = np.column_stack([1 - ones, ones])[pilots:]
+        decoded = Decoded(chances, misfit[pilots:] / np.median(misfit), self.timing.drift)
+        return _checked(decoded, blind, self.pilots[pilots - len(blind) :])
 
     def _sweep(self) -> Array:
         """All symbols again, now that the link is learnt; a long transmission in stretches."""
@@ -201,16 +203,7 @@ def learn_and_decode(
 ) -> Decoded:
     """Times are in symbols since the first release, and values in peaks of the model's `pulse`.
 
-    A clock that is free to drift can talk itself into a slip. So the steady one is tried first, and
-    stands unless the free one leaves clearly less doubt. Where both read alike, they are averaged.
+    `count` includes the pilots.
     """
     prior = _simulated_prior(pulse, cutter)
-    runs = (_Learner(cutter, prior, clock, pilots, count).run() for clock in CLOCKS)
-    steady = next(runs)
-    if steady.expected_errors < 1e-3 * count:
-        return steady
-    free = next(runs)
-    if free.expected_errors < 0.7 * steady.expected_errors:
-        return free
-    alike = np.sum((free.ones > 0.5) != (steady.ones > 0.5)) < 2 * steady.expected_errors
-    return steady._replace(ones=(steady.ones + free.ones) / 2) if alike else steady
+    return with_best_clock(lambda clock: [_Learner(cutter, prior, clock, pilots, count).run()])[0]

@@ -1,0 +1,164 @@
+"""The readings that count as evidence, and their means on an even grid.
+
+Gaps, error codes, and a sensor that is stuck or clipped all count as no reading.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from mcident._types import Array
+from mcident.errors import InputError, Notice
+from mcident.estimation.problem import find_clipped
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.receiver import Receiver
+from mcident.io.inputs import Trial
+
+_FAR_OUT = 5.0  # times the usual range of the readings, beyond which one is a code
+_STUCK_SLOTS = 3
+_CHANCE = 1e-9  # of so many equal readings in a row, below which the sensor is stuck
+GAP = 3.0  # bins, or usual spacings, without a sample
+_MOST_BOUND = 0.98  # of the receptors, beyond which their count says nothing of the signal
+
+
+def _codes(values: Array) -> Array:
+    """A mask of the readings that lie far outside all others, however often one value comes."""
+    levels = np.unique(values)
+    low, high = np.quantile(levels, [0.02, 0.98], method="nearest")
+    low = max(low, levels[min(1, len(levels) - 1)])
+    high = min(high, levels[max(len(levels) - 2, 0)])
+    reach = _FAR_OUT * (high - low) if high > low else np.inf
+    return np.asarray((values < low - reach) | (values > high + reach))
+
+
+def _stuck(times: Array, values: Array, slot: float, counts: bool) -> Array:
+    """A mask of the runs of equal readings that the noise round them could not have left."""
+    stuck = np.zeros(len(values), bool)
+    same = np.diff(values) == 0
+    steps = np.abs(np.diff(values))
+    for (run,) in ndimage.find_objects(ndimage.label(same)[0]):
+        length = run.stop - run.start
+        if times[run.stop] - times[run.start] < _STUCK_SLOTS * slot or (
+            counts and not values[run.start]
+        ):
+            continue
+        around = np.concatenate([steps[: run.start][-50:], steps[run.stop :][:50]])
+        repeats = (np.sum(around < 1e-4 * np.ptp(values)) + 1) / (len(around) + 1)
+        stuck[run.start + 1 : run.stop + 1] = repeats**length < _CHANCE
+    return stuck
+
+
+def _signal(receiver: Receiver, times: Array, readings: Array) -> Array:
+    """What a sensor that bends, or binds, has seen, times its gain."""
+    signal = receiver.signal_behind(readings - receiver.offset)
+    if binding := receiver.binding:
+        if not (binding.on and binding.off and binding.receptors):
+            raise InputError(
+                f"{receiver.name}.binding: decoding needs its three values; fit them first"
+            )
+        share = np.minimum(signal / binding.receptors, _MOST_BOUND)
+        # dB/dt = on × signal × (receptors - B) - off × B, solved for the signal.
+        signal = (
+            np.gradient(-np.log1p(-share), times) + binding.off * share / (1 - share)
+        ) / binding.on
+    return np.asarray(receiver.gain * signal)
+
+
+def as_linear(experiment: Experiment) -> Experiment:
+    """With sensors whose readings are those that `usable` gives."""
+    receivers = [
+        r.model_copy(
+            update={"binding": None, "full_scale": None, "saturation": None, "offset": 0.0}
+        )
+        if r.binding or r.full_scale
+        else r.model_copy(update={"saturation": None})
+        for r in experiment.receivers
+    ]
+    linear = experiment.with_tables(receivers=tuple(receivers))
+    if any(r.binding or r.full_scale for r in experiment.receivers):
+        linear = linear.with_tables(noise=type(experiment.noise)())
+    return linear
+
+
+def usable(trial: Trial, slot: float) -> tuple[Trial, list[Notice]]:
+    """With NaN for each reading that is none, and with sensors made linear; and
+    what was left out.
+    """
+    recording = trial.recording
+    counts = trial.experiment.noise.law.counts
+    signals = {}
+    notices = []
+    for receiver in trial.experiment.receivers:
+        column = recording[receiver.name].copy()
+        rows = np.flatnonzero(np.isfinite(column))
+        faults = {}
+        if len(rows) > 2:
+            faults["error codes"] = rows[_codes(column[rows])]
+            rows = np.setdiff1d(rows, faults["error codes"])
+            faults["stuck"] = rows[_stuck(recording.time[rows], column[rows], slot, counts)]
+            faults["clipped"] = rows[find_clipped(column[rows], receiver, True) != 0]
+        for fault, lost in faults.items():
+            column[lost] = np.nan
+            if len(lost):
+                message = f"{len(lost)} reading(s) are {fault}, and count as none"
+                notices.append(Notice("no-reading", f"{trial.label}, '{receiver.name}': {message}"))
+        nonlinear = receiver.binding or receiver.full_scale
+        signals[receiver.name] = _signal(receiver, recording.time, column) if nonlinear else column
+    cleaned = replace(recording, signals=signals)
+    return replace(trial, experiment=as_linear(trial.experiment), recording=cleaned), notices
+
+
+def means_between(times: Array, values: Array, edges: Array) -> Array:
+    """The mean of the readings over each bin; NaN where it meets a gap."""
+    kept = np.isfinite(values)
+    if kept.sum() < 2:
+        return np.full(len(edges) - 1, np.nan)
+    spacing = float(np.median(np.diff(times)))
+    times = times[kept]
+    values = values[kept]
+    # Each sample stands for the times that are nearest to it.
+    bounds = np.concatenate(
+        [[times[0] - spacing / 2], (times[1:] + times[:-1]) / 2, [times[-1] + spacing / 2]]
+    )
+    sums = np.interp(edges, bounds, np.append(0.0, np.cumsum(values * np.diff(bounds))))
+    gaps = np.where(np.diff(times) > GAP * max(spacing, edges[1] - edges[0]), np.diff(times), 0.0)
+    missing = np.diff(np.interp(edges, times, np.append(0.0, np.cumsum(gaps))))
+    slack = 0.3 * np.diff(edges)
+    outside = (edges[:-1] < bounds[0] - slack) | (edges[1:] > bounds[-1] + slack)
+    covered = np.diff(np.clip(edges, bounds[0], bounds[-1]))
+    return np.where(
+        outside | (missing > slack), np.nan, np.diff(sums) / np.maximum(covered, 1e-300)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`values` (receivers, bins) are means over bins of `step` seconds; the first is
+    centred on `origin`.
+    """
+
+    origin: float
+    step: float
+    values: Array
+
+    @staticmethod
+    def of(trial: Trial, step: float, begin: float, end: float) -> "Grid":
+        """From `begin` to `end` in seconds, in line with the samples so that
+        even ones stay apart.
+        """
+        times = trial.recording.time
+        spacing = float(np.median(np.diff(times)))
+        first = times[0] - spacing / 2
+        first += step * math.floor((begin - first) / step)
+        edges = first + step * np.arange(math.ceil((end - first) / step) + 1)
+        values = np.array([means_between(times, column, edges) for column in trial.readings.T])
+        return Grid(first + step / 2, step, values)
+
+    @property
+    def size(self) -> int:
+        return int(self.values.shape[1])
+
+    def bin_of(self, time: float) -> float:
+        return (time - self.origin) / self.step

@@ -1,0 +1,1 @@
+"""The textbook detectors of on-off keying, which take the channel as known and fixed."""

@@ -1,0 +1,83 @@
+"""What each transmitter sends: its pilots, and then words of an alphabet, slot by slot."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.errors import InputError
+from mcident.experiment.experiment import Experiment
+from mcident.experiment.release import Release, digits_of
+
+
+@dataclass(frozen=True, eq=False)
+class Sender:
+    """`pilots` (slots,) and `words` (alphabet, slots) are heights, in units of the release's
+    amount.
+
+    The message has `length` symbols, and a slot lasts `interval` seconds.
+    """
+
+    release: Release
+    pilots: Array
+    words: Array
+    length: int
+    interval: float
+
+    @property
+    def name(self) -> str:
+        return self.release.name
+
+    @property
+    def slots(self) -> int:
+        return len(self.pilots) + self.length * int(self.words.shape[1])
+
+    @property
+    def is_on_off(self) -> bool:
+        return self.words.tolist() == [[0], [1]] and int(self.pilots.max()) == 1
+
+    @cached_property
+    def axes(self) -> Array:
+        """Orthonormal rows (dimensions, slots) that span the differences between its words."""
+        _, sizes, axes = np.linalg.svd(self.words - self.words.mean(axis=0), full_matrices=False)
+        return np.asarray(axes[sizes > 1e-9])
+
+    @cached_property
+    def points(self) -> Array:
+        """Each word's coordinates on those axes, from the mean word; shape
+        (alphabet, dimensions).
+        """
+        return np.asarray((self.words - self.words.mean(axis=0)) @ self.axes.T)
+
+    def heights(self, coordinates: Array) -> Array:
+        """Of all its slots, for a message with these coordinates (length, dimensions)."""
+        message = self.words.mean(axis=0) + coordinates[:, : len(self.axes)] @ self.axes
+        return np.concatenate([self.pilots, message.ravel()])
+
+    def expected_heights(self) -> Array:
+        return self.heights(np.zeros((self.length, len(self.axes))))
+
+    def train(self, message: Array) -> str:
+        """All its slots as digits, for a message of places in the alphabet."""
+        return "".join(map(str, np.concatenate([self.pilots, self.words[message].ravel()])))
+
+
+def _sender(release: Release, pilots: str | None, length: int | None) -> Sender:
+    if pilots is None or length is None:
+        raise InputError(
+            f"{release.name}: decoding needs its pilots and its message_length; add them, or for "
+            'on-off keying add [detect] with pilots = "1011..." and count'
+        )
+    if release.symbol_interval is None or release.inlet or release.rate:
+        raise InputError(
+            f"decoding needs {release.parameter('symbol_interval')}, and no inlet and no rate"
+        )
+    words = np.array([digits_of(word) for word in release.alphabet])
+    return Sender(release, digits_of(pilots), words, length, release.symbol_interval)
+
+
+def senders_of(experiment: Experiment) -> list[Sender]:
+    if settings := experiment.detect:
+        return [_sender(experiment.release, settings.pilots, settings.count - len(settings.pilots))]
+    return [_sender(r, r.pilots, r.message_length) for r in experiment.releases]
