@@ -36,7 +36,7 @@ from .filtering.recorded import reconstruct as reconstruct
 from .filtering.recorded import track as track
 from .filtering.tracker import Tracker as Tracker
 from .filtering.tracker import TrackPoint as TrackPoint
-from .io.experiment_file import load as load
+from .io.experiments.loading import load as load
 from .io.reader import read as read
 from .libraries.kalman_filter import kalman_filter as kalman_filter
 from .libraries.lmfit_model import lmfit_model as lmfit_model

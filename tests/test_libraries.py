@@ -16,7 +16,7 @@ from support import ROOT, assert_recovers, noisy, rig
 
 import mcident
 from mcident.compiled import compiled
-from mcident.io.units import to_si
+from mcident.io.quantities.units import to_si
 
 UNITS = pint.UnitRegistry()
 
@@ -126,11 +126,25 @@ def test_a_terminated_stream_keeps_its_rows_and_its_state(tmp_path):
     with subprocess.Popen(command, stdin=subprocess.PIPE, cwd=tmp_path) as process:
         process.stdin.write(b"".join((folder / "data.csv").read_bytes().splitlines(True)[:400]))
         process.stdin.flush()
-        while process.poll() is None and not any(
-            p.stat().st_size for p in tmp_path.glob(".*.part")
-        ):
+        while process.poll() is None and not (tmp_path / "s.json").exists():
             time.sleep(0.05)
         process.send_signal(signal.SIGTERM)
         process.wait(60)
     last = mcident.read(tmp_path / "o.csv").time[-1]
     assert json.loads((tmp_path / "s.json").read_text())["time"] == pytest.approx(last)
+
+
+def test_a_killed_stream_resumes_without_losing_or_repeating_a_row(tmp_path):
+    folder = ROOT / "datasets/drifting-pump"
+    words = ["track", folder / "experiment.toml", "-", "--out", "o.csv", "--state", "s.json"]
+    command = [sys.executable, "-m", "mcident", *words]
+    header, *rows = (folder / "data.csv").read_bytes().splitlines(True)[:101]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, cwd=tmp_path) as process:
+        process.stdin.write(b"".join([header, *rows[:60]]))
+        process.stdin.flush()
+        while process.poll() is None and not (tmp_path / "s.json").exists():
+            time.sleep(0.05)
+        process.kill()
+    subprocess.run(command, input=b"".join([header, *rows[60:]]), cwd=tmp_path, check=True)
+    sent = mcident.read(folder / "data.csv").time[:100]
+    assert mcident.read(tmp_path / "o.csv").time == pytest.approx(sent)

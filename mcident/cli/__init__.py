@@ -1,6 +1,7 @@
 """The `mcident` command. Commands import what they need as they run, so help is instant."""
 
 import atexit
+import errno
 import gc
 import io
 import os
@@ -14,6 +15,7 @@ import typer
 from mcident._version import __version__
 from mcident.cli import estimate, prepare, study, terminal
 from mcident.errors import ComputationError, InputError
+from mcident.io.files import unwritable
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -61,6 +63,9 @@ def main() -> None:
         terminal.tell(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            terminal.tell(f"error: {unwritable(error.filename or 'the output', error)}")
+            sys.exit(2)
         if os.environ.get("MCIDENT_TRACEBACK"):
             raise
         terminal.tell(

@@ -80,7 +80,7 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
 def load_with(path: Path, reading: Reading, keep_spikes: bool = False) -> Experiment:
     """The experiment, with the command line's reading options in place of its own."""
-    from mcident.io.experiment_file import load
+    from mcident.io.experiments.loading import load
     from mcident.io.reader import data_options
 
     experiment = load(path)

@@ -8,7 +8,7 @@ from mcident.errors import Notice
 from mcident.estimation.result import Curve, Estimate, FitResult
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import choice
-from mcident.io.experiment_file import to_document
+from mcident.io.experiments.loading import to_document
 from mcident.io.files import PathLike, to_json, write_text
 
 
@@ -92,7 +92,7 @@ class Diagnosis:
         """
         import tomli_w
 
-        from mcident.io.editing import edited_text
+        from mcident.io.experiments.editing import edited_text
 
         best = self.explanations[0]
         found = (

@@ -16,7 +16,7 @@ from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import bare, is_heights
 from mcident.experiment.table import suggest
-from mcident.io.experiment_file import from_document, to_document
+from mcident.io.experiments.loading import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
 from mcident.io.tabular import Tabular
 

@@ -13,13 +13,20 @@ from mcident.errors import InputError, Notice
 from mcident.experiment.table import suggest
 
 _OVERLOAD = 9e36  # SCPI writes 9.9e37, and netCDF fills with 9.97e36
+_LARGEST = 1e100  # beyond which sums of squares overflow
 
 
 def is_overload(readings: Any) -> Any:
-    """Whether they are codes such as 9.9e37, with which instruments mark that
-    they have no reading.
-    """
+    """Whether each is a code such as 9.9e37, by which an instrument says that it has no reading."""
     return np.abs(readings) >= _OVERLOAD
+
+
+def _overload_codes(values: Array) -> Array:
+    """A mask of them. In a signal whose other readings come near, they are readings too."""
+    codes = is_overload(values)
+    if codes.any() and np.any(np.abs(values[~codes]) > 1e-6 * _OVERLOAD):
+        return np.zeros(len(values), bool)
+    return np.asarray(codes)
 
 
 class Event(NamedTuple):
@@ -59,8 +66,20 @@ class Recording:
                 raise InputError(f"{self.source}: '{name}' needs one value for each time")
             if np.isinf(values).any():
                 raise InputError(f"{self.source}: '{name}' is infinite; use NaN for a gap")
+            if (codes := _overload_codes(values)).any():
+                signals[name] = np.where(codes, np.nan, values)
+                self._warn_of_codes(name, time[codes], values[codes])
+            elif np.any(np.abs(values) > _LARGEST):
+                raise InputError(f"{self.source}: '{name}' exceeds {_LARGEST:g}; scale it down")
         object.__setattr__(self, "time", time)
         object.__setattr__(self, "signals", signals)
+
+    def _warn_of_codes(self, name: str, times: Array, codes: Array) -> None:
+        message = (
+            f"{self.source}, '{name}': {len(codes)} overload code(s) such as {codes[0]:.3g} "
+            f"left out, the first at {times[0]:g} s"
+        )
+        object.__setattr__(self, "warnings", (*self.warnings, Notice("spikes", message)))
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.signals:

@@ -19,7 +19,7 @@ from mcident.filtering.running import Estimates, Method, RunningFilter
 from mcident.filtering.setup import Setup, prepare
 from mcident.filtering.startup import Startup, values_from_scratch
 from mcident.filtering.unknowns import require_trackable
-from mcident.io.experiment_file import from_document, to_document
+from mcident.io.experiments.loading import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
 from mcident.threads import single_threaded
 

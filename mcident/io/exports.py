@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from mcident._types import Array
-from mcident.errors import InputError
+from mcident.errors import InputError, Notice
 from mcident.experiment.settings import MAX_SAMPLES, DataOptions
-from mcident.io.cells import Column, Sheet, decimal_evidence, numbers
-from mcident.io.files import decode, encoding_of
-from mcident.io.text import split
+from mcident.io.cells.text import split
+from mcident.io.cells.values import Column, Sheet, decimal_evidence, numbers
+from mcident.io.files import decode, encoding_of, plain_line_ends
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,32 @@ class File:
         start = self.content[:16_000]
         with suppress(LookupError):
             encoding = self.options.encoding or encoding_of(start, guess=False)
-            return re.split(r"\r\n|\r|\n", start.decode(encoding, "replace").lstrip("\ufeff"))[:200]
+            return plain_line_ends(start.decode(encoding, "replace")).split("\n")[:200]
         return [""]
 
     @cached_property
-    def lines(self) -> list[str]:
-        """Instruments end every line, so a file whose last one is open has been cut."""
+    def _text(self) -> list[str]:
+        """All lines; the last is empty if the file ends with a line's end."""
         encoding = self.options.encoding or encoding_of(self.content, guess=True)
-        *lines, rest = decode(self.content, self.source, encoding).split("\n")
+        lines = decode(self.content, self.source, encoding).split("\n")
         if len(lines) > MAX_SAMPLES:
             raise InputError(f"{self.source}: the limit is {MAX_SAMPLES:,} rows; split the file")
-        if rest.strip():
-            raise self.damaged("its last line has no end", len(lines))
         return lines
+
+    @cached_property
+    def lines(self) -> list[str]:
+        return self._text if self._text[-1].strip() else self._text[:-1]
+
+    @property
+    def doubts(self) -> list[Notice]:
+        """A warning if the last line has no end and is shorter than the one before it."""
+        if "_text" not in vars(self) or len(self._text) < 2:  # a binary format
+            return []
+        before, last = (line.replace("-", "").strip() for line in self._text[-2:])
+        if not 0 < len(last) < len(before):
+            return []
+        message = f"row {len(self._text)} has no end and is short, so the file may be cut there"
+        return [Notice("cut-short", f"{self.source}: {message}")]
 
     def damaged(self, why: str, line: int | None = None) -> InputError:
         place = "" if line is None else f"row {line + 1}: "
@@ -78,10 +91,8 @@ class File:
         # Where marks are only ever followed by three digits, these instruments mean decimals.
         marks = set[str]().union(*(decimal_evidence(column.cells) for column in listed))
         comma = marks == {","} or (not marks and not any("." in cell for cell in listed[0].cells))
-        found = [
-            numbers(sheet, c, self.options.decimal or ".,"[comma], self.options.missing)
-            for c in listed
-        ]
+        mark = self.options.decimal or ("," if comma else ".")
+        found = [numbers(sheet, column, mark, self.options.missing) for column in listed]
         if not gaps and (empty := np.flatnonzero(np.isnan(found[0]))).size:
             raise self.damaged("a cell is empty", first + int(empty[0]))
         return found

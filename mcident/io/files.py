@@ -1,6 +1,7 @@
 """Reading and writing bytes, with errors that a user can act on."""
 
 import csv
+import errno
 import io
 import json
 import math
@@ -29,7 +30,7 @@ _MARKS = (
 
 
 @dataclass(frozen=True)
-class Carried:
+class FileInMemory:
     """A file's content under its name, for a worker that cannot see the disk."""
 
     name: str
@@ -43,7 +44,7 @@ class Carried:
 
 
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
-    if isinstance(path, Carried):
+    if isinstance(path, FileInMemory):
         return path.content
     try:
         with open(path, "rb") as file:
@@ -81,6 +82,12 @@ def encoding_of(content: bytes, guess: bool) -> str:
     return "utf-8"
 
 
+def plain_line_ends(text: str) -> str:
+    """With a line feed for each line's end, and without a byte order mark."""
+    text = text.lstrip("\ufeff")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
 def decode(content: bytes, source: object, encoding: str | None = None) -> str:
     """Text in any common encoding, with plain line ends."""
     try:
@@ -90,10 +97,10 @@ def decode(content: bytes, source: object, encoding: str | None = None) -> str:
             f"{source}: cannot be decoded as text ({error}); save it as UTF-8, or for data "
             "state --encoding"
         ) from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    text = text.rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{source}: this is neither text nor a known format; export it as CSV")
-    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+    return plain_line_ends(text)
 
 
 def check_output(path: PathLike | None, inputs: Iterable[PathLike] = ()) -> None:
@@ -105,6 +112,13 @@ def check_output(path: PathLike | None, inputs: Iterable[PathLike] = ()) -> None
         raise InputError(f"{path}: this is also an input, which would be lost; choose another name")
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"{path}: cannot be written; name a file in a folder that exists")
+
+
+def unwritable(path: object, error: OSError) -> InputError:
+    """The error for an output that the system has refused."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return InputError(f"{path}: the disk is full; free some space, or write to another disk")
+    return InputError(f"{path}: cannot be written ({error.strerror}); choose another")
 
 
 @contextmanager
@@ -126,7 +140,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         os.replace(scratch, target)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}); choose another") from None
+        raise unwritable(path, error) from None
     finally:
         if scratch.exists():
             scratch.unlink()

@@ -13,9 +13,9 @@ from mcident.experiment.recording import Recording, match_columns
 from mcident.experiment.release import Inlet, Release
 from mcident.experiment.settings import DataOptions, Run
 from mcident.experiment.table import suggest
-from mcident.io.arrays import is_pair
+from mcident.io.cells.words import folded
 from mcident.io.reader import read_with
-from mcident.io.time_units import folded
+from mcident.io.table.arrays import is_pair
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,13 @@ from mcident._types import Array
 from mcident.errors import InputError, Notice
 from mcident.experiment.recording import match_columns
 from mcident.experiment.settings import DataOptions
-from mcident.io.cells import Column, Sheet, kind_of, numbers
-from mcident.io.clocks import clock_seconds
-from mcident.io.layout import find_header
-from mcident.io.reader import signal_columns
-from mcident.io.text import choose_delimiter, is_comment, split
-from mcident.io.timebase import ASSUMED, pick, seconds_per_unit, time_columns, time_unit_notice
+from mcident.io.cells.text import choose_delimiter, is_comment, split
+from mcident.io.cells.values import Column, Sheet, kind_of, numbers
+from mcident.io.recording.from_table import signal_columns
+from mcident.io.table.header import find_header
+from mcident.io.time_axis.clocks import clock_seconds
+from mcident.io.time_axis.columns import pick, time_columns
+from mcident.io.time_axis.seconds import ASSUMED, seconds_per_unit, time_unit_notice
 
 _SOURCE = "standard input"
 
@@ -50,7 +51,8 @@ class _Layout:
         self.warnings = list[Notice]()
         if self.clock and not self.clock.clock:
             self.scale, remark = seconds_per_unit(self.sheet, self.clock, options)
-            self.warnings += [time_unit_notice(self.sheet, self.clock)] * (remark == ASSUMED)
+            if remark == ASSUMED:
+                self.warnings.append(time_unit_notice(self.sheet, self.clock))
         signals = signal_columns(self.sheet, options, self.clock)
         found = match_columns(list(signals), names, _SOURCE, bool(options.columns) or not labels)
         self.signals = [list(signals.values())[i] for i in found]

@@ -13,7 +13,7 @@ from mcident.diagnosis.result import Diagnosis
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
-from mcident.io.experiment_file import to_document
+from mcident.io.experiments.loading import to_document
 from mcident.io.files import PathLike, write_text
 from mcident.report import signal_plots
 from mcident.report.diagnoses import diagnosis_plot, diagnosis_tables, diagnosis_words

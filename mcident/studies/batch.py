@@ -14,7 +14,7 @@ from mcident.errors import ComputationError, InputError
 from mcident.estimation.fitting import fit
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import is_heights
-from mcident.io.files import Carried, PathLike, check_output, read_bytes, to_json
+from mcident.io.files import FileInMemory, PathLike, check_output, read_bytes, to_json
 from mcident.studies.parallel import Workers
 from mcident.studies.table import ResultTable
 
@@ -27,7 +27,7 @@ def _failed(message: str) -> Row:
     return {"status": "failed", "message": " ".join(message.split())}
 
 
-def _fit_file(experiment: Experiment, file: Carried) -> Row:
+def _fit_file(experiment: Experiment, file: FileInMemory) -> Row:
     try:
         result = fit(experiment, file)
     except (InputError, ComputationError) as error:
@@ -89,10 +89,10 @@ def batch(
     rows: dict[int, Row] = {}
     pending: list[tuple[int, str]] = []
 
-    def tasks(known: dict[str, Row]) -> Iterator[tuple[Experiment, Carried]]:
+    def tasks(known: dict[str, Row]) -> Iterator[tuple[Experiment, FileInMemory]]:
         for i, path in enumerate(paths):
             try:
-                file = Carried(str(path), read_bytes(path))
+                file = FileInMemory(str(path), read_bytes(path))
             except InputError as error:
                 rows[i] = _failed(str(error))
                 continue

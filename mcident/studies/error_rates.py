@@ -231,7 +231,11 @@ def error_rates(
     whole_number("symbols", symbols, 1, 1e8)
     whole_number("seed", seed, 0)
     base = _framed(experiment)
-    senders = senders_of(base)
+    grid = combinations(
+        {name: in_units(base, name, values) for name, values in (sweep or {}).items()}
+    )
+    cases = [adjusted(base, settings) for settings in grid]
+    senders = senders_of(cases[0])
     if detectors is None:
         detectors = _FIXED if len(senders) == 1 and senders[0].is_on_off else ("adaptive",)
     if not detectors or not knowledge:
@@ -243,10 +247,6 @@ def error_rates(
         choice("knowledge", known, ("true", "estimated"))
     if not senders[0].length:
         raise InputError("detect.count leaves no symbols after the pilots; raise it")
-    grid = combinations(
-        {name: in_units(base, name, values) for name, values in (sweep or {}).items()}
-    )
-    cases = [adjusted(base, settings) for settings in grid]
     for case in cases:
         case.require_values()
         sample_times(case)

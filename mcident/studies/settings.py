@@ -9,7 +9,7 @@ from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import unit_of
 from mcident.experiment.table import choice
-from mcident.io.units import to_si
+from mcident.io.quantities.units import to_si
 
 MAX_POINTS = 10_000
 _OTHERS = {

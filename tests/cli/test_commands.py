@@ -110,7 +110,7 @@ def test_studies_and_detection(run):
         ("fit experiment.toml data.csv --column volts", "choose from 1: 'time', 2: 'rx'"),
         ("simulate experiment.toml --out no/such/folder.csv", "folder that exists"),
         ("init", "exists already"),
-        ("detect experiment.toml data.csv", "no [detect]"),
+        ("detect experiment.toml data.csv", "add [detect]"),
         ("design experiment.toml --vary rx.zz=1:2", "did you mean 'rx.z'"),
     ],
 )

@@ -71,33 +71,66 @@ def unicorn(axis="min"):
 
 def procoda():
     """It runs past midnight."""
-    rows = [f"{(t - 2) / 86400 % 1:.12f}\t{y}" for t, y in zip(TIMES, VALUES, strict=True)]
+    rows = [f"{(t - 2) / 86400 % 1:.12f}\t{y:.2f}" for t, y in zip(TIMES, VALUES, strict=True)]
     return text("Day fraction since midnight on \tdye (mV)", *rows[:2], "pulse", *rows[2:])
 
 
-def andi():
+def labview():
+    """Two segments that each count from their own start, with decimal commas and no time column."""
+
+    def segment(clock, rows):
+        return [
+            "Channels\t1\t",
+            f"Samples\t{len(rows)}\t",
+            "Date\t2026/01/05\t",
+            f"Time\t{clock}\t",
+            "Y_Unit_Label\tmV\t",
+            "X0\t0,0E+0\t",
+            "Delta_X\t6,0E-1\t",
+            "***End_of_Header***\t\t",
+            "X_Value\tuv\tComment",
+            *(f"\t{y}".replace(".", ",") for _, y in rows),
+        ]
+
+    head = ["LabVIEW Measurement\t", "Separator\tTab", "X_Columns\tNo", "***End_of_Header***\t"]
+    first = segment("09:59:59,5", ROWS[:2])
+    return text(*head, "\t", *first, "\t", *segment("10:00:00,7", ROWS[2:]))
+
+
+def andi(values=VALUES, **attributes):
     stored = netcdf_file(buffer := io.BytesIO(), "w")
-    stored.detector_unit, stored.retention_unit = "mV", "seconds"
+    for key, value in (attributes or {"retention_unit": "seconds"}).items():
+        setattr(stored, key, value)
     stored.createDimension("point_number", len(VALUES))
-    stored.createVariable("ordinate_values", "d", ("point_number",))[:] = VALUES
+    stored.createVariable("ordinate_values", "d", ("point_number",))[:] = values
     stored.createDimension("one", 1)
     stored.createVariable("actual_sampling_interval", "d", ("one",))[:] = 0.6
     stored.flush()
     return buffer.getvalue()
 
 
-def chemstation(version):
-    size, factor = (0x400, 0x284) if version == "30" else (0x1800, 0x127C)
+def chemstation(version, counts=COUNTS):
+    size, factor = (0x400, 0x284) if len(version) == 2 else (0x1800, 0x127C)
     head = bytearray(size)
     head[: 1 + len(version)] = bytes([len(version)]) + version.encode()
-    struct.pack_into(">Iff" if version == "179" else ">Iii", head, 0x116, len(COUNTS), 0, 4200)
+    if len(version) == 2:
+        head[4:17] = b"\x0cLC DATA FILE"
+    struct.pack_into(
+        ">Iii" if version in ("30", "130") else ">Iff", head, 0x116, len(COUNTS), 0, 4200
+    )
     struct.pack_into(">d", head, factor, 0.01)
     if version == "179":
         return bytes(head) + struct.pack("<8d", *COUNTS)
+    if version in ("81", "181"):
+        whole = (b"\x7f\xff" + count.to_bytes(6, signed=True) for count in counts[:-2])
+        first, second = np.diff(counts[-3:]).tolist()
+        return bytes(head) + b"".join(whole) + struct.pack(">3h", first, second - first, 0)
     samples = b"".join(struct.pack(">hi", -0x8000, count) for count in COUNTS)
     return bytes(head) + b"\x10\x08" + samples + b"\0\0"
 
 
 COUNTED = {make.__name__: make() for make in (karat, labsolutions, chromeleon, andi)}
-COUNTED |= {f"chemstation {version}": chemstation(version) for version in ("30", "130", "179")}
-EXPORTS = COUNTED | {make.__name__: make() for make in (empower, unicorn, procoda)}
+COUNTED |= {
+    f"chemstation {version}": chemstation(version) for version in ("30", "81", "130", "179", "181")
+}
+EXPORTS = COUNTED | {make.__name__: make() for make in (empower, unicorn, procoda, labview)}

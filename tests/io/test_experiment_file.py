@@ -6,8 +6,8 @@ import pytest
 from support import ROOT
 
 import mcident
-from mcident.io.common_units import UNITS, converted
 from mcident.io.files import replacing
+from mcident.io.quantities.common_units import UNITS, converted
 
 TEMPLATE = (ROOT / "mcident/io/templates/general.toml").read_text("utf-8")
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from made_up_exports import COUNTED, EXPORTS, TIMES, VALUES, unicorn
+from made_up_exports import COUNTED, COUNTS, EXPORTS, TIMES, VALUES, andi, chemstation, unicorn
 from support import assert_recovers, blind, capillary, codes, noisy
 
 import mcident
@@ -67,10 +67,56 @@ def test_without_its_extra_chemstation_says_what_to_install(read, monkeypatch):
 def test_a_cut_file_is_never_taken_for_the_whole(read, name):
     whole = EXPORTS[name]
     for size in range(len(whole) - 64, len(whole)):
-        # A format that states no count cannot show a cut at the end of a line.
-        if name in COUNTED or not whole[:size].rstrip(b"\0\t").endswith((b"\r", b"\n")):
-            with suppress(mcident.InputError):
-                assert first(read(whole[:size]))[1] == pytest.approx(VALUES), size
+        with suppress(mcident.InputError):
+            values = first(recording := read(whole[:size]))[1]
+            # A format that states no count cannot show a cut at the end of a line.
+            expected = VALUES if name in COUNTED else VALUES[: len(values)]
+            assert values == pytest.approx(expected) or codes(recording) == ["cut-short"], size
+
+
+@pytest.mark.parametrize("name", ["karat", "chromeleon", "procoda", "labsolutions", "labview"])
+@pytest.mark.parametrize("end", [b"\r\n", b"\r"])
+def test_any_line_end_will_do_and_the_last_may_be_missing(read, name, end):
+    recording = read(EXPORTS[name].rstrip().replace(b"\r\n", end))
+    assert (first(recording)[1], codes(recording)) == (pytest.approx(VALUES), [])
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("procoda", b"\t", b","),
+        ("labsolutions", b"R.Time (min)", b"Ret.Time"),
+        ("empower", b'"SampleName"\t"Channel"\r\n"blank"', b'"Injection Id"\t"Channel"\r\n1012'),
+    ],
+)
+def test_dialects(read, name, old, new):
+    time, values = first(read(EXPORTS[name].replace(old, new)))
+    assert (time, values) == (pytest.approx(TIMES, abs=1e-6), pytest.approx(VALUES))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("labsolutions", {"rows": (9, 16)}),
+        ("labsolutions", {"time": 1}),
+        ("labsolutions", {"delimiter": ","}),
+        ("karat", {"rate": 2, "rows": (6, 13)}),
+    ],
+)
+def test_an_export_read_as_a_plain_table_keeps_its_multiplier(read, name, options):
+    assert first(read(EXPORTS[name], **options))[1] == pytest.approx(VALUES)
+
+
+def test_andi_heeds_its_unit_and_its_marks_for_absent_readings(read):
+    time, values = first(read(andi([1, -9999, 9.97e36, 4, 5, 6, 7, 8], retention_units="minutes")))
+    assert (time[:2].tolist(), values[:2].tolist()) == (pytest.approx([0, 108]), [1, 4])
+    with pytest.raises(mcident.InputError, match="'scans' is not known"):
+        read(andi(retention_unit="scans"))
+
+
+def test_chemstation_counts_do_not_wrap(read):
+    counts = [2**31 + count for count in COUNTS]
+    assert first(read(chemstation("181", counts)))[1] == pytest.approx(np.array(counts) / 100)
 
 
 @pytest.mark.parametrize("name", EXPORTS)

@@ -1,20 +1,18 @@
 """Instruments' own exports. A format is one module here, and is found by being here.
 
-It has `recognises(file) -> bool`, which looks at the content, and `read(file) -> Export`.
+It has `recognises(file) -> bool`, which looks at the content, and `read(file) -> Export`. A format
+of text that states multipliers also has `factors(file, lines) -> Array`, which gives the one for
+each of these lines when a user reads the file as a plain table.
 """
 
 import pkgutil
 from importlib import import_module
+from types import ModuleType
 
 from mcident.io.exports import File
-from mcident.io.signals import Export
 
 
-def read_export(file: File) -> Export | None:
+def format_of(file: File) -> ModuleType | None:
     """None if the file is in none of these formats."""
-    for found in pkgutil.iter_modules(__path__):
-        module = import_module(f"{__name__}.{found.name}")
-        if module.recognises(file):
-            export: Export = module.read(file)
-            return export
-    return None
+    modules = (import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__))
+    return next((module for module in modules if module.recognises(file)), None)

@@ -1,4 +1,4 @@
-"""Agilent ChemStation and OpenLab `.ch` files, read by rainbow.
+"""Agilent ChemStation and OpenLab `.ch` files, read by rainbow but for versions 81 and 181.
 
 Their times follow from the first, the last and the number of samples. So a file that is read in
 part gives a stretched signal, and rainbow does not check for that.
@@ -14,17 +14,24 @@ from typing import Any
 
 import numpy as np
 
+from mcident._types import Array
 from mcident.errors import InputError
 from mcident.io.exports import File
-from mcident.io.signals import Export, Signal
+from mcident.io.recording.signals import Export, Signal
 
-_READ = ("30", "130", "179", "181")
+_READ = ("30", "81", "130", "179", "181")
 _HEADER = 0x1800
+_COUNT_AT = 0x116
+_TIMES_AT = 0x11A
+# Versions that hold second differences: where the samples begin, and where their factor stands.
+_DIFFERENCED = {"81": (0x400, 0x284), "181": (_HEADER, 0x127C)}
+_RESTART = 0x7FFF  # in place of a difference; the whole value follows in six bytes
 
 
 def _version(file: File) -> str:
     found = re.match(rb"\x01\d|\x02\d\d|\x03\d\d\d", file.content)
-    return found[0][1:].decode() if found and file.content[4:6] == b"\0\0" else ""
+    titled = re.match(rb"\0\0|\x0c[LG]C DATA FILE", file.content[4:20])
+    return found[0][1:].decode() if found and titled else ""
 
 
 def recognises(file: File) -> bool:
@@ -59,16 +66,11 @@ def _whole(file: File, span: float, count: int) -> bool:
         if longer and len(longer.data) == count + 1:
             return bool(longer.data[-1] == longer.data[-2])
         return content.endswith(bytes(6)) and _is_round(span, count)  # padded after the mark
-    stated = int.from_bytes(content[0x116:0x11A])  # not every writer fills it in
-    cut = stated > count and _is_round(span, stated)
-    return not cut and (_version(file) == "181" or (len(content) - _HEADER) % 8 == 0)
+    return (len(content) - _HEADER) % 8 == 0
 
 
-def read(file: File) -> Export:
-    if (version := _version(file)) not in _READ:
-        raise InputError(
-            f"{file.source}: ChemStation version {version} is not read; export it as AIA or CSV"
-        )
+def _by_rainbow(file: File, span: float) -> tuple[Array, str, str]:
+    """The values, and the signal's name and unit."""
     try:
         parsed = _parsed(file.content)
     except ImportError:
@@ -78,16 +80,59 @@ def read(file: File) -> Export:
         ) from None
     if parsed is None or len(parsed.data) < 2:
         raise file.damaged("its samples cannot be decoded")
-    values = np.asarray(parsed.data, dtype=float)[:, 0]
-    first, last = (
-        ms / 1000
-        for ms in struct.unpack_from(
-            ">ii" if version in ("30", "130") else ">ff", file.content, 0x11A
-        )
-    )
-    if not (first < last < 1e9 and _whole(file, last - first, len(values))):
+    if not _whole(file, span, len(parsed.data)):
         raise file.damaged("its samples end before its time does")
-    name = parsed.metadata.get("signal") or "signal"
-    unit = parsed.metadata.get("unit", "")
+    values = np.asarray(parsed.data, dtype=float)[:, 0]
+    return values, parsed.metadata.get("signal") or "signal", parsed.metadata.get("unit", "")
+
+
+def _from_differences(file: File, span: float) -> tuple[Array, str, str]:
+    """Like `_by_rainbow`, which wraps counts from 2³¹ up and takes the end mark for a sample."""
+    at, factor_at = _DIFFERENCED[_version(file)]
+    content = file.content
+    counts = []
+    count = slope = change = 0
+    while at + 2 <= len(content):
+        change = int.from_bytes(content[at : at + 2], signed=True)
+        at += 2
+        if change == _RESTART:
+            count = int.from_bytes(content[at : at + 6], signed=True)
+            slope = 0
+            at += 6
+        else:
+            slope += change
+            count += slope
+        counts.append(count)
+    if at != len(content) or len(counts) < 3:
+        raise file.damaged("its samples cannot be decoded")
+    is_sample = _is_round(span, len(counts)) and not _is_round(span, len(counts) - 1)
+    if change == 0 and not is_sample:  # the end mark
+        counts.pop()
+    (factor,) = struct.unpack_from(">d", content, factor_at)
+    if _version(file) == "81":
+        unit = content[0x245 : 0x245 + content[0x244]].decode("latin-1")
+    else:
+        unit = content[0x104D : 0x104D + 2 * content[0x104C]].decode("utf-16-le", "replace")
+    with np.errstate(all="ignore"):
+        return factor * np.array(counts, float), "signal", unit
+
+
+def read(file: File) -> Export:
+    if (version := _version(file)) not in _READ:
+        raise InputError(
+            f"{file.source}: ChemStation version {version} is not read; export it as AIA or CSV"
+        )
+    if len(file.content) < _TIMES_AT + 8:
+        raise file.damaged("its header is incomplete")
+    in_whole_numbers = version in ("30", "130")
+    milliseconds = struct.unpack_from(">ii" if in_whole_numbers else ">ff", file.content, _TIMES_AT)
+    first, last = (time / 1000 for time in milliseconds)
+    if not -1e9 < first < last < 1e9:
+        raise file.damaged("its times are out of order")
+    decode = _from_differences if version in _DIFFERENCED else _by_rainbow
+    values, name, unit = decode(file, last - first)
+    stated = int.from_bytes(file.content[_COUNT_AT:_TIMES_AT])  # not every writer fills it in
+    if not in_whole_numbers and stated > len(values) and _is_round(last - first, stated):
+        raise file.damaged("its samples end before its time does")
     signal = Signal(name.strip(), unit.strip(), np.linspace(first, last, len(values)), values)
     return Export([signal], [f"ChemStation, version {version}"])

@@ -1,7 +1,9 @@
 """Thermo Chromeleon ASCII: a long header, then the time, the step and the value."""
 
+from mcident.io.cells.words import unit_in_name
 from mcident.io.exports import File, header_fields
-from mcident.io.signals import Export, Signal, axis_seconds, unit_in_name
+from mcident.io.recording.signals import Export, Signal
+from mcident.io.time_axis.axes import axis_seconds
 
 
 def _table(file: File) -> int | None:

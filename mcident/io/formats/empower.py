@@ -2,11 +2,12 @@
 
 import itertools
 
-from mcident.io.cells import kind_of
+from mcident.io.cells.text import split
+from mcident.io.cells.values import kind_of
+from mcident.io.cells.words import TIME_UNITS, is_time_name, unit_in
 from mcident.io.exports import File
-from mcident.io.signals import Export, Signal, axis_seconds
-from mcident.io.text import split
-from mcident.io.time_units import TIME_UNITS, is_time_name, unit_in
+from mcident.io.recording.signals import Export, Signal
+from mcident.io.time_axis.axes import axis_seconds
 
 _FIELDS = {
     "samplename",
@@ -18,9 +19,14 @@ _FIELDS = {
 _FIELDS |= {"channel description", "channel id", "injection id", "system name", "processing method"}
 
 
+def _is_reading(line: str) -> bool:
+    """A sample's fields may begin with a number too, but they hold some text."""
+    kinds = [kind_of(cell) for cell in line.split("\t")]
+    return kinds[0] == "number" and '"' not in line and (len(kinds) == 2 or "text" not in kinds)
+
+
 def _header(file: File) -> list[list[str]]:
-    above = itertools.takewhile(lambda line: kind_of(line.split("\t")[0]) != "number", file.head)
-    return split(above, "\t")
+    return split(itertools.takewhile(lambda line: not _is_reading(line), file.head), "\t")
 
 
 def recognises(file: File) -> bool:

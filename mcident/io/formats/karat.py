@@ -1,38 +1,62 @@
 """Beckman 32 Karat and EZChrom ASCII: the channels stand one after the other in a single column."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from mcident._types import Array
 from mcident.io.exports import File, header_fields
-from mcident.io.signals import Export, Signal
+from mcident.io.recording.signals import Export, Signal
+
+_KEYS = {"sampling rate", "total data points", "y axis multiplier"}
+
+
+class _Channel(NamedTuple):
+    size: int
+    rate: float
+    factor: float
+    unit: str
 
 
 def recognises(file: File) -> bool:
-    return {"sampling rate", "total data points", "y axis multiplier"} <= header_fields(
-        file.head[:40]
-    ).keys()
+    return header_fields(file.head[:40]).keys() >= _KEYS
+
+
+def _header(file: File) -> tuple[list[_Channel], int]:
+    """The channels, and the line of the first reading."""
+    bare = (i for i, line in enumerate(file.lines) if line.strip() and ":" not in line)
+    first = next(bare, len(file.lines))
+    header = header_fields(file.lines[:first])
+
+    def field(key: str, channel: int) -> str:
+        return "".join(header.get(key, [])[channel : channel + 1])
+
+    counts = [count for count in header.get("total data points", ()) if count[:1].isdecimal()]
+    channels = [
+        _Channel(
+            int(file.number(count, "a count of points")),
+            file.number(field("sampling rate", i), "the sampling rate"),
+            file.number(field("y axis multiplier", i), "a multiplier"),
+            field("y axis title", i),
+        )
+        for i, count in enumerate(counts)
+    ]
+    return channels, first
+
+
+def factors(file: File, lines: Array) -> Array:
+    channels, first = _header(file)
+    stops = first + np.cumsum([float(channel.size) for channel in channels])
+    return np.array([*(c.factor for c in channels), 1.0])[np.searchsorted(stops, lines, "right")]
 
 
 def read(file: File) -> Export:
-    first = next(
-        (i for i, line in enumerate(file.lines) if line.strip() and ":" not in line),
-        len(file.lines),
-    )
-    header = header_fields(file.lines[:first])
-    counts = [count for count in header.get("total data points", ()) if count[:1].isdecimal()]
-
-    def field(key: str, channel: int, default: str = "") -> str:
-        values = header.get(key, [])
-        return values[channel] if channel < len(values) else default
-
+    channels, first = _header(file)
     (values,) = file.numbers({"signal": file.columns(first, len(file.lines), "\t", 1)[0]}, first)
-    sizes = [int(file.number(count, "a count of points")) for count in counts]
-    file.require_count(str(sum(sizes)), len(values), "it")
+    file.require_count(str(sum(channel.size for channel in channels)), len(values), "it")
     signals = []
-    for i, part in enumerate(np.split(values, np.cumsum(sizes)[:-1]) if sizes else ()):
-        time = np.arange(len(part)) / file.number(field("sampling rate", i), "the sampling rate")
-        factor = file.number(field("y axis multiplier", i), "a multiplier")
-        unit = field("y axis title", i)
-        signals.append(
-            Signal(f"channel {i + 1}" + f" ({unit})" * bool(unit), unit, time, part * factor)
-        )
+    for i, (size, rate, factor, unit) in enumerate(channels, 1):
+        name = f"channel {i} ({unit})" if unit else f"channel {i}"
+        signals.append(Signal(name, unit, np.arange(size) / rate, factor * values[:size]))
+        values = values[size:]
     return Export(signals, ["32 Karat or EZChrom ASCII export; time from its sampling rate"])

@@ -3,8 +3,13 @@
 import itertools
 import re
 
+import numpy as np
+
+from mcident._types import Array
+from mcident.io.cells.words import unit_in_name
 from mcident.io.exports import File, delimiter_of, header_fields
-from mcident.io.signals import Export, Signal, axis_seconds, unit_in_name
+from mcident.io.recording.signals import Export, Signal
+from mcident.io.time_axis.axes import axis_seconds
 
 
 def recognises(file: File) -> bool:
@@ -14,11 +19,32 @@ def recognises(file: File) -> bool:
     )
 
 
+def _sections(file: File) -> list[tuple[int, int]]:
+    """The first line of each, and one past its last."""
+    edges = [i for i, line in enumerate(file.lines) if line.lstrip('"').startswith("[")]
+    return list(itertools.pairwise([*edges, len(file.lines)]))
+
+
+def _above_the_table(file: File, first: int, stop: int) -> list[str]:
+    lines = file.lines[first:stop]
+    return list(itertools.takewhile(lambda line: not re.match(r'"?R(et)?\. ?Time', line), lines))
+
+
+def _factor(file: File, header: dict[str, list[str]]) -> float:
+    return file.number("".join(header.get("intensity multiplier", "1")[:1]), "a multiplier")
+
+
+def factors(file: File, lines: Array) -> Array:
+    found = np.ones(len(lines))
+    for first, stop in _sections(file):
+        header = header_fields(_above_the_table(file, first, stop))
+        found[(lines >= first) & (lines < stop)] = _factor(file, header)
+    return found
+
+
 def _trace(file: File, first: int, stop: int) -> Signal | None:
     title = file.lines[first].strip(' \t,;"').removeprefix("[").removesuffix("]")
-    above = list(
-        itertools.takewhile(lambda line: not line.startswith("R.Time"), file.lines[first:stop])
-    )
+    above = _above_the_table(file, first, stop)
     header = header_fields(above)
     top = first + len(above)
     if "# of points" not in header:
@@ -33,7 +59,7 @@ def _trace(file: File, first: int, stop: int) -> Signal | None:
     )
     file.require_count(stated, len(cells[0]), title)
     time, values = file.numbers({axis: cells[0], title: cells[1]}, top + 1)
-    factor = file.number("".join(header.get("intensity multiplier", "1")[:1]), "a multiplier")
+    factor = _factor(file, header)
     name = title.partition("(")[2].removesuffix(")") or title
     seconds = axis_seconds(unit_in_name(axis) or "min", file.options, file.source)
     unit = "".join(header.get("intensity units", "")[:1])
@@ -41,6 +67,5 @@ def _trace(file: File, first: int, stop: int) -> Signal | None:
 
 
 def read(file: File) -> Export:
-    edges = [i for i, line in enumerate(file.lines) if line.lstrip('"').startswith("[")]
-    traces = (_trace(file, *section) for section in itertools.pairwise([*edges, len(file.lines)]))
+    traces = (_trace(file, *section) for section in _sections(file))
     return Export([trace for trace in traces if trace], ["LabSolutions ASCII export"])

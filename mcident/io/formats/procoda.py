@@ -3,11 +3,11 @@
 import numpy as np
 
 from mcident.experiment.recording import Event
-from mcident.io.cells import kind_of
-from mcident.io.exports import File
-from mcident.io.signals import Export, Signal, time_between, unit_in_name
-from mcident.io.text import split
-from mcident.io.time_units import TIME_UNITS
+from mcident.io.cells.text import split
+from mcident.io.cells.values import kind_of
+from mcident.io.cells.words import TIME_UNITS, unit_in_name
+from mcident.io.exports import File, delimiter_of
+from mcident.io.recording.signals import Export, Signal, time_between
 
 
 def recognises(file: File) -> bool:
@@ -20,7 +20,7 @@ def _is_note(cell: str) -> bool:
 
 
 def read(file: File) -> Export:
-    rows = split(file.lines, "\t")
+    rows = split(file.lines, delimiter_of(file.lines[0]))
     names = [name.strip() for name in "\t".join(rows[0]).rstrip("\t").split("\t")]
     notes = []
     data = list[list[str]]()

@@ -3,10 +3,11 @@
 import numpy as np
 
 from mcident.experiment.recording import Event
+from mcident.io.cells.text import split
+from mcident.io.cells.words import TIME_UNITS
 from mcident.io.exports import File, delimiter_of
-from mcident.io.signals import Export, Signal, axis_seconds, is_volume
-from mcident.io.text import split
-from mcident.io.time_units import TIME_UNITS
+from mcident.io.recording.signals import Export, Signal
+from mcident.io.time_axis.axes import axis_seconds, is_volume
 
 _NOTES = {"logbook", "fraction", "fractions", "injection", "injections", "set marks", "inject"}
 

@@ -5,19 +5,29 @@ from functools import lru_cache
 from typing import Any
 
 from mcident.errors import InputError
-from mcident.io.common_units import converted
+from mcident.io.quantities.common_units import converted
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 _FACTOR = r"\(?(?:1|[^\W\d¹²³]+|°[CF]?|%)(?:(?:\^|\*\*)\(?-?\d(?:\.\d+)?\)?|⁻?[¹²³]|-?\d)?\)?"
 # pint evaluates arithmetic, so only plain products of powers reach it.
 _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,5}}")
+# What laboratories write, and what pint calls it. An sccm is taken as a volume at the tube's state.
+_SPELLINGS = {
+    r"Pa[.⋅]?s\b": "Pa s",
+    r"(?<![^\W\d])cps?$": "cP",
+    "℃": "°C",
+    r"(?<![^\W\d])s?ccm$": "mL/min",
+    r"(?<![^\W\d])([cm]m) ?H[2₂]O$": r"\1 water_column",
+}
 
 
 @lru_cache(maxsize=1)
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    registry.define("water_column = 9806.65 Pa / m")
+    return registry
 
 
 @lru_cache(maxsize=4096)
@@ -26,6 +36,8 @@ def to_si(text: str, unit: str) -> float:
     if (word := text.strip().lower().split(" ")[0]) in ("inf", "+inf", "-inf"):
         return float(word)
     text = " ".join(text.split())  # no-break spaces too
+    for spelling, meaning in _SPELLINGS.items():
+        text = re.sub(spelling, meaning, text)
     example = f'write it like "1.5 {unit}"' if unit else "write a plain number"
     match = _QUANTITY.fullmatch(text.replace("\N{MINUS SIGN}", "-")) if len(text) < 80 else None
     if not match or (match[2] and not _UNIT.fullmatch(match[2])):
@@ -37,9 +49,10 @@ def to_si(text: str, unit: str) -> float:
         return number
     if (value := converted(number, symbol, unit)) is not None:
         return float(f"{value:.15g}")
-    registry, spelt = _registry(), re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", symbol)  # cm2 is cm^2
+    registry = _registry()
+    spelt = re.sub(r"(?<=[^\W\d])(-?\d)", r"^\1", symbol)  # cm2 is cm^2
     try:
-        given = registry.Quantity(number, "1" * symbol.startswith("/") + spelt)
+        given = registry.Quantity(number, f"1{spelt}" if symbol.startswith("/") else spelt)
         # Root units tell an angle from a pure number, which dimensions do not.
         if given.to_root_units().units == registry.Quantity(1, unit).to_root_units().units:
             return float(f"{given.to(unit).magnitude:.15g}")
@@ -59,13 +72,14 @@ def measured(text: str, unit: str) -> float:
     pieces = re.split(r"±|\+/-|\+-", text[:200])
     if len(pieces) != 2:
         return to_si(text, unit)
-    bracketed = pieces[0].lstrip().startswith("(")
-    parts = (pieces[0].replace("(", "", bracketed), pieces[1].replace(")", " ", bracketed))
-    first, second = (_QUANTITY.fullmatch(part.replace("\N{MINUS SIGN}", "-")) for part in parts)
+    if pieces[0].lstrip().startswith("("):
+        pieces = [pieces[0].replace("(", "", 1), pieces[1].replace(")", " ", 1)]
+    first, second = (_QUANTITY.fullmatch(part.replace("\N{MINUS SIGN}", "-")) for part in pieces)
     if not (first and second) or float(second[1]) < 0:
         raise InputError(f"cannot read '{text[:80]}'; write it like \"25 ± 1 {unit}\"")
     relative = second[2] == "%" and (bool(first[2]) or bool(unit))
-    value = Measured(to_si(f"{first[1]} {first[2] or second[2] * (not relative)}", unit))
+    symbol = first[2] if relative else first[2] or second[2]
+    value = Measured(to_si(f"{first[1]} {symbol}", unit))
     if relative:
         value.sigma = abs(value) * float(second[1]) / 100
     else:  # as a difference, since a scale of temperature may have an offset

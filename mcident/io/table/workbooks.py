@@ -8,9 +8,9 @@ from python_calamine import CalamineWorkbook
 
 from mcident.errors import InputError
 from mcident.experiment.settings import DataOptions
-from mcident.io.cells import Sheet
-from mcident.io.layout import NoTable, find_table
-from mcident.io.time_units import folded
+from mcident.io.cells.values import Sheet
+from mcident.io.cells.words import folded
+from mcident.io.table.layout import NoTable, find_table
 
 
 @contextmanager

@@ -11,7 +11,8 @@ import numpy as np
 from mcident._types import Array
 from mcident.errors import InputError
 from mcident.experiment.settings import DataOptions
-from mcident.io.cells import CLOCK, Column, Sheet, kind_of
+from mcident.io.cells.values import CLOCK, DURATION, Column, Sheet, kind_of
+from mcident.io.cells.words import TIME_UNITS
 
 DAY = 86400.0
 
@@ -31,7 +32,7 @@ def _day(date: str, day_first: bool) -> float:
     a, b, c = map(int, re.split("[-./]", date))
     year, month, day = (a, b, c) if a > 31 else (c, b, a) if day_first else (c, a, b)
     try:
-        return dt.date(year + 2000 * (year < 100), month, day).toordinal()
+        return dt.date(year + 2000 if year < 100 else year, month, day).toordinal()
     except ValueError:
         return np.nan
 
@@ -83,8 +84,25 @@ def from_start(seconds: Array, dated: bool, notes: list[str]) -> Array:
     return np.asarray(np.round(seconds - first, 6))
 
 
+def _durations(sheet: Sheet, column: Column) -> Array:
+    """Seconds from cells such as "0.5 s"."""
+    seconds = np.full(len(column.cells), np.nan)
+    for i, cell in enumerate(column.cells):
+        if match := DURATION.fullmatch(_as_text(cell)):
+            seconds[i] = float(match[1].replace(",", ".")) * TIME_UNITS[match[2]]
+        elif kind_of(cell) != "gap":
+            raise InputError(
+                f"{sheet.place(i, column)}: '{_as_text(cell)[:40]}' is not a number with a unit "
+                "of time like the others; correct it"
+            )
+    return seconds
+
+
 def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
     """NaN where a cell is empty."""
+    if any(DURATION.fullmatch(_as_text(cell)) for cell in column.cells[:10]):
+        notes.append(f"time from '{column.name}', in the units of its cells")
+        return _durations(sheet, column)
     present = []
     parts = []
     for i, cell in enumerate(column.cells):
@@ -119,9 +137,8 @@ def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: lis
         "milliseconds" if ":" in marks and max(map(len, digits)) == 3 else None
     )
     fraction, unpadded = _fractions(digits, whole, style, where)
-    notes.append(
-        f"time from the clock in '{column.name}'" + ", with unpadded milliseconds" * unpadded
-    )
+    remark = ", with unpadded milliseconds" if unpadded else ""
+    notes.append(f"time from the clock in '{column.name}'{remark}")
     seconds = np.full(len(column.cells), np.nan)
     seconds[present] = whole + fraction
     return from_start(seconds, any(dates), notes)

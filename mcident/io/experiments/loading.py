@@ -15,11 +15,11 @@ from mcident.experiment.experiment import NAMED_LISTS, Experiment
 from mcident.experiment.release import Release
 from mcident.experiment.settings import DataOptions
 from mcident.experiment.table import explain
+from mcident.io.experiments.uncertainties import gather_uncertainties
 from mcident.io.files import PathLike, decode, read_bytes
 from mcident.io.inputs import measured_inlet
-from mcident.io.quantities import SPEEDS, converted_value, in_si
-from mcident.io.uncertainties import gather_uncertainties
-from mcident.io.units import Measured
+from mcident.io.quantities.tables import SPEEDS, converted_value, in_si
+from mcident.io.quantities.units import Measured
 
 _MAX_BYTES = 32 * 2**20
 

@@ -8,7 +8,7 @@ from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import unit_of
 from mcident.experiment.recording import in_unit
 from mcident.experiment.table import Table, Unit
-from mcident.io.units import Measured, measured
+from mcident.io.quantities.units import Measured, measured
 
 SPEEDS = {"mean_velocity": "m/s", "flow_rate": "m^3/s"}
 

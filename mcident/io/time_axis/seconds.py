@@ -1,91 +1,27 @@
-"""Choosing a table's time column and reading it in seconds."""
-
-import datetime as dt
-import re
-from collections.abc import Sequence
-from typing import TypeVar
+"""A table's time column in seconds."""
 
 import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError, Notice
+from mcident.experiment.recording import is_overload
 from mcident.experiment.settings import DataOptions
 from mcident.experiment.table import suggest
-from mcident.io.cells import Column, Sheet, numbers
-from mcident.io.clocks import DAY, clock_seconds, from_start
-from mcident.io.signals import Signal, axis_seconds, is_volume, unit_in_name
-from mcident.io.time_units import (
+from mcident.io.cells.values import Column, Sheet, numbers
+from mcident.io.cells.words import (
     TIME_UNITS,
     folded,
-    is_numbered_time,
     is_time_name,
     unit_in,
+    unit_in_name,
     unit_in_title,
     words_of,
 )
+from mcident.io.time_axis.axes import axis_seconds, is_volume
+from mcident.io.time_axis.clocks import DAY, clock_seconds, from_start
+from mcident.io.time_axis.columns import NO_TIME, pick, time_columns, unnamed_time
 
-_COUNTERS = {"index", "sample", "samples", "n", "no", "nr", "row", "point", "frame", "id", "scan"}
 ASSUMED = "taken as seconds"
-_NO_TIME = "name it with --time or data.time, or state the sampling rate with --rate or data.rate"
-
-
-_Named = TypeVar("_Named", Column, Signal)
-
-
-def pick(columns: Sequence[_Named], key: str | int, source: str) -> _Named:
-    """A column by its name in any case, with or without its unit, or by its position."""
-    wanted = folded(str(key))
-    for matches in (
-        [c for c in columns if isinstance(key, str) and folded(c.name) == wanted],
-        [c for c in columns if str(c.position) == wanted],
-        [c for c in columns if folded(c.name.split("(")[0].split("[")[0]) == wanted],
-    ):
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            places = " and ".join(str(c.position) for c in matches)
-            raise InputError(f"{source}: columns {places} are named '{key}'; choose by number")
-    listed = ", ".join(f"{c.position}: '{c.name}'" for c in columns[:24])
-    raise InputError(f"{source}: no column of numbers is '{key}'; choose from {listed}")
-
-
-def is_counter(sheet: Sheet, column: Column) -> bool:
-    """Whether a column only numbers the rows."""
-    words = set(words_of(column.name))
-    unnamed = sheet.named and column is sheet.columns[0] and words <= {"column", "unnamed"}
-    if column.clock or not (unnamed or (words and words <= _COUNTERS | {"number"})):
-        return False
-    try:
-        return bool(np.all(np.diff(numbers(sheet, column, None)) == 1))
-    except InputError:
-        return False
-
-
-def _has_clock(column: Column) -> bool:
-    """A workbook holds midnight as a bare date, but a column of dates alone is no clock."""
-    return column.clock and any(type(cell) is not dt.date for cell in column.cells)
-
-
-def time_columns(sheet: Sheet) -> list[Column]:
-    """The columns that say that they hold time."""
-    clear = [
-        c for c in sheet.columns if _has_clock(c) or c.elapsed or is_time_name(c.name, in_full=True)
-    ]
-    return clear or [c for c in sheet.columns if is_time_name(c.name)][:1]
-
-
-def own_time_columns(sheet: Sheet) -> list[Column]:
-    """The time columns, if each is followed by its own signals."""
-
-    def timed(column: Column) -> bool:
-        unit = column.unit.strip("()[] ")
-        return is_time_name(column.name) or is_numbered_time(column.name) or unit in TIME_UNITS
-
-    marks = "".join("t" if timed(c) and not c.clock else "s" for c in sheet.columns)
-    if not re.fullmatch(r"(ts+){2,}", marks) or any(c.clock for c in sheet.columns):
-        return []
-    own = [column for column, mark in zip(sheet.columns, marks, strict=True) if mark == "t"]
-    return own if any(list(column.cells) != list(own[0].cells) for column in own) else []
 
 
 def time_unit_notice(sheet: Sheet, column: Column) -> Notice:
@@ -135,7 +71,9 @@ def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str
     notes.append(f"time from '{column.name}', {remark}")
     seconds = scale * numbers(sheet, column, options.decimal)
     if np.isnan(seconds).all():
-        raise InputError(f"{sheet.source}: the time column '{column.name}' is empty; {_NO_TIME}")
+        raise InputError(f"{sheet.source}: the time column '{column.name}' is empty; {NO_TIME}")
+    if (codes := np.flatnonzero(is_overload(seconds))).size:
+        raise InputError(f"{sheet.place(codes[0], column)}: this is no time; correct it")
     first = np.nanmin(seconds)
     span = np.nanmax(seconds) - np.nanmin(seconds)
     # Milliseconds since 1970, a spreadsheet's date, or its time of day.
@@ -148,17 +86,6 @@ def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str
     return (
         from_start(seconds, False, notes) if scale == DAY or np.nanmin(seconds) > 1e9 else seconds
     )
-
-
-def _unnamed_time(sheet: Sheet, options: DataOptions) -> Column:
-    """Without a name to go by, the first column serves if it rises and no other could."""
-    columns = [column for column in sheet.columns if not is_counter(sheet, column)]
-    steps = [np.diff(numbers(sheet, c, options.decimal, options.missing)) for c in columns[:2]]
-    if len(columns) < 2 or np.sum(steps[0] > 0) < 0.8 * np.isfinite(steps[0]).sum():
-        raise InputError(f"{sheet.source}: no time column found; {_NO_TIME}")
-    if len(columns) > 2 and np.all(steps[0] == 1) and np.all(steps[1] > 0):
-        raise InputError(f"{sheet.source}: either of the first two columns may be time; {_NO_TIME}")
-    return columns[0]
 
 
 def _settle(
@@ -194,34 +121,34 @@ def _settle(
     return candidates[clocks[0]]
 
 
-def read_time(
-    sheet: Sheet, options: DataOptions, warnings: list[Notice]
-) -> tuple[Array, Column | None]:
-    """The time of every row, NaN where there is none, and the column that it came from."""
+def time_column(sheet: Sheet, options: DataOptions, warnings: list[Notice]) -> Column | None:
+    """None if time comes from a stated rate."""
     if options.rate:
         if options.time is not None:
             raise InputError(f"{sheet.source}: state either a time column or a rate, not both")
-        sheet.notes.append(f"time from the stated rate of {options.rate:g} per second")
-        return np.arange(len(sheet.rows)) / options.rate, None
-    candidates = (
-        time_columns(sheet)
-        if options.time is None
-        else [pick(sheet.columns, options.time, sheet.source)]
-    )
-    if len(candidates) > 1:
-        column = _settle(sheet, candidates, options, warnings)
-    else:
-        column = candidates[0] if candidates else _unnamed_time(sheet, options)
-    return column_times(sheet, column, options, warnings), column
+        return None
+    if options.time is not None:
+        return pick(sheet.columns, options.time, sheet.source)
+    candidates = time_columns(sheet) or [unnamed_time(sheet, options)]
+    return _settle(sheet, candidates, options, warnings) if len(candidates) > 1 else candidates[0]
 
 
-def column_times(
-    sheet: Sheet, column: Column, options: DataOptions, warnings: list[Notice]
+def times_of(
+    sheet: Sheet, column: Column | None, options: DataOptions, warnings: list[Notice]
 ) -> Array:
+    """The time of every row in seconds, NaN where there is none."""
+    if column is None:
+        sheet.notes.append(f"time from the stated rate of {options.rate:g} per second")
+        return np.arange(len(sheet.rows)) / (options.rate or 1.0)
     time = _seconds(sheet, column, options, sheet.notes)
     # In Python, numbers are SI like all others.
     if sheet.source != "data" and any(note.endswith(ASSUMED) for note in sheet.notes[-2:]):
         warnings.append(time_unit_notice(sheet, column))
+    return time
+
+
+def check_order(sheet: Sheet, column: Column, time: Array, warnings: list[Notice]) -> None:
+    """Refuse times that run backwards, and warn of those that repeat."""
     known = np.flatnonzero(np.isfinite(time))
     steps = np.diff(time[known])
     if (back := np.flatnonzero(steps < 0)).size:
@@ -238,4 +165,3 @@ def column_times(
         warnings.append(
             Notice("repeated-times", f"{sheet.place(known[same[0] + 1], column)}: {message}")
         )
-    return time

@@ -8,7 +8,7 @@ from mcident.errors import InputError
 from mcident.experiment.channel import Channel
 from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import KINDS
-from mcident.io.units import Measured
+from mcident.io.quantities.units import Measured
 
 _OWNERS = {"channel": "", "release": "release.", "wall": "wall."}
 _FLOW = ("flow_rate", "mean_velocity", "pressure")

@@ -12,7 +12,8 @@ from mcident.errors import InputError
 from mcident.experiment.recording import in_unit
 from mcident.experiment.settings import MAX_SAMPLES, DataOptions
 from mcident.experiment.table import suggest
-from mcident.io.cells import Column, Sheet, kind_of
+from mcident.io.cells.values import Column, Sheet, kind_of
+from mcident.io.cells.words import is_time_name
 
 
 def _variables(name: str, value: Any) -> Iterator[tuple[str, Array]]:
@@ -79,6 +80,7 @@ def _sheet(variables: list[tuple[str, Array]], options: DataOptions, source: str
         raise InputError(f"{source}: the limit is {MAX_SAMPLES:,} samples; split the data")
     low, high = options.rows or (1, length)
     columns = []
+    texts = []
     notes = []
     for i, (name, vector) in enumerate(vectors, 1):
         column = _column(name or f"column {i}", i, vector[low - 1 : high])
@@ -91,10 +93,12 @@ def _sheet(variables: list[tuple[str, Array]], options: DataOptions, source: str
             columns.append(column)
         else:
             notes.append(f"variable '{name}' left out")
+        if not column and len(vector) == length:
+            texts.append(Column(name, i, vector[low - 1 : high].tolist()))
     if not columns or not len(columns[0].cells):
         raise InputError(f"{source}: no arrays of numbers found; store time and signal as vectors")
     rows = np.arange(len(columns[0].cells)) + low
-    return Sheet(source, columns, rows, any(name for name, _ in vectors), notes=notes)
+    return Sheet(source, columns, rows, any(name for name, _ in vectors), notes=notes, texts=texts)
 
 
 def is_pair(data: Any) -> bool:
@@ -102,14 +106,33 @@ def is_pair(data: Any) -> bool:
     return isinstance(data, tuple) and len(data) == 2 and np.ndim(data[0]) == 1
 
 
+def _from_xarray(data: Any) -> Any:
+    """A data frame whose index is the time coordinate, named with the unit that it states."""
+    axes = [str(axis) for axis in data.dims]
+    axis = next(filter(is_time_name, axes), max(axes, key=data.sizes.get, default=""))
+    try:
+        frame = data.transpose(axis, ...).to_pandas()
+    except ValueError:
+        raise InputError("data: has too many dimensions; select one time and one other") from None
+    if axis not in data.coords:
+        return frame.reset_index(drop=True)
+    unit = data[axis].attrs.get("units")
+    return frame.rename_axis(f"{axis} ({unit})" if unit else axis)
+
+
 def from_object(data: Any, options: DataOptions) -> Sheet:
-    """A data frame or series, a dictionary of arrays, a pair (time, signals), or an array."""
+    """A table of pandas or xarray, a dictionary of arrays, a pair (time, signals), or an array."""
+    if hasattr(data, "coords") and hasattr(data, "to_pandas"):
+        data = _from_xarray(data)
     if hasattr(data, "to_frame"):
         data = data.to_frame()
     if hasattr(data, "columns"):
         index = getattr(data, "index", None)
         if index is not None and (index.name or index.dtype.kind in "fMm"):
-            data = data.reset_index(names=index.name or "time")
+            name = index.name or "time"
+            data = data if name in data.columns else data.reset_index(names=name)
+        if len(set(data.columns)) < len(data.columns):
+            raise InputError("data: several columns have the same name; rename them")
         data = {name: data[name].to_numpy() for name in data.columns}
     elif is_pair(data):
         data = {"time": data[0], "signal": data[1]}

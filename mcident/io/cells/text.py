@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from mcident.errors import InputError
 from mcident.experiment.settings import DataOptions
-from mcident.io.cells import GAPS, kind_of
+from mcident.io.cells.values import GAPS, kind_of
 
 COMMENT_MARKS = ("#", "%", "//", "!")
 _WORDS = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[][^)\]]*[)\]](?!\S))?)')

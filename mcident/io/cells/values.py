@@ -10,6 +10,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError
+from mcident.io.cells.words import TIME_UNITS
 
 CellKind = Literal["number", "clock", "gap", "text"]
 
@@ -20,6 +21,7 @@ CLOCK = re.compile(
     r"\s*([ap]m)?\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
+DURATION = re.compile(rf"([-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)\s*({'|'.join(TIME_UNITS)})")
 _SPACES = " '\u00a0\u202f\u2009\u2019"
 _NUMBER = re.compile(
     rf"[-+\u2212]?(?:\d{{1,3}}(?:[.,{_SPACES}]\d{{3}})+|\d*)(?:[.,]\d*)?(?<=[\d.,])"
@@ -30,13 +32,14 @@ _PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e", **dict.fromkeys(_SPAC
 
 
 def kind_of(cell: Any) -> CellKind:
+    """A duration, such as "0.5 s", counts as a clock reading."""
     if isinstance(cell, str):
         text = cell.strip()
         if text.lower() in GAPS:
             return "gap"
         if _NUMBER.fullmatch(text) and text.strip("+-.,eEdD"):
             return "number"
-        return "clock" if CLOCK.fullmatch(text) else "text"
+        return "clock" if CLOCK.fullmatch(text) or DURATION.fullmatch(text) else "text"
     if isinstance(cell, dt.date | dt.time | dt.timedelta):
         return "clock"
     if cell is None or cell != cell:
@@ -58,7 +61,11 @@ class Column:
 
 @dataclass
 class Sheet:
-    """Columns of equal length, with the place in the file of each of their entries."""
+    """Columns of values of equal length, with the row in the file of each of their entries.
+
+    `named` says whether there is a header. An event stands before the entry of its index.
+    `texts` are the columns that hold words. `factors` are an instrument's multipliers, by entry.
+    """
 
     source: str
     columns: list[Column]
@@ -67,9 +74,9 @@ class Sheet:
     row_word: str = "row"
     preamble: str = ""
     notes: list[str] = field(default_factory=list)
-    events: list[tuple[int, str]] = field(
-        default_factory=list
-    )  # each before the entry of that index
+    events: list[tuple[int, str]] = field(default_factory=list)
+    texts: list[Column] = field(default_factory=list)
+    factors: Array | float = 1.0
 
     def place(self, index: int, column: Column) -> str:
         return f"{self.source}: {self.row_word} {self.rows[index]}, '{column.name}'"
@@ -144,7 +151,7 @@ def numbers(
             r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)", code.lower()
         ):
             values[values == float(code)] = np.nan
-    if (huge := np.flatnonzero(np.abs(values) > 1e100)).size:
+    if (huge := np.flatnonzero(np.isinf(values))).size:
         raise InputError(
             f"{sheet.place(huge[0], column)}: {values[huge[0]]:g} is no usable reading; if it "
             f"marks a gap, say so with --missing {values[huge[0]]:g}"

@@ -9,7 +9,7 @@ from tomlkit.items import Array as InlineArray
 
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.release import LONE_RELEASE
-from mcident.io.experiment_file import load, to_document
+from mcident.io.experiments.loading import load, to_document
 from mcident.io.files import PathLike, decode, read_bytes
 
 

@@ -62,3 +62,9 @@ def unit_in_title(text: str) -> str | None:
     """The unit in a remark such as "time in ms"."""
     stated = (folded(match[1]) for match in _UNIT_IN_TITLE.finditer(text))
     return next((word for word in stated if word in TIME_UNITS), None)
+
+
+def unit_in_name(name: str) -> str:
+    """As in "Value (mAU)"."""
+    found = re.search(r"[(\[]\s*([^()\[\]]*[^()\[\]\d\s][^()\[\]]*)[)\]]\s*$", name[-60:])
+    return found[1].strip() if found else ""

@@ -1,0 +1,1 @@
+"""From text to cells, and what a cell holds."""

@@ -1,0 +1,1 @@
+"""From timed columns to a `Recording`."""

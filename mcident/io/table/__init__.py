@@ -1,0 +1,1 @@
+"""From rows of cells, or from arrays, to named columns."""
