@@ -25,7 +25,8 @@ app = typer.Typer(
 )
 for command in (
     prepare.init, prepare.simulate, prepare.inspect, estimate.fit, estimate.diagnose,
-    estimate.track, estimate.detect, study.batch, study.design, study.error_rates,
+    estimate.tracer_test, estimate.track, estimate.detect, study.batch, study.design,
+    study.error_rates,
 ):  # fmt: skip
     app.command()(command)
 

@@ -1,5 +1,6 @@
 """Commands that estimate from a recording."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -19,7 +20,7 @@ from mcident.cli.options import (
     load_with,
     reads_data,
 )
-from mcident.errors import InputError
+from mcident.errors import ComputationError, InputError
 from mcident.io.files import write_text
 
 DataFiles = Annotated[
@@ -27,6 +28,10 @@ DataFiles = Annotated[
 ]
 Report = Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")]
 TextOut = Annotated[Path | None, typer.Option("--out", help="Write the result to this JSON file.")]
+
+
+def _emit_curves(found: "mcident.ResidenceTimes | mcident.TracerTest", out: Path | None) -> None:
+    terminal.emit([("time", "E", "F"), *zip(found.time, found.E, found.F, strict=True)], out)
 
 
 @reads_data
@@ -60,6 +65,7 @@ def fit(
     """Estimate the free parameters, with error bars and a verdict on each."""
     terminal.check_outputs([experiment, *data], out, report, rtd, pictures=[plot, corner])
     rig = load_with(experiment, reading, keep_spikes)
+    terminal.warn_of_flow(rig)
     sampled = None
     if diagnose and not report:
         raise InputError("--diagnose adds to a report; give --report, or run `mcident diagnose`")
@@ -74,28 +80,38 @@ def fit(
                 profile=profile,
                 classical=classical,
             )
-    result = (
-        sampled.fit if sampled else mcident.fit(rig, data, profile=profile, classical=classical)
-    )
+        result = sampled.fit
+    else:
+        with terminal.progress_bar("fitting"):
+            result = mcident.fit(rig, data, profile=profile, classical=classical)
     if out:
         result.save(out)
-    if times := rtd and mcident.residence_times(result):
-        terminal.emit([("time", "E", "F"), *zip(times.time, times.E, times.F, strict=True)], rtd)
+    times = mcident.residence_times(result) if rtd else None
+    tracer = None
+    if times or (report and rig.receivers[0].is_flux):
+        with suppress(InputError, ComputationError):  # the data are not of one pulse or step
+            tracer = mcident.tracer_test(rig, data)
+    if times:
+        _emit_curves(times, rtd)
     if json:
         print((sampled or result).to_json())
     else:
-        from mcident.report.tables import fit_tables, posterior_table, residence_table
+        from mcident.report.tables import fit_tables, posterior_table
 
         terminal.show(*fit_tables(result), *([posterior_table(sampled)] if sampled else []))
         if times:
-            terminal.show(residence_table(times))
+            from mcident.report.residence import residence_table
+
+            terminal.show(residence_table(times, tracer))
+        for notice in result.unseen:
+            print(f"What these data cannot show: {notice.message}.")
     terminal.warn(result.warnings + (sampled.warnings if sampled else ()))
     terminal.draw(result, plot)
     terminal.draw(sampled, corner)
     if report:
         with terminal.progress_bar("diagnosing") as progress:
             found = mcident.diagnose(rig, data, progress=progress) if diagnose else None
-        mcident.write_report(sampled or result, report, diagnosis=found)
+        mcident.write_report(sampled or result, report, diagnosis=found, tracer=tracer)
         terminal.tell(f"wrote {report}")
 
 
@@ -116,10 +132,10 @@ def diagnose(
 ) -> None:
     """Find what could explain a misfit, and D under every plausible explanation."""
     terminal.check_outputs([experiment, *data], out, report, write, pictures=[plot])
+    rig = load_with(experiment, reading, keep_spikes)
+    terminal.warn_of_flow(rig)
     with terminal.progress_bar("diagnosing") as progress:
-        result = mcident.diagnose(
-            load_with(experiment, reading, keep_spikes), data, progress=progress
-        )
+        result = mcident.diagnose(rig, data, progress=progress)
     if out:
         write_text(out, result.to_json() + "\n")
     if json:
@@ -137,6 +153,33 @@ def diagnose(
     if write:
         result.write_experiment(write, like=experiment)
         terminal.tell(f"wrote {write}")
+
+
+@reads_data
+def tracer_test(
+    experiment: ExperimentFile,
+    data: DataFile,
+    json: Json = False,
+    out: Annotated[
+        Path | None, typer.Option(help="Write the data's E(t) and F(t) to this CSV file.")
+    ] = None,
+    plot: Plot = None,
+    *,
+    reading: Reading,
+) -> None:
+    """Residence times from the data alone: moments, axial dispersion and tanks in series."""
+    terminal.check_outputs([experiment, data], out, pictures=[plot])
+    result = mcident.tracer_test(load_with(experiment, reading), data)
+    if out:
+        _emit_curves(result, out)
+    if json:
+        print(result.to_json())
+    else:
+        from mcident.report.residence import residence_table
+
+        terminal.show(residence_table(None, result))
+    terminal.warn(result.warnings)
+    terminal.draw(result, plot)
 
 
 @reads_data
@@ -162,6 +205,7 @@ def track(
 
     terminal.check_outputs([experiment, data], out, state, pictures=[plot])
     rig = load_with(experiment, reading)
+    terminal.warn_of_flow(rig)
     if str(data) == "-" or state:
         if smooth:
             raise InputError("--smooth needs a whole recording in one file, without --state")

@@ -19,27 +19,47 @@ from mcident.cli.options import (
     reads_data,
     settings,
 )
+from mcident.errors import ComputationError
 
 
 @reads_data
 def batch(
     experiment: ExperimentFile,
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The data files.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Data files, or folders.")],
     out: CsvOut = None,
+    samples: Annotated[
+        Path | None,
+        typer.Option(help="A sample sheet, with the columns file, sample and any settings."),
+    ] = None,
+    report: Annotated[Path | None, typer.Option(help="Write an HTML page of all runs.")] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     *,
     reading: Reading,
 ) -> None:
     """Fit many files into one table. With --out, an interrupted run resumes."""
-    terminal.check_outputs([experiment, *files], out)
+    from mcident.report.batches import sample_table
+    from mcident.studies.batch.fitting import samples_path
+
+    terminal.check_outputs([experiment, *files, *filter(None, [samples])], out, report)
     rig = load_with(experiment, reading)
+    terminal.warn_of_flow(rig)
     workers = mcident.Workers(jobs, scheduler)
     with terminal.progress_bar("fitting") as progress:
-        table = mcident.batch(rig, files, out, workers=workers, progress=progress)
+        table = mcident.batch(rig, files, out, samples=samples, workers=workers, progress=progress)
     if not out:
         terminal.emit(table.lines(), None)
-    terminal.tell(f"{table['status'].count('ok')} fitted, {table['status'].count('failed')} failed")
+    elif samples:
+        terminal.show(sample_table(table))
+        terminal.tell(f"wrote {out} and {samples_path(out)}")
+    if report:
+        mcident.write_report(table, report)
+        terminal.tell(f"wrote {report}")
+    terminal.warn(table.warnings)
+    fitted = table["status"].count("ok")
+    terminal.tell(f"{fitted} fitted, {len(table.rows) - fitted} failed")
+    if not fitted:
+        raise ComputationError(f"nothing was fitted; the first failure: {table['message'][0]}")
 
 
 def design(
@@ -51,6 +71,13 @@ def design(
     target: Annotated[
         list[str] | None, typer.Option(help="A parameter to optimise for; repeatable.")
     ] = None,
+    over: Annotated[
+        list[str] | None,
+        typer.Option(help="An unknown and its range, as in release.r=0um:80um; repeatable."),
+    ] = None,
+    worst: Annotated[
+        bool, typer.Option("--worst", help="Judge by the worst error there, not the mean.")
+    ] = False,
     points: Annotated[int, typer.Option(help="Values of each setting in the map.")] = 13,
     check: Annotated[int, typer.Option(help="Simulated fits that check the optimum.")] = 0,
     out: CsvOut = None,
@@ -70,6 +97,8 @@ def design(
             rig,
             ranges,
             targets=target,
+            over=settings(over, ":", "release.r=0um:80um"),
+            worst=worst,
             points=points,
             check=check,
             seed=seed,

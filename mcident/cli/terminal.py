@@ -13,6 +13,7 @@ from mcident.errors import Notice
 from mcident.io.files import check_output, write_csv, write_rows
 
 if TYPE_CHECKING:
+    from mcident.experiment.experiment import Experiment
     from mcident.report.text_table import TextTable
 
 
@@ -28,6 +29,13 @@ def tell(message: str) -> None:
 def warn(notices: Iterable[Notice]) -> None:
     for notice in notices:
         tell(f"warning [{notice.code}]: {notice.message}")
+
+
+def warn_of_flow(experiment: Experiment) -> None:
+    """Say before any work what the experiment itself shows."""
+    from mcident.channel.physics.regime import stated_flow_notices
+
+    warn(stated_flow_notices(experiment))
 
 
 def show(*tables: TextTable) -> None:

@@ -71,6 +71,9 @@ def plausible(attempts: Sequence[Attempt]) -> list[Attempt]:
     explaining = [attempt for attempt in attempts if not attempt.optimum.mismatch]
     codes = {code for attempt in explaining for code in attempt.codes}
     explaining = [one for one in explaining if not one.is_imitation(codes)] or explaining
+    # To pass the tests while it fits worse than one that fails them, it must hide its misfit.
+    failed = min((one.score for one in attempts if one.optimum.mismatch), default=np.inf)
+    explaining = [one for one in explaining if not one.added or one.score < failed + _SUPPORTED]
     if not explaining:
         return []
     best = min(explaining, key=lambda attempt: attempt.score)

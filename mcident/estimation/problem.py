@@ -18,7 +18,7 @@ from mcident.estimation.likelihood.covariance import predicted_covariance
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.prepare.blemishes import find_clipped, find_step
-from mcident.estimation.prepare.features import white_noise
+from mcident.estimation.prepare.features import outline, white_noise
 from mcident.estimation.prepare.observations import observe
 from mcident.estimation.prepare.requirements import require_fittable
 from mcident.estimation.prepare.scales import expected_scales
@@ -48,7 +48,7 @@ from mcident.io.inputs import Trial, gather
 __all__ = [
     "ROUGH_TOLERANCE", "Memory", "Objective", "Optimum", "Problem", "Variable", "Wishes", "bounded",
     "coordinates_of", "descend", "expected_scales", "find_clipped", "find_step", "having",
-    "identifier", "separation", "simplified", "white_noise",
+    "identifier", "outline", "separation", "simplified", "white_noise",
 ]  # fmt: skip
 
 

@@ -19,7 +19,7 @@ _MAX_POINTS = 6000
 def text(label: str, unit: str = "") -> str:
     """A user's words, which matplotlib must not read as mathematics."""
     printable = "".join(c if c.isprintable() else " " for c in label[:80])
-    return (printable + f" ({unit[:20]})" * bool(unit)).replace("$", r"\$")
+    return (f"{printable} ({unit[:20]})" if unit else printable).replace("$", r"\$")
 
 
 def reading_label(name: str, unit: str) -> str:

@@ -1,25 +1,30 @@
-"""The report of a fit: one HTML page that needs no other file."""
+"""The report of a fit or a batch: one HTML page that needs no other file."""
 
 import base64
 import io
 from contextlib import suppress
-from importlib import resources
+from typing import Any
 
 import jinja2
 import tomli_w
 from matplotlib.figure import Figure
 
+from mcident._version import __version__
 from mcident.diagnosis.result import Diagnosis
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
+from mcident.experiment.experiment import Experiment
 from mcident.io.experiments.loading import to_document
 from mcident.io.files import PathLike, write_text
-from mcident.report import signal_plots
+from mcident.report import batches, signal_plots
 from mcident.report.diagnoses import diagnosis_plot, diagnosis_tables, diagnosis_words
 from mcident.report.figures import render
-from mcident.report.tables import fit_tables, posterior_table, residence_table
-from mcident.studies.residence import residence_times
+from mcident.report.residence import residence_plot, residence_table
+from mcident.report.tables import fit_tables, posterior_table
+from mcident.studies.batch.fitting import Batch
+from mcident.studies.residence.of_model import residence_times
+from mcident.studies.residence.tracer import TracerTest
 
 
 def _embedded(figure: Figure) -> str:
@@ -27,10 +32,28 @@ def _embedded(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
-def write_report(
-    result: FitResult | Posterior, path: PathLike, *, diagnosis: Diagnosis | None = None
-) -> None:
-    """Write estimates, verdicts, warnings, plots, and the inputs needed to repeat the fit."""
+def _page(name: str, experiment: Experiment, **content: Any) -> str:
+    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "pages"), autoescape=True)
+    stated = tomli_w.dumps(to_document(experiment))
+    return pages.get_template(name).render(experiment=stated, **content)
+
+
+def _batch_page(batch: Batch) -> str:
+    return _page(
+        "batch.html",
+        batch.experiment,
+        title=f"mcident batch of {len(batch.rows)} runs",
+        version=__version__,
+        warnings=batch.warnings,
+        tables=[batches.sample_table(batch)] if batch.samples.rows else [],
+        cards=batches.cards(batch),
+        picture=batches.PICTURE,
+    )
+
+
+def _fit_page(
+    result: FitResult | Posterior, diagnosis: Diagnosis | None, tracer: TracerTest | None
+) -> str:
     fit = result.fit if isinstance(result, Posterior) else result
     tables = fit_tables(fit)
     warnings = fit.warnings
@@ -43,26 +66,45 @@ def write_report(
         tables = [*tables, posterior_table(result)]
         warnings = warnings + result.warnings
         figures["Posterior"] = signal_plots.corner_plot(result)
-    if fit.experiment.receivers[0].is_flux:  # an outlet is what a residence-time test records
+    model = None
+    if tracer or fit.experiment.receivers[0].is_flux:  # as in a residence-time test
         with suppress(InputError):
-            tables.append(residence_table(times := residence_times(fit)))
-            figures["Residence times of the fitted rig"] = signal_plots.residence_plot(times)
+            model = residence_times(fit)
+    if model or tracer:
+        tables.append(residence_table(model, tracer))
+        figures["Residence times"] = residence_plot(model, tracer)
     if diagnosis:
         tables = [tables[0], *diagnosis_tables(diagnosis), *tables[1:]]
         figures["Residuals under each explanation"] = diagnosis_plot(diagnosis)
-    template = resources.files("mcident.report").joinpath("page.html").read_text("utf-8")
-    page = (
-        jinja2.Environment(autoescape=True)
-        .from_string(template)
-        .render(
-            fit=fit,
-            files=list(dict.fromkeys(source.file for source in fit.recordings)),
-            estimates=zip(tables[0].rows, {**fit.parameters, **fit.derived}.values(), strict=True),
-            tables=tables[1:],
-            diagnosis=diagnosis_words(diagnosis) if diagnosis else [],
-            warnings=warnings,
-            pictures={title: _embedded(figure) for title, figure in figures.items()},
-            experiment=tomli_w.dumps(to_document(fit.experiment)),
-        )
+    files = list(dict.fromkeys(source.file for source in fit.recordings))
+    return _page(
+        "fit.html",
+        fit.experiment,
+        title=f"mcident fit of {files[0]}",
+        fit=fit,
+        files=files,
+        estimates=zip(tables[0].rows, {**fit.parameters, **fit.derived}.values(), strict=True),
+        tables=tables[1:],
+        diagnosis=diagnosis_words(diagnosis) if diagnosis else [],
+        warnings=warnings,
+        pictures={title: _embedded(figure) for title, figure in figures.items()},
     )
-    write_text(path, page)
+
+
+def write_report(
+    result: FitResult | Posterior | Batch,
+    path: PathLike,
+    *,
+    diagnosis: Diagnosis | None = None,
+    tracer: TracerTest | None = None,
+) -> None:
+    """Write estimates, verdicts, warnings, plots, and the inputs needed to repeat the work.
+
+    A fit's report can also show a `diagnosis`, and a `tracer` test of the same data.
+
+    >>> mcident.write_report(mcident.fit(experiment, data), "report.html")
+    """
+    if isinstance(result, Batch):
+        write_text(path, _batch_page(result))
+    else:
+        write_text(path, _fit_page(result, diagnosis, tracer))

@@ -12,12 +12,13 @@ from mcident.estimation.result import FitResult
 from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.io.files import PathLike
-from mcident.report import signal_plots, study_plots
+from mcident.report import residence, signal_plots, study_plots
 from mcident.report.diagnoses import diagnosis_plot
 from mcident.report.figures import saved
 from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
-from mcident.studies.residence import ResidenceTimes
+from mcident.studies.residence.of_model import ResidenceTimes
+from mcident.studies.residence.tracer import TracerTest
 
 _PLOTS: dict[type, Callable[[Any], Figure]] = {
     Recording: signal_plots.recording_plot,
@@ -25,7 +26,8 @@ _PLOTS: dict[type, Callable[[Any], Figure]] = {
     Posterior: signal_plots.corner_plot,
     TrackResult: signal_plots.track_plot,
     Diagnosis: diagnosis_plot,
-    ResidenceTimes: signal_plots.residence_plot,
+    ResidenceTimes: residence.residence_plot,
+    TracerTest: residence.tracer_plot,
     Design: study_plots.design_plot,
     ErrorRates: study_plots.error_rate_plot,
 }
@@ -38,11 +40,16 @@ def plot(
     | TrackResult
     | Diagnosis
     | ResidenceTimes
+    | TracerTest
     | Design
     | ErrorRates,
     path: PathLike | None = None,
 ) -> Figure:
-    """A matplotlib figure of a result, also saved if `path` names a .png, .svg or .pdf file."""
+    """A matplotlib figure of a result, also saved if `path` names a .png, .svg or .pdf file.
+
+    >>> len(mcident.plot(data).axes)
+    1
+    """
     if type(result) not in _PLOTS:
         raise InputError(
             f"a {type(result).__name__} has no plot; pass one of "

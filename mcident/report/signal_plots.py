@@ -4,18 +4,18 @@ import math
 import textwrap
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
-from mcident.estimation.result import FitResult
+from mcident.estimation.result import Curve, FitResult
 from mcident.experiment.display import axis_unit
 from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.report.figures import panels, reading_label, text, thinned
-from mcident.studies.residence import ResidenceTimes
+from mcident.report.map_plot import draw_map, located
 
 _MAX_CURVES = 40
 
@@ -58,76 +58,72 @@ def recording_plot(recording: Recording) -> Figure:
     return figure
 
 
-def residence_plot(found: ResidenceTimes) -> Figure:
-    figure, [[left, right]] = panels(1, 2, size=(4.5, 2.6))
-    for axes, values, label in ((left, found.E, "E(t) (1/s)"), (right, found.F, "F(t)")):
-        axes.plot(found.time, values)
-        axes.axvline(found.mean, color="grey", linestyle=":", label="mean")
-        axes.set(xlabel="time (s)", ylabel=label)
-    left.legend(frameon=False)
-    return figure
+def _curve_label(result: FitResult, curve: Curve) -> str:
+    if len(result.recordings) == 1:
+        return curve.receiver
+    title = result.title_of(curve.recording)
+    return title if len(result.experiment.receivers) == 1 else f"{title} {curve.receiver}"
 
 
-def fit_plot(result: FitResult) -> Figure:
-    if not result.curves:
-        raise InputError("this result was stored without its data; save it with --out to plot it")
-    figure, [[top], [bottom]] = panels(2, size=(9, 2.3), sharex=True, height_ratios=[3, 1])
-    curves = result.curves[:_MAX_CURVES]
-    handles = []
-    labels = []
-    for i, curve in enumerate(curves):
-        k = thinned(curve.data)
-        colour = f"C{i % 10}"
-        dots = {
-            "marker": ".",
-            "linestyle": "",
-            "markersize": 5 if len(k) < 400 else 2,
-            "color": colour,
-            "alpha": 0.6,
-        }
-        handles += top.plot(curve.time[k], curve.data[k], **dots)
-        line = top.plot(curve.time[k], curve.model[k], color="black", linewidth=1.0, zorder=3)
-        bottom.plot(curve.time[k], (curve.data - curve.model)[k], **dots)
-        labels.append(
-            " "
-            + text(curve.recording + " " * (len(result.experiment.receivers) > 1))
-            * (len(result.recordings) > 1)
-        )
-        labels[-1] += text(curve.receiver) * (
-            len(result.recordings) == 1 or len(result.experiment.receivers) > 1
-        )
-    handles = [*handles, *line]
-    labels = [*labels, " fit"]
-    if len(spikes := np.concatenate([curve.spikes for curve in curves])):
-        # At the edge of the plot if they lie beyond it, so that they do not flatten the rest.
-        low, high = top.get_ylim()
-        handles += top.plot(
-            spikes[:, 0], np.clip(spikes[:, 1], low, high), "x", color="C3", markersize=5
-        )
-        labels.append(" spikes, left out")
-    figure.legend(
-        handles,
-        labels,
-        loc="outside right center",
-        frameon=False,
-        markerscale=2,
-        fontsize="small",
-    )
+def _headline(result: FitResult) -> str:
     roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.ANGLE, Role.POSITION)
     shown = with_role(result.parameters, *roles)[:6]
-    facts = [
-        text(f"{name} = {result[name].summary()}".replace("= not", "is not")) for name in shown
-    ]
+    facts = [text(f"{n} = {result[n].summary()}".replace("= not", "is not")) for n in shown]
     if any(notice.code == "model-mismatch" for notice in result.warnings):
         facts.append("model mismatch: effective values")
-    top.set_title(
-        "\n".join(",   ".join(facts[i : i + 3]) for i in range(0, len(facts), 3)), fontsize=9.5
+    return "\n".join(",   ".join(facts[i : i + 3]) for i in range(0, len(facts), 3))
+
+
+def _draw_fit(panel: SubFigure, result: FitResult) -> None:
+    top, bottom = panel.subplots(2, sharex=True, height_ratios=[3, 1])
+    curves = result.curves[:_MAX_CURVES]
+    handles = []
+    for i, curve in enumerate(curves):
+        k = thinned(curve.data)
+        size = 5 if len(k) < 400 else 2
+        dots = {"marker": ".", "linestyle": "", "markersize": size, "color": f"C{i % 10}"}
+        handles += top.plot(curve.time[k], curve.data[k], alpha=0.6, **dots)
+        line = top.plot(curve.time[k], curve.model[k], color="black", linewidth=1.0, zorder=3)
+        bottom.plot(curve.time[k], (curve.data - curve.model)[k], alpha=0.6, **dots)
+    handles += line
+    # The blank keeps matplotlib from hiding a name that begins with an underscore.
+    labels = [*(" " + text(_curve_label(result, curve)) for curve in curves), " fit"]
+    if len(spikes := np.concatenate([curve.spikes for curve in curves])):
+        # At the edge of the plot if they lie beyond it, so that they do not flatten the rest.
+        heights = np.clip(spikes[:, 1], *top.get_ylim())
+        handles += top.plot(spikes[:, 0], heights, "x", color="C3", markersize=5)
+        labels.append(" spikes, left out")
+    style = {"frameon": False, "markerscale": 2, "fontsize": "small"}
+    top.legend(
+        handles,
+        labels,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        ncols=1 + len(labels) // 16,
+        **style,
     )
-    names, units = ({getattr(curve, key) for curve in curves} for key in ("label", "unit"))
+    top.set_title(_headline(result), fontsize=9.5)
+    names = {curve.label for curve in curves}
+    units = {curve.unit for curve in curves}
     unit = units.pop() if len(units) == 1 else ""
     top.set_ylabel(textwrap.fill(reading_label(names.pop() if len(names) == 1 else "", unit), 36))
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.set(xlabel="time (s)", ylabel=text("data - fit", unit))
+    for axes in (top, bottom):
+        axes.spines[["top", "right"]].set_visible(False)
+
+
+def fit_plot(result: FitResult) -> Figure:
+    """Data, fit and residuals, and below them a map for each release that was located."""
+    if not result.curves:
+        raise InputError("this result was stored without its data; save it with --out to plot it")
+    names = located(result)
+    heights = [4.4 if names else 5.2, *[3.1] * len(names)]
+    figure = Figure(figsize=(10 if names else 9, sum(heights)), layout="constrained")
+    rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    _draw_fit(rows[0], result)
+    for row, name in zip(rows[1:], names, strict=True):
+        draw_map(row, result, name)
     return figure
 
 

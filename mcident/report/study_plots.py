@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from mcident.errors import InputError
 from mcident.experiment.display import axis_unit, shown_value
@@ -15,6 +15,8 @@ from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
 from mcident.studies.settings import setting_unit
 
+_PERCENT = FuncFormatter(lambda share, _: f"{100 * share:.4g}%")
+
 
 def _handy(name: str, values: Sequence[float]) -> tuple[float, str]:
     return axis_unit(float(np.median(np.abs(values))), setting_unit(name))
@@ -22,7 +24,7 @@ def _handy(name: str, values: Sequence[float]) -> tuple[float, str]:
 
 def _setting_axis(axes: Any, which: str, name: str, values: list[float]) -> None:
     axes.set(**{f"{which}label": text(name, _handy(name, values)[1])})
-    if 0 < 8 * min(values) < max(values):
+    if 0 < 8 * min(values) < max(values) and setting_unit(name) != "rad":
         _logarithmic(axes, which)
 
 
@@ -47,7 +49,9 @@ def design_plot(design: Design) -> Figure:
     figure, [[axes]] = panels(1, size=(7.5, 4))
     if len(names) == 2:
         dots = axes.scatter(*settings, c=design["score"], s=130, marker="s", norm=LogNorm())
-        figure.colorbar(dots, label="relative error")
+        bar = figure.colorbar(dots, label="relative error", format=_PERCENT)
+        bar.locator = LogLocator(subs=(1, 2, 5), numticks=12)
+        bar.minorticks_off()
         axes.plot(*best, "r*", markersize=14)
         _setting_axis(axes, "y", names[1], design[names[1]])
     else:

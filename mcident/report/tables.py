@@ -17,65 +17,96 @@ if TYPE_CHECKING:  # a fit's table need not wait for these to load
     from mcident.estimation.posterior import Posterior
     from mcident.studies.design import Design
     from mcident.studies.error_rates import ErrorRates
-    from mcident.studies.residence import ResidenceTimes
+
+_LEAST_SHARE = 0.005
+
+
+def _unless_empty(title: str, header: list[str], rows: list[list[str]]) -> list[TextTable]:
+    return [TextTable(title, header, rows)] if rows else []
 
 
 def estimate_tables(estimates: Mapping[str, Estimate], title: str) -> list[TextTable]:
     rows = [
-        [n, e.summary(), shown_interval(*e.interval, e.unit), e.verdict]
-        for n, e in estimates.items()
+        [name, e.summary(), shown_interval(*e.interval, e.unit), e.verdict]
+        for name, e in estimates.items()
     ]
-    return [TextTable(title, ["parameter", "value", "95% interval", "verdict"], rows)] * bool(rows)
+    return _unless_empty(title, ["parameter", "value", "95% interval", "verdict"], rows)
 
 
-def _shares(estimate: Estimate) -> str:
-    ranked = sorted(estimate.shares.items(), key=lambda pair: -pair[1])
-    return ", ".join(f"{source} {share:.0%}" for source, share in ranked if share >= 0.005)
+def _titled(result: FitResult, name: str) -> str:
+    """A parameter's name, with its recording called as people call it."""
+    parameter, _, recording = name.partition("@")
+    known = any(source.name == recording for source in result.recordings)
+    return f"{parameter}@{result.title_of(recording)}" if known else name
+
+
+def _share_tables(estimates: Mapping[str, Estimate]) -> list[TextTable]:
+    rows = []
+    for name, estimate in estimates.items():
+        if estimate.stderr and estimate.shares.get("data", 1) < 1 - _LEAST_SHARE:
+            ranked = sorted(estimate.shares.items(), key=lambda pair: -pair[1])
+            shares = (f"{source} {share:.0%}" for source, share in ranked if share >= _LEAST_SHARE)
+            rows.append([name, ", ".join(shares)])
+    return _unless_empty("Where the variance comes from", ["parameter", "shares"], rows)
+
+
+def _recording_table(result: FitResult) -> TextTable:
+    rows = [
+        [
+            result.title_of(source.name),
+            str(source.samples),
+            f"{source.residual:.2%}",
+            source.regime.name,
+            number(source.regime.alpha),
+            number(source.regime.peclet),
+            number(source.regime.reynolds, 2),
+        ]
+        for source in result.recordings
+    ]
+    title = "Recordings"
+    transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
+    if not all(result[name].identifiable for name in transport):
+        title += " (alpha and Peclet rest on a value that is not identifiable)"
+    header = ["name", "samples", "residual", "regime", "alpha", "Peclet", "Reynolds"]
+    return TextTable(title, header, rows)
+
+
+def _classical_tables(result: FitResult) -> list[TextTable]:
+    transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
+    names = [*transport, *with_role(result.parameters, Role.POSITION)][:4]
+
+    def cell(name: str, value: float | None) -> str:
+        if value is None:
+            return "-"
+        shown = shown_value(value, result[name].unit)
+        full = result[name].value
+        return f"{shown} ({value / full - 1:+z.1%})" if full and name in transport else shown
+
+    rows = [
+        [
+            "Taylor-Aris" if form == "dispersive" else form,
+            *(cell(name, shortcut.values.get(name)) for name in names),
+            f"{shortcut.residual:.2%}",
+        ]
+        for form, shortcut in result.classical.items()
+    ]
+    header = ["formula", *(_titled(result, name) for name in names), "residual"]
+    return _unless_empty("What the classical formulas would give", header, rows)
 
 
 def fit_tables(result: FitResult) -> list[TextTable]:
-    estimates = {**result.parameters, **result.derived}
-    transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
-    tables = estimate_tables(estimates, "Estimates")
-    rows = [
-        [
-            s.name,
-            str(s.samples),
-            f"{s.residual:.2%}",
-            s.regime.name,
-            number(s.regime.alpha),
-            number(s.regime.peclet),
-            number(s.regime.reynolds, 2),
-        ]
-        for s in result.recordings
+    """The first holds the estimates."""
+    estimates = {_titled(result, n): e for n, e in {**result.parameters, **result.derived}.items()}
+    chances = [[f"{p:.2g}" if p > 1e-9 else "under 1e-9" for p in result.tests.values()]]
+    return [
+        *estimate_tables(estimates, "Estimates"),
+        *_share_tables(estimates),
+        _recording_table(result),
+        *_unless_empty(
+            "Tests of the residuals (p-values)", list(result.tests), chances if result.tests else []
+        ),
+        *_classical_tables(result),
     ]
-    mixed = {n: e for n, e in estimates.items() if e.stderr and e.shares.get("data", 1) < 0.995}
-    if shares := [[name, _shares(e)] for name, e in mixed.items()]:
-        tables.append(TextTable("Where the variance comes from", ["parameter", "shares"], shares))
-    rests = any(not e.identifiable for n, e in result.parameters.items() if n in transport)
-    title = "Recordings" + " (alpha and Peclet rest on a value that is not identifiable)" * rests
-    tables.append(
-        TextTable(
-            title, ["name", "samples", "residual", "regime", "alpha", "Peclet", "Reynolds"], rows
-        )
-    )
-    names = [*transport, *with_role(result.parameters, Role.POSITION)][:4]
-    rows = []
-    for form, shortcut in result.classical.items():
-        cells = []
-        for name in names:
-            value = shortcut.values.get(name)
-            full = result[name].value
-            cells.append(
-                ("-" if value is None else shown_value(value, result[name].unit))
-                + (f" ({value / full - 1:+z.1%})" if value and full and name in transport else "")
-            )
-        rows.append(
-            ["Taylor-Aris" if form == "dispersive" else form, *cells, f"{shortcut.residual:.2%}"]
-        )
-    return tables + [
-        TextTable("What the classical formulas would give", ["formula", *names, "residual"], rows)
-    ] * bool(rows)
 
 
 def posterior_table(posterior: Posterior) -> TextTable:
@@ -102,7 +133,7 @@ def design_tables(design: Design) -> list[TextTable]:
     best = [[name, shown_value(value, setting_unit(name))] for name, value in design.best.items()]
     rows = []
     for name, error in design.stderr.items():
-        cells = [error, *[design.observed.get(name)] * bool(design.observed)]
+        cells = [error, design.observed.get(name)] if design.observed else [error]
         row = [
             name,
             *("not identifiable" if e is None else shown_value(e, unit_of(name)) for e in cells),
@@ -110,8 +141,10 @@ def design_tables(design: Design) -> list[TextTable]:
         if error and with_role([name], Role.DIFFUSION, Role.SPEED) and design.experiment[name]:
             row[1] += f" ({error / design.experiment[name]:.2%})"
         rows.append(row)
-    header = ["parameter", "predicted", *["in simulated fits"] * bool(design.observed)]
-    settings = [TextTable("Best settings", ["setting", "value"], best)] * bool(best)
+    header = ["parameter", "predicted"]
+    if design.observed:
+        header.append("in simulated fits")
+    settings = _unless_empty("Best settings", ["setting", "value"], best)
     return [*settings, TextTable("Standard errors", header, rows)]
 
 
@@ -140,18 +173,3 @@ def error_rate_table(rates: ErrorRates) -> TextTable:
     ]
     title = f"Error rates over {rates.rows[0]['symbols']} symbols each"
     return TextTable(title, [*rates.swept, *senders, *header], rows)
-
-
-def residence_table(found: ResidenceTimes) -> TextTable:
-    rows = [
-        ["mean", f"{found.mean:.4g} s"],
-        ["variance", f"{found.variance:.4g} s²"],
-        ["Bodenstein number", number(found.bodenstein)],
-        ["tanks in series", number(found.tanks)],
-        *[["share that leaves", f"{found.recovered:.1%}"]] * (found.recovered < 0.995),
-    ]
-    return TextTable(
-        "Residence times" + "".join(f" ({w.message})" for w in found.warnings),
-        ["quantity", "value"],
-        rows,
-    )

@@ -1,5 +1,6 @@
 """How well an experiment can measure its parameters, before it is built."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,11 +19,18 @@ from mcident.experiment.parameters import Role, bare, kind_for, with_role
 from mcident.experiment.table import choice, whole_number
 from mcident.simulation import sample_times, simulate
 from mcident.studies.parallel import Workers
-from mcident.studies.settings import adjusted, combinations, in_units
+from mcident.studies.settings import adjusted, combinations, in_units, setting_unit
 from mcident.studies.table import ResultTable
 
+Settings = dict[str, float]
+Ranges = Mapping[str, Sequence[float | str]]
+Row = dict[str, float | None]
 
-@dataclass(frozen=True, eq=False)
+_CELLS = 3  # along each axis of a region
+_FINER_POINTS = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Design(ResultTable):
     """Each row holds the varied settings, each parameter's `_stderr`, and their `score`.
 
@@ -65,13 +73,41 @@ def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, fl
     }
 
 
-def _assess(
-    experiment: Experiment, settings: dict[str, float], targets: Sequence[str]
-) -> dict[str, float | None]:
-    errors = predicted_errors(adjusted(experiment, settings))
-    scores = [scaled for name, (_, scaled) in errors.items() if bare(name) in targets]
-    stderr = {f"{name}_stderr": error for name, (error, _) in errors.items()}
-    return {**settings, **stderr, "score": float(np.sqrt(np.mean(np.square(scores))))}
+def _places(experiment: Experiment, over: Ranges) -> list[Settings]:
+    """The middles of equal cells of the region; for a radius, of equal rings."""
+    middles = (np.arange(_CELLS) + 0.5) / _CELLS
+    axes = {}
+    for name, (low, high) in _in_si(experiment, over).items():
+        power = 2 if with_role([name], Role.RADIAL) else 1
+        axes[name] = ((low**power + middles * (high**power - low**power)) ** (1 / power)).tolist()
+    return combinations(axes)
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Scores settings by the errors of the `targets`, as the mean or the `worst` over `places`."""
+
+    experiment: Experiment
+    targets: Sequence[str]
+    places: Sequence[Settings]
+    worst: bool
+
+    def _overall(self, errors: Sequence[float | None]) -> float | None:
+        """None if it cannot be known at some place."""
+        known = [error for error in errors if error is not None]
+        if len(known) < len(errors):
+            return None
+        return max(known) if self.worst else float(np.mean(known))
+
+    def __call__(self, settings: Settings) -> Row:
+        rigs = (adjusted(self.experiment, settings | place) for place in self.places)
+        each = [predicted_errors(rig) for rig in rigs]
+        scores = []
+        for errors in each:
+            scaled = [error for name, (_, error) in errors.items() if bare(name) in self.targets]
+            scores.append(float(np.sqrt(np.mean(np.square(scaled)))))
+        stderr = {f"{n}_stderr": self._overall([errors[n][0] for errors in each]) for n in each[0]}
+        return {**settings, **stderr, "score": self._overall(scores)}
 
 
 def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
@@ -99,15 +135,66 @@ def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
     }
 
 
-def _axis(low: float, high: float, count: int) -> Array:
-    return np.geomspace(low, high, count) if low > 0 else np.linspace(low, high, count)
+def _in_si(experiment: Experiment, ranges: Ranges) -> dict[str, list[float]]:
+    converted = {name: in_units(experiment, name, ends) for name, ends in ranges.items()}
+    for name, ends in converted.items():
+        if len(ends) != 2 or not ends[0] < ends[1]:
+            raise InputError(f"{name}: give a range as low and high")
+    return converted
+
+
+def _axis(name: str, low: float, high: float, count: int) -> Array:
+    """In equal factors, unless it is an angle or reaches 0."""
+    evenly = low <= 0 or setting_unit(name) == "rad"
+    return np.linspace(low, high, count) if evenly else np.geomspace(low, high, count)
+
+
+def _score(row: Row) -> float:
+    return row["score"] or 0.0
+
+
+def _mapped(
+    judge: _Judge, axes: Mapping[str, Array], workers: Workers, progress: Progress | None
+) -> list[Row]:
+    """On the grid of these axes, and then on a finer one round the best."""
+    if not axes:
+        return [judge({})]
+    coarse = combinations({name: axis.tolist() for name, axis in axes.items()})
+    rows = workers.map(judge, [(settings,) for settings in coarse], progress)
+    best = min(rows, key=_score)
+    finer = {}
+    for name, axis in axes.items():
+        at = axis.tolist().index(best[name])
+        low, high = axis[max(at - 1, 0)], axis[min(at + 1, len(axis) - 1)]
+        finer[name] = _axis(name, low, high, _FINER_POINTS).tolist()
+    fine = [(settings,) for settings in combinations(finer) if settings not in coarse]
+    return rows + workers.map(judge, fine, progress)
+
+
+def _observed(
+    fits: Sequence[Mapping[str, float]], stderr: Mapping[str, float | None], warnings: list[Notice]
+) -> dict[str, float | None]:
+    """The root mean square of each parameter's errors in these fits."""
+    observed: dict[str, float | None] = {}
+    for name in stderr:
+        misses = [found[name] for found in fits if name in found]
+        observed[name] = float(np.sqrt(np.mean(np.square(misses)))) if misses else None
+        if stderr[name] and len(misses) < 0.9 * len(fits) and "[" not in name:
+            message = (
+                f"{name} was identified in only {len(misses)} of {len(fits)} simulated fits; "
+                "the bound is local, and misses a second solution"
+            )
+            warnings.append(Notice("not-identifiable", message))
+    return observed
 
 
 def design(
     experiment: Experiment,
-    vary: Mapping[str, Sequence[float | str]] | None = None,
+    vary: Ranges | None = None,
     *,
     targets: Sequence[str] | None = None,
+    over: Ranges | None = None,
+    worst: bool = False,
     points: int = 13,
     check: int = 0,
     seed: int = 0,
@@ -119,70 +206,42 @@ def design(
     `vary` maps settings to (low, high). They are mapped on `points` values each, and then on a
     finer grid round the best. The score is the root mean square relative error of the `targets`, by
     default all but gains and baselines. `check` simulated recordings are fitted at the optimum.
+
+    `over` maps what is not known yet, such as "release.r", to (low, high). Errors and scores are
+    then the mean over that region, or the `worst` in it.
+
+    >>> best = mcident.design(experiment, {"rx.z": (0.1, 0.5)}, points=3, targets=["v0"]).best
+    >>> best["rx.z"]
+    0.5
     """
     whole_number("points", points, 3, 1000)
     whole_number("check", check, 0, 100_000)
     whole_number("seed", seed, 0)
     free = experiment.fit.free
-    targets = (
-        targets or [n for n in free if kind_for(n).role not in (Role.GAIN, Role.BASELINE)] or free
-    )
-    for name in targets:
+    physical = [name for name in free if kind_for(name).role not in (Role.GAIN, Role.BASELINE)]
+    for name in (targets := targets or physical or free):
         choice("targets", name, free)
-    ranges = {name: in_units(experiment, name, ends) for name, ends in (vary or {}).items()}
-    for name, ends in ranges.items():
-        if len(ends) != 2 or not ends[0] < ends[1]:
-            raise InputError(f"{name}: give a range as low and high")
+    ranges = _in_si(experiment, vary or {})
+    if both := ranges.keys() & (over or {}).keys():
+        raise InputError(f"{min(both)}: is both chosen and unknown; keep it in vary or in over")
+    places = _places(experiment, over or {})
     workers = workers or Workers()
-    axes = {name: _axis(low, high, points) for name, (low, high) in ranges.items()}
-    rows: list[dict[str, float | None]] = []
-    for _ in range(2 if axes else 1):
-        grid = [
-            s
-            for s in combinations({n: a.tolist() for n, a in axes.items()})
-            if not any(s.items() <= r.items() for r in rows)
-        ]
-        pool = workers if axes else Workers(1)
-        rows += pool.map(_assess, [(experiment, settings, targets) for settings in grid], progress)
-        top = min(rows, key=lambda row: row["score"] or 0.0)
-        best = {name: float(top[name] or 0.0) for name in axes}
-        nearest = {name: int(np.abs(axis - best[name]).argmin()) for name, axis in axes.items()}
-        axes = {
-            n: _axis(a[max(nearest[n] - 1, 0)], a[min(nearest[n] + 1, len(a) - 1)], 8)
-            for n, a in axes.items()
-        }
+    axes = {name: _axis(name, low, high, points) for name, (low, high) in ranges.items()}
+    rows = _mapped(_Judge(experiment, targets, places, worst), axes, workers, progress)
+    top = min(rows, key=_score)
+    best = {name: float(top[name] or 0.0) for name in axes}
     chosen = adjusted(experiment, best)
-    stderr = {
-        key.removesuffix("_stderr"): value for key, value in top.items() if key.endswith("_stderr")
-    }
+    stderr = {k.removesuffix("_stderr"): v for k, v in top.items() if k.endswith("_stderr")}
     warnings = [
-        Notice(
-            "at-bound", f"the best {name} is at the end of its range; a wider range may do better"
-        )
+        Notice("at-bound", f"the best {name} is at the end of its range; a wider one may do better")
         for name, ends in ranges.items()
         if any(math.isclose(best[name], end) for end in ends)
     ]
     warnings += coil_notices(chosen)
-    fits = (
-        workers.map(_trial, [(chosen, seed * 1_000_003 + i) for i in range(check)], progress)
-        if check
-        else []
-    )
-    observed: dict[str, float | None] = {}
-    for name in stderr if check else ():
-        misses = [found[name] for found in fits if name in found]
-        observed[name] = float(np.sqrt(np.mean(np.square(misses)))) if misses else None
-        if stderr[name] and len(misses) < 0.9 * check and "[" not in name:
-            message = (
-                f"{name} was identified in only {len(misses)} of {check} simulated fits; "
-                "the bound is local, and misses a second solution"
-            )
-            warnings.append(Notice("not-identifiable", message))
-    return Design(
-        sorted(rows, key=lambda row: [row[n] for n in best]),
-        best,
-        chosen,
-        stderr,
-        observed,
-        tuple(warnings),
-    )
+    observed = {}
+    if check:
+        rigs = itertools.cycle([adjusted(chosen, place) for place in places])
+        trials = [(next(rigs), seed * 1_000_003 + i) for i in range(check)]
+        observed = _observed(workers.map(_trial, trials, progress), stderr, warnings)
+    rows.sort(key=lambda row: [row[name] for name in best])
+    return Design(rows, best, chosen, stderr, observed, tuple(warnings))

@@ -12,9 +12,11 @@ from mcident.experiment.table import choice
 from mcident.io.quantities.units import to_si
 
 MAX_POINTS = 10_000
+_FLUID = {"temperature": "K", "viscosity": "Pa*s", "pressure.drop": "Pa"}
 _OTHERS = {
     "flow_rate": "m^3/s",
     "mean_velocity": "m/s",
+    **_FLUID,
     "sampling.interval": "s",
     "sampling.duration": "s",
     "noise.sigma": "",
@@ -25,8 +27,12 @@ def setting_unit(name: str) -> str:
     return _OTHERS[name] if name in _OTHERS else unit_of(name)
 
 
+def setting_names(experiment: Experiment) -> list[str]:
+    return list(dict.fromkeys([*experiment.parameter_names(), *_OTHERS]))
+
+
 def in_units(experiment: Experiment, name: str, values: Sequence[float | str]) -> list[float]:
-    choice("setting", name, [*experiment.parameter_names(), *_OTHERS])
+    choice("setting", name, setting_names(experiment))
     try:
         return [to_si(v, setting_unit(name)) if isinstance(v, str) else float(v) for v in values]
     except (InputError, TypeError) as error:
@@ -42,16 +48,38 @@ def combinations(axes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
     ]
 
 
-def adjusted(experiment: Experiment, settings: Mapping[str, float]) -> Experiment:
-    """A new `sampling.duration` spreads the same number of samples over it."""
-    values: dict[str, Any] = {
-        name: value for name, value in settings.items() if name not in _OTHERS
-    }
-    if experiment.channel.flow_given_as != "pressure":  # a new radius keeps v0
+def _with_fluid(experiment: Experiment, settings: Mapping[str, float]) -> Experiment:
+    """A flow that was given as a pressure follows that pressure, and the viscosity."""
+    old = experiment.channel
+    keys = {name.replace(".", "_"): settings[name] for name in _FLUID if name in settings}
+    new = old.model_copy(update=keys)
+    if keys and old.v0 and old.pressure_drop and old.known_viscosity:
+        if not new.known_viscosity:
+            raise InputError(
+                "temperature: water is not liquid there; give its unit, or a viscosity"
+            )
+        pushed = (new.pressure_drop or 0.0) / old.pressure_drop
+        new = new.model_copy(
+            update={"v0": old.v0 * pushed * old.known_viscosity / new.known_viscosity}
+        )
+    elif "pressure.drop" in settings:
+        raise InputError("pressure.drop: the experiment gives no pressure; add channel.pressure")
+    return experiment.with_tables(channel=new)
+
+
+def adjusted(
+    experiment: Experiment, settings: Mapping[str, float], keep_flow_rate: bool = False
+) -> Experiment:
+    """With these settings. A new `sampling.duration` spreads the same number of samples over it.
+
+    Unless the flow was given as a pressure, a new radius keeps v0, or else a stated flow rate.
+    """
+    values: dict[str, Any] = {n: value for n, value in settings.items() if n not in _OTHERS}
+    if experiment.channel.flow_given_as != "pressure" and not keep_flow_rate:
         values = {"v0": experiment.channel.v0, **values}
-    changed = experiment.with_values(values)
+    changed = _with_fluid(experiment, settings).with_values(values)
     tables = changed.model_dump()
-    for name in (name for name in _OTHERS if name in settings):
+    for name in (name for name in _OTHERS if name in settings and name not in _FLUID):
         table, _, key = name.rpartition(".")
         if table == "sampling" and not changed.sampling:
             raise InputError("the experiment has no [sampling]; add its interval and duration")

@@ -6,16 +6,19 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.numerics.pulse import Pulse
+from mcident.channel.numerics.series import gauss
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.tubes import speeds_of
 from mcident.channel.system.basis import fixed_modes, links_of, modes_for
 from mcident.channel.system.dynamics import Dynamics
-from mcident.channel.system.schedule import march
+from mcident.channel.system.stretches import unsteady_signals
 from mcident.errors import InputError
 from mcident.experiment.additions import Part
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.receiver import Receiver
 
 _MAX_KNOTS = 2_000_000
+_AVERAGED_NODES = 12
 
 
 def _knots(decay: float, frequency: float, until: float) -> Array:
@@ -43,6 +46,12 @@ def without_sensors(experiment: Experiment) -> Experiment:
     return experiment.with_tables(receivers=receivers)
 
 
+def _looks(receiver: Receiver, times: Array) -> tuple[Array, Array]:
+    """The times (samples, nodes) whose signals make up each of its readings, and their weights."""
+    nodes, weights = gauss(_AVERAGED_NODES if receiver.smoothing else 1)
+    return times[:, None] - receiver.delay + receiver.smoothing * (nodes - 0.5), weights
+
+
 class Stepped:
     """Keeps its basis while the parameters stay close, so that a fit sees a smooth model."""
 
@@ -67,9 +76,8 @@ class Stepped:
             self._last = tube, until, knots, signals
         return Pulse(self._last[2], self._last[3][:, [index]])
 
-    def signals(self, experiment: Experiment, times: Array) -> tuple[Array, float]:
-        """The whole signals in unsteady flow, which has no impulse response, and their error."""
-        until = experiment.release.age_at(times[-1])
+    def _modes(self, experiment: Experiment, until: float) -> tuple[Modes, float]:
+        """The basis for unsteady flow, and its error."""
         modes = fixed_modes(experiment, until, None)
         error = 0.0
         if modes is None:
@@ -82,7 +90,22 @@ class Stepped:
                 self._anchor = place
                 self._basis = modes_for(speeds_of(experiment), until, self.tolerance, None)
             modes, error = self._basis
-        dynamics = Dynamics(experiment, modes)
-        states = march(dynamics, dynamics.source(experiment), times)
-        pairs = zip(experiment.channel.speed(times), states, strict=True)
-        return np.array([dynamics.outputs(v0) @ state for v0, state in pairs]), error
+        return modes, error
+
+    def signals(self, experiment: Experiment, times: Array) -> tuple[Array, float]:
+        """The whole signals in unsteady flow, which has no impulse response, and their error.
+
+        A lag is part of the state. A delay and a moving average only choose the times to look at.
+        """
+        looks = [_looks(receiver, times) for receiver in experiment.receivers]
+        wanted = np.unique(np.concatenate([at.ravel() for at, _ in looks]))
+        stateful = {"delay": 0.0, "smoothing": 0.0, "binding": None}
+        receivers = tuple(r.model_copy(update=stateful) for r in experiment.receivers)
+        rig = experiment.with_tables(receivers=receivers)
+        modes, error = self._modes(rig, rig.release.age_at(wanted[-1]))
+        solved = unsteady_signals(Dynamics(rig, modes), wanted)
+        columns = [
+            column[np.searchsorted(wanted, at)] @ weights
+            for column, (at, weights) in zip(solved.T, looks, strict=True)
+        ]
+        return np.column_stack(columns), error

@@ -65,6 +65,12 @@ class Ellipse:
         span = self.size * step
         return int(3 * span * (1 - self.squash) + 16 * math.sqrt(span)) + 40
 
+    def products(self, duration: float) -> float:
+        """About how many products with A this duration takes."""
+        overshoot = self.centre + self.size * (1 + self.squash)
+        count = max(duration * max(overshoot / _OVERSHOOT, self.size / _MAX_SPAN), 1.0)
+        return count * self.terms(duration / count) / 2
+
     def coefficients(self, times: Array, terms: int) -> Array:
         """The series of exp(z t), shape (times, terms)."""
         points = fft.next_fast_len(2 * terms + 16, real=True)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from mcident._types import Array
 from mcident.channel.numerics import faber
 from mcident.channel.numerics.faber import Operator
+from mcident.channel.physics.axial import Waves
 from mcident.channel.physics.modes import Distribution, Modes
 from mcident.channel.physics.path import link_to
 from mcident.channel.physics.tubes import branches, part_tube, speeds_of
@@ -150,6 +151,14 @@ class Dynamics:
         # What rests on a wall does not fade, however fast the flow turns what feeds it.
         opening = 1e30 if self.modes.walled else opening
         return faber.Ellipse.around(max(decay, *self.lag_rates, 0.0), frequency, opening)
+
+    def work(self, duration: float, D: ArrayLike, v0: float, steps: int = 1) -> float:
+        """About how many multiplications it takes to cover this duration in so many steps."""
+        steps = max(steps, 1)
+        products = steps * self.ellipse(D, v0).products(duration / steps)
+        _, roots, waves = self.modes.shape
+        coupled = 20 if isinstance(self.modes.axial, Waves) else waves
+        return products * self.size * (roots + coupled)
 
     def _scaled(self, D: ArrayLike, v0: Rate) -> tuple[faber.Operator, faber.Ellipse]:
         ellipse = self.ellipse(D, v0)

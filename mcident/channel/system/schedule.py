@@ -74,6 +74,13 @@ class Schedule:
             (self.released[i] - self.released[i - 1]) / (self.marks[i] - self.marks[i - 1])
         )
 
+    def is_free(self, begin: float, end: float) -> bool:
+        """Whether the flow is constant and nothing is fed, between two times
+        that no event parts.
+        """
+        ramping = self.channel.ramp and end > 0 and begin < self.channel.ramp
+        return not (ramping or self.channel.pulsation or self._rate((begin + end) / 2))
+
     def segments(self, begin: float, end: float) -> Iterator[Segment]:
         """Those after `begin`, up to and including a release at `end`."""
         low = bisect.bisect(self.events, begin)

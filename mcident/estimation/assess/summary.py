@@ -139,7 +139,8 @@ def _warnings(
     yield from notices.flow_notices(experiment, result.recordings, result.parameters)
     yield from notices.trade_off_notices(result.parameters)
     yield from coil_notices(max(fitted, key=lambda one: one["v0"]))
-    yield from tolerance_notices(result.solver_error, experiment)
+    if not optimum.mismatch or optimum.objective.model.tolerance <= experiment.solver.tolerance:
+        yield from tolerance_notices(result.solver_error, experiment)
     if any("hydrodynamic" in name for name in result.derived) and not experiment.channel.viscosity:
         message = "the hydrodynamic radius is for water; for another liquid, give channel.viscosity"
         yield Notice("viscosity-assumed", message)

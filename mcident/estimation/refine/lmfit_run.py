@@ -15,6 +15,7 @@ from mcident.estimation.prepare.variables import Variable
 
 _ENOUGH = 0.002  # of chi-square: a twentieth of a standard error
 _MAX_EVALUATIONS = 30
+_REACH = 1.0  # in each coordinate; along a flat one SciPy would try values beyond any solver
 
 
 def identifier(name: str) -> str:
@@ -40,7 +41,8 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Any]:
     parameters = lmfit.Parameters()
     rows = zip(_identifiers(objective.variables), start, objective.low, objective.high, strict=True)
     for name, value, low, high in rows:
-        parameters.add(f"x_{name}", float(value), min=low, max=high)
+        near = max(low, value - _REACH), min(high, value + _REACH)
+        parameters.add(f"x_{name}", float(value), min=near[0], max=near[1])
 
     @lru_cache(maxsize=2)
     def linearised(*x: float) -> tuple[Array, Array]:
@@ -62,6 +64,10 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Any]:
             max_nfev=_MAX_EVALUATIONS,
         )
     report.call_kws = {"method": "dogbox"}  # without the functions, which cannot be pickled
+    for varied, low, high in zip(
+        report.params.values(), objective.low, objective.high, strict=True
+    ):
+        varied.min, varied.max = low, high
     x = np.array([parameter.value for parameter in report.params.values()])
     return (x if np.sum(linearised(*x.tolist())[0] ** 2) <= cost else start), report
 

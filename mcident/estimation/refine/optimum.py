@@ -189,19 +189,36 @@ def _approached(objective: Objective, starts: list[Array]) -> list[Array]:
     return [descend(objective, x, 25, 0.1, relative=1e-3).x for x in starts]
 
 
+def _misses_by_far(rough: Objective, x: Array) -> bool:
+    """Whether the smooth part of the misfit is more than even the rough model's error."""
+    misses = rough.target - rough.predict(x)
+    return bool(misses[1:] @ misses[:-1] > ROUGH_TOLERANCE**2 * np.sum(rough.signal(x) ** 2))
+
+
+def _is_beyond_the_solver(best: Optimum) -> bool:
+    """Whether it misses by more than a finer model could mend."""
+    objective = best.objective
+    error = max(objective.model.tolerance, objective.error / 3)
+    return best.mismatch and best.spread.structure.size > error
+
+
 def refine(whole: Observations, found: Found, quick: bool = False) -> Optimum:
-    """If `quick`, the model is only as exact as the noise and the misfit ask for."""
+    """If `quick`, or far from the data, the model is only as exact as noise and misfit ask for."""
     experiment = whole.experiments[0]
     tolerance = experiment.solver.tolerance
     dropped = whole.suspect & (experiment.fit.spikes == "remove")
     rough = Objective(whole.without(dropped), found.variables, found.model)
     starts = _approached(rough, found.starts)  # the exact model is dear to move far
     rough.reweigh(starts[0])
-    if quick:
+    best = None
+    if quick or _misses_by_far(rough, starts[0]):
         # Counts and a stated sigma keep their noise, however large the misfit.
         misfit = max(rough.cost(starts[0]) / len(rough.target), 1.0)
-        tolerance = _coarse_tolerance(rough, starts[0], tolerance, misfit)
-    best = refit(rough.with_model(found.model.at(tolerance)), starts)
+        coarse = _coarse_tolerance(rough, starts[0], tolerance, misfit)
+        best = refit(rough.with_model(found.model.at(coarse)), starts)
+        starts = best.points
+    if not (best and (quick or _is_beyond_the_solver(best))):
+        best = refit(rough.with_model(found.model.at(tolerance)), starts)
     best = _screened(replace(whole, suspect=dropped), best)
     _require_signal(best)
     return best

@@ -1,8 +1,9 @@
 """Tables from xlsx, xls and ods workbooks."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from python_calamine import CalamineWorkbook
 
@@ -63,3 +64,10 @@ def from_workbook(content: bytes, options: DataOptions, source: str) -> Sheet:
         raise InputError(f"{source}: several sheets hold numbers; {listing(list(tables))}")
     name = next(iter(tables), names[0])
     return tables.get(name) or table(name)
+
+
+def first_rows(content: bytes, source: str) -> list[Sequence[Any]]:
+    """The cells of the first sheet, as they are."""
+    with _opening(source):
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        return list(book.get_sheet_by_index(0).to_python())

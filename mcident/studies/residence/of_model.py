@@ -1,6 +1,5 @@
-"""The residence times of a rig, as flow chemists state them."""
+"""The residence times of a rig, from its model."""
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,6 +17,7 @@ from mcident.experiment.receiver import Receiver
 from mcident.experiment.release import Release
 from mcident.experiment.settings import SolverSettings
 from mcident.experiment.table import choice
+from mcident.studies.residence.vessels import bodenstein_of
 from mcident.threads import single_threaded
 
 _POINTS = 600
@@ -42,16 +42,6 @@ class ResidenceTimes:
     warnings: tuple[Notice, ...] = ()
 
 
-def _bodenstein(spread: float) -> float | None:
-    """The root of spread = 2 / Bo - 2 (1 - exp(-Bo)) / Bo²."""
-    from scipy.optimize import brentq
-
-    def miss(number: float) -> float:
-        return 2 * (number + math.expm1(-number)) / number**2 - spread
-
-    return float(brentq(miss, 1e-3, 4 / spread)) if miss(1e-3) > 0 else None
-
-
 def _vessel(experiment: Experiment, name: str) -> Experiment:
     """Tracer enters with the flow and is counted as it leaves; no sensor or decay takes part."""
     link = link_to(experiment, next(r for r in experiment.receivers if r.name == name))
@@ -62,7 +52,8 @@ def _vessel(experiment: Experiment, name: str) -> Experiment:
         min(link.sharpness(link.transit) / 20, (link.end.z - link.start.z) / 50)
         * experiment["radius"]
     )
-    release = Release(shape="uniform", z=experiment.release.z, z_width=width, beta=1.0 - link.plug)
+    beta = 0.0 if link.plug else 1.0
+    release = Release(shape="uniform", z=experiment.release.z, z_width=width, beta=beta)
     return experiment.with_values({"decay": 0.0, "length": None}).with_tables(
         release=release,
         receivers=(Receiver(name=name, shape="outlet", z=experiment[f"{name}.z"]),),
@@ -75,6 +66,9 @@ def residence_times(rig: Experiment | FitResult, receiver: str | None = None) ->
     """From the release to a receiver, by default the first, through the wall and all parts.
 
     For the result of a fit they are the fitted rig's, in its first recording.
+
+    >>> round(mcident.residence_times(experiment).mean)  # 0.5 m at a mean speed of 2 mm/s
+    250
     """
     warnings: tuple[Notice, ...] = ()
     if isinstance(rig, FitResult):
@@ -84,18 +78,18 @@ def residence_times(rig: Experiment | FitResult, receiver: str | None = None) ->
         ]
         message = f"they rest on {', '.join(doubtful)}, which the data do not tell"
         rig = rig.fitted()
-        warnings = (Notice("not-identifiable", message),) * bool(doubtful)
+        if doubtful:
+            warnings = (Notice("not-identifiable", message),)
     choice("receiver", name := receiver or rig.receivers[0].name, [r.name for r in rig.receivers])
     vessel = _vessel(rig, name)
     vessel.require_values()
     # The last particles leave once they have had time to diffuse from the wall.
     until = 10 * horizon_of(vessel) + vessel["radius"] ** 2 / min(vessel.diffusion)
-    until += (
-        30 / vessel.wall.desorption if vessel.wall.retention and vessel.wall.desorption else 0.0
-    )
+    if vessel.wall.retention and vessel.wall.desorption:
+        until += 30 / vessel.wall.desorption
     with single_threaded():
         pulse = Model(1e-4).pulse(vessel, 0, until)
-    (nodes, weights) = gauss(4)
+    nodes, weights = gauss(4)
     steps = np.diff(pulse.knots)[:, None]
     ages = (pulse.knots[:-1, None] + steps * nodes).ravel()
     mass = pulse(ages)[:, 0] * (steps * weights).ravel()
@@ -106,5 +100,5 @@ def residence_times(rig: Experiment | FitResult, receiver: str | None = None) ->
     E, F = (pulse.instant(time, order)[:, 0] / total for order in (0, -1))
     spread = variance / mean**2
     return ResidenceTimes(
-        time, E, F, mean, variance, _bodenstein(spread), 1 / spread, min(total, 1.0), warnings
+        time, E, F, mean, variance, bodenstein_of(spread), 1 / spread, min(total, 1.0), warnings
     )

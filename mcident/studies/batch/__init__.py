@@ -1,0 +1,1 @@
+"""Many runs, fitted one by one into a table of runs and a table of samples."""
