@@ -132,7 +132,7 @@ class Model:
         return self._walled if path.link.wall else self._inert
 
     def _stepper(self, *owner: Hashable) -> Stepped:
-        return self._stepped.setdefault(owner, Stepped(self.tolerance))
+        return self._stepped.setdefault(owner, Stepped(self.tolerance, bool(self._free)))
 
     def _pulse(
         self,
@@ -259,7 +259,9 @@ class Model:
         step = 2.0 ** math.floor(math.log2(wanted))
         if span / step > MAX_SAMPLES:
             raise InputError("binding: the recording is too long for pulses this sharp; shorten it")
-        return np.union1d(begin + step * np.arange(int(span / step)), times)
+        even = begin + step * np.arange(math.ceil(span / step) + 1)
+        # An unsteady flow is solved far more quickly at even times, between which B is smooth.
+        return np.union1d(even[:-1], times) if experiment.channel.steady else even
 
     def _signals(self, experiment: Experiment, times: Array, names: Collection[str] = ()) -> _Sum:
         total = self._linear(experiment, times, names)
@@ -274,9 +276,10 @@ class Model:
             total.signals[:, i] = bound(receiver.binding, fine, signal, np.zeros(0))[0]
             for slopes in total.slopes.values():
                 slopes[:, i] = bound(receiver.binding, fine, signal, slopes[:, i])[1]
-        rows = np.searchsorted(fine, times)
+        signals = np.column_stack([np.interp(times, fine, column) for column in total.signals.T])
+        rows = np.searchsorted(fine, times)  # only a steady flow has slopes, and it has these times
         slopes_there = {name: slopes[rows] for name, slopes in total.slopes.items()}
-        return replace(total, signals=total.signals[rows], slopes=slopes_there)
+        return replace(total, signals=signals, slopes=slopes_there)
 
     def solve(self, experiment: Experiment, times: Array, names: Sequence[str] = ()) -> Solved:
         """At sorted times. Derivatives that no engine has exactly are forward differences."""

@@ -9,16 +9,20 @@ from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.series import gauss
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.tubes import speeds_of
-from mcident.channel.system.basis import fixed_modes, links_of, modes_for
+from mcident.channel.system.basis import Budget, fixed_modes, links_of, modes_for
 from mcident.channel.system.dynamics import Dynamics
-from mcident.channel.system.stretches import unsteady_signals
-from mcident.errors import InputError
+from mcident.channel.system.stretches import steps_of, unsteady_signals
+from mcident.errors import ComputationError, InputError
 from mcident.experiment.additions import Part
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.receiver import Receiver
 
 _MAX_KNOTS = 2_000_000
 _AVERAGED_NODES = 12
+# Multiplications in one solve of an unsteady flow. A fit makes about a hundred of these.
+_WORK = 8e9
+_WORK_IN_A_FIT = 8e8
+_USELESS = 0.3  # an estimated error, as a share of the peak, at which a solve is refused
 
 
 def _knots(decay: float, frequency: float, until: float) -> Array:
@@ -55,8 +59,9 @@ def _looks(receiver: Receiver, times: Array) -> tuple[Array, Array]:
 class Stepped:
     """Keeps its basis while the parameters stay close, so that a fit sees a smooth model."""
 
-    def __init__(self, tolerance: float) -> None:
+    def __init__(self, tolerance: float, fitting: bool) -> None:
         self.tolerance = tolerance
+        self._work = _WORK_IN_A_FIT if fitting else _WORK
         self._anchor = np.full(1, np.inf)
         self._basis: tuple[Modes, float] | None = None
         self._last: tuple[Experiment, float, Array, Array] | None = None
@@ -76,8 +81,9 @@ class Stepped:
             self._last = tube, until, knots, signals
         return Pulse(self._last[2], self._last[3][:, [index]])
 
-    def _modes(self, experiment: Experiment, until: float) -> tuple[Modes, float]:
+    def _modes(self, experiment: Experiment, times: Array) -> tuple[Modes, float]:
         """The basis for unsteady flow, and its error."""
+        until = experiment.release.age_at(times[-1])
         modes = fixed_modes(experiment, until, None)
         error = 0.0
         if modes is None:
@@ -88,8 +94,16 @@ class Stepped:
             place = np.append(place, [experiment.wall.inert, *map(_log_size, experiment.parts)])
             if self._basis is None or np.abs(place - self._anchor).max() > 0.2:
                 self._anchor = place
-                self._basis = modes_for(speeds_of(experiment), until, self.tolerance, None)
+                budget = Budget(self._work, steps_of(experiment, times))
+                cases = speeds_of(experiment)
+                self._basis = modes_for(cases, until, self.tolerance, None, budget=budget)
             modes, error = self._basis
+        if error > max(_USELESS, self.tolerance):
+            raise ComputationError(
+                f"an unsteady flow with a pulse this sharp takes more than the limit of "
+                f"{self._work:.0e} multiplications; widen the release, take fewer samples, or "
+                "state the mean flow as a steady one"
+            )
         return modes, error
 
     def signals(self, experiment: Experiment, times: Array) -> tuple[Array, float]:
@@ -102,7 +116,7 @@ class Stepped:
         stateful = {"delay": 0.0, "smoothing": 0.0, "binding": None}
         receivers = tuple(r.model_copy(update=stateful) for r in experiment.receivers)
         rig = experiment.with_tables(receivers=receivers)
-        modes, error = self._modes(rig, rig.release.age_at(wanted[-1]))
+        modes, error = self._modes(rig, wanted)
         solved = unsteady_signals(Dynamics(rig, modes), wanted)
         columns = [
             column[np.searchsorted(wanted, at)] @ weights

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,16 @@ Sizes = tuple[int, int, int]
 MAX_WORK = 2e7  # multiplications in one product with A
 
 
+class Budget(NamedTuple):
+    """The most multiplications for a solve that takes so many steps. 1e9 take about a second."""
+
+    work: float
+    steps: int = 1
+
+
+ONE_SOLVE = Budget(3e9)
+
+
 @dataclass(frozen=True)
 class Domain:
     """The stretch of tube that a state must hold, without the sizes of its basis."""
@@ -36,6 +47,7 @@ class Domain:
     first: Sizes
     walled: bool
     work: float = MAX_WORK
+    fits_budget: Callable[[Modes], bool] = bool  # for a whole solve
 
     def modes(self, sizes: Sizes, damped: bool = True) -> Modes:
         axial = replace(self.axial, count=sizes[2])
@@ -47,7 +59,12 @@ class Domain:
         states = (sizes[0] + 1) * sizes[1] * sizes[2]
         work = states * (sizes[1] + (sizes[2] if isinstance(self.axial, Sines) else 20))
         within = all(a <= b for a, b in zip(sizes, MAX_MODES, strict=True))
-        return within and states <= MAX_STATES and work <= self.work
+        return (
+            within
+            and states <= MAX_STATES
+            and work <= self.work
+            and self.fits_budget(self.modes(sizes))
+        )
 
 
 def links_of(experiment: Experiment, places: Sequence[float] = ()) -> list[Link]:
@@ -172,16 +189,25 @@ def modes_for(
     tolerance: float,
     mirror: float | None,
     work: float = MAX_WORK,
+    budget: Budget = ONE_SOLVE,
 ) -> tuple[Modes, float]:
-    """A basis in which the receivers' responses meet the tolerance in each steady experiment."""
+    """A basis in which the receivers' responses meet the tolerance in each steady experiment.
+
+    `work` limits one product with its matrix. Its error, which comes back too, may then be larger.
+    """
     links = [link for one in experiments for link in links_of(one)]
     horizon = until / min(map(clock_of, experiments))
-    domain = replace(domain_for(links, horizon, tolerance, mirror), work=work)
-
     tubes = [b.tube.with_tables(parts=()) for one in experiments for b in branches(one)]
+    prompt = tuple(receiver.model_copy(update={"lag": 0.0}) for receiver in tubes[0].receivers)
+    bare = tubes[0].with_tables(receivers=prompt)
+
+    def fits_budget(modes: Modes) -> bool:
+        dynamics = Dynamics(tubes[0] if budget.steps > 1 else bare, modes)
+        each = (dynamics.work(until / budget.steps, one["D"], one["v0"]) for one in tubes)
+        return budget.steps * max(each) <= budget.work
 
     def responses(modes: Modes) -> Array:
-        dynamics = Dynamics(tubes[0], modes)
+        dynamics = Dynamics(bare, modes)
         curves = []
         for one in tubes:
             clock = clock_of(one)
@@ -190,5 +216,7 @@ def modes_for(
             curves.append(dynamics.observe(dynamics.source(one), rows, ages, one["D"], one["v0"]))
         return np.stack(curves)
 
+    domain = domain_for(links, horizon, tolerance, mirror)
+    domain = replace(domain, work=work, fits_budget=fits_budget)
     modes, _, error = refine_basis(domain, responses, tolerance)
     return replace(modes, parts=_part_modes(experiments, until, tolerance)), error

@@ -19,9 +19,12 @@ from mcident.channel.physics.modes import Distribution, Modes
 from mcident.channel.physics.path import link_to
 from mcident.channel.physics.tubes import branches, part_tube, speeds_of
 from mcident.channel.system.stages import Mixer, Rate, Tube
+from mcident.channel.system.waves import MAX_ENTRIES, WaveBlocks
 from mcident.errors import InputError
 from mcident.experiment.additions import shares_of
 from mcident.experiment.experiment import Experiment
+
+_OVERHEAD = 3e4  # multiplications that take as long as the calls of one product
 
 
 def _parts(experiment: Experiment, modes: Modes) -> Iterator[Tube | Mixer]:
@@ -152,13 +155,31 @@ class Dynamics:
         opening = 1e30 if self.modes.walled else opening
         return faber.Ellipse.around(max(decay, *self.lag_rates, 0.0), frequency, opening)
 
-    def work(self, duration: float, D: ArrayLike, v0: float, steps: int = 1) -> float:
-        """About how many multiplications it takes to cover this duration in so many steps."""
-        steps = max(steps, 1)
-        products = steps * self.ellipse(D, v0).products(duration / steps)
+    @cached_property
+    def _waves(self) -> WaveBlocks | None:
+        alone = self.size == self.tube.size and isinstance(self.modes.axial, Waves)
+        small = self.size * self.modes.shape[1] <= 2 * MAX_ENTRIES
+        return WaveBlocks(self.tube) if alone and small else None
+
+    def _work_by_products(self, duration: float, D: ArrayLike, v0: float) -> float:
         _, roots, waves = self.modes.shape
         coupled = 20 if isinstance(self.modes.axial, Waves) else waves
-        return products * self.size * (roots + coupled)
+        return self.ellipse(D, v0).products(duration) * (self.size * (roots + coupled) + _OVERHEAD)
+
+    def work(self, duration: float, D: ArrayLike, v0: float) -> float:
+        """About how many multiplications one free step of this duration takes."""
+        by_blocks = self._waves.work if self._waves else np.inf
+        return min(self._work_by_products(duration, D, v0), by_blocks)
+
+    def _quicker_blocks(self, duration: float, D: ArrayLike, v0: float) -> WaveBlocks | None:
+        quicker = self._waves and self._waves.work < self._work_by_products(duration, D, v0)
+        return self._waves if quicker else None
+
+    def coast(self, state: Array, duration: float, D: ArrayLike, v0: float) -> Array:
+        """One state after `duration`, with nothing fed in."""
+        if waves := self._quicker_blocks(duration, D, v0):
+            return waves.advance(state, duration, float(np.max(D)), v0)
+        return self.advance(state, duration, D, v0, accuracy=1e-8)
 
     def _scaled(self, D: ArrayLike, v0: Rate) -> tuple[faber.Operator, faber.Ellipse]:
         ellipse = self.ellipse(D, v0)
@@ -207,6 +228,9 @@ class Dynamics:
 
     def observe(self, state: Array, rows: Array, times: Array, D: ArrayLike, v0: float) -> Array:
         """rows @ state as it evolves freely, shape (times, rows)."""
+        even = len(times) > 1 and np.allclose(times, np.linspace(0, times[-1], len(times)), 1e-9, 0)
+        if even and (waves := self._quicker_blocks(times[-1], D, v0)):
+            return waves.observe(state, rows, times, float(np.max(D)), v0)
         return faber.outputs(*self._scaled(D, v0), state, rows, times)
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from mcident.channel.physics.regime import turbulence_notices
 from mcident.errors import Notice
-from mcident.estimation.assess.verdict import HOPELESS_MISFIT
-from mcident.estimation.likelihood.covariance import Finding
+from mcident.estimation.likelihood.covariance import HOPELESS_MISFIT, Finding
 from mcident.estimation.refine.optimum import Optimum
 from mcident.estimation.result import Estimate, Source
 from mcident.experiment.display import shown_value
@@ -29,6 +28,8 @@ def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
             "The model cannot follow this signal at all: check the column, the units, the release "
             "time, and whether gain and offset should be free"
         )
+        if data.experiments[0].receivers[0].is_flux:
+            advice += ". For a coiled or stirred reactor, `mcident tracer-test` needs no model"
     elif len(data.names) > 1 and not data.experiments[0].fit.per_recording:
         advice = f"If the runs differ in flow or height, name those in fit.per_recording; {advice}"
     return Notice(

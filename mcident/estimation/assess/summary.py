@@ -17,7 +17,8 @@ from mcident.estimation.assess.ranges import ranges_of, worth_a_profile
 from mcident.estimation.assess.sizes import Sizes
 from mcident.estimation.assess.source_map import source_maps
 from mcident.estimation.assess.unseen import unseen_notices
-from mcident.estimation.assess.verdict import HOPELESS_MISFIT, Verdicts
+from mcident.estimation.assess.verdict import Verdicts
+from mcident.estimation.likelihood.covariance import HOPELESS_MISFIT
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.lmfit_run import in_si_units
 from mcident.estimation.refine.optimum import Optimum, coarser, refit

@@ -10,6 +10,7 @@ from mcident.errors import Notice
 from mcident.estimation.assess.advice import explain_misfit, explain_unknown, other_root_notice
 from mcident.estimation.assess.profile import Profiler
 from mcident.estimation.assess.ranges import ON_LIMIT, Range
+from mcident.estimation.likelihood.covariance import HOPELESS_MISFIT
 from mcident.estimation.result import Estimate
 from mcident.estimation.search.taylor import OtherRoot
 from mcident.experiment.display import shown_value
@@ -18,7 +19,6 @@ from mcident.experiment.parameters import Role, unit_of
 _TRADE_OFF = 0.98  # a correlation
 # A lag that leaves a misfit of this share of the signal has already halved D.
 _LARGE_MISFIT = 0.05
-HOPELESS_MISFIT = 0.3  # of the signal: the model then describes something else
 
 
 class Verdicts:

@@ -28,6 +28,7 @@ from mcident.estimation.likelihood.textbook import textbook_skew
 # A lag, a wall, a mixture or a bend of the sensor changes a peak's width about four times as much
 # as its shape, by the Hermite series of a Gaussian. The 95% interval holds that much.
 _TAKEN_UP = 4.0
+HOPELESS_MISFIT = 0.3  # of the signal: the model then describes something else
 _STRONG = 0.2  # of the peak: the samples above it tell the size of a growing noise
 _LEAST_FREEDOM = 8.0
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import ComputationError
-from mcident.estimation.likelihood.covariance import Finding, Spread, spread_at
+from mcident.estimation.likelihood.covariance import HOPELESS_MISFIT, Finding, Spread, spread_at
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import Descent, descend
 from mcident.estimation.likelihood.residual_tests import LEVEL
@@ -145,6 +145,9 @@ def _screened(whole: Observations, best: Optimum) -> Optimum:
             break
         best = refit(best.objective.on(whole.without(spikes)), best.points)
         dropped = spikes
+    if dropped.any() and best.spread.structure.size > HOPELESS_MISFIT:
+        # Beside such a model, real signal would pass for spikes.
+        return refit(best.objective.on(whole), best.points)
     return best
 
 

@@ -221,16 +221,12 @@ class Plume:
     otherwise: Engine
     fitting: bool = False  # then it is asked very often, and at values that may be hopeless
 
-    def _require_affordable(self, octaves: Sequence[Octave], depth: float) -> None:
+    def _is_affordable(self, octaves: Sequence[Octave], depth: float) -> bool:
         keys = [octave.key for octave in octaves]
         work = sum(key.entries * key.steps * key.reach.roots for key in keys)
         # Each of a table's five sizes grows about as the depth does.
         most_work = _MAX_WORK * (depth / _USUAL_DEPTH) ** 5 if self.fitting else math.inf
-        if work > most_work or max(key.entries for key in keys) > _MAX_ENTRIES:
-            raise ComputationError(
-                "the particles hardly leave their streamline, which is beyond the solver at this "
-                'tolerance; raise solver.tolerance, or use the form "flow-dominant"'
-            )
+        return work <= most_work and max(key.entries for key in keys) <= _MAX_ENTRIES
 
     def _horizon(self, link: Link, until: float) -> float | None:
         """The time up to which to solve; None for a link that is not served."""
@@ -256,7 +252,13 @@ class Plume:
         octaves = _octaves(path.link, horizon, depth)
         if not octaves:
             return _silence(path, horizon, 5 if slopes else 1, slopes)
-        self._require_affordable(octaves, depth)
+        if not self._is_affordable(octaves, depth):
+            if path.link.source.size**2 > horizon:  # wider than its plume, so few modes hold it
+                return self.otherwise.pulse(path, until, slopes)
+            raise ComputationError(
+                "the particles hardly leave their streamline, which is beyond the solver at this "
+                'tolerance; raise solver.tolerance, or use the form "flow-dominant"'
+            )
         grid = _knots_for(octaves, horizon)
         response = _response(path.link, octaves, grid, slopes)
         return in_seconds(
