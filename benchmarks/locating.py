@@ -79,22 +79,16 @@ def is_far_off(estimate, truth):
 
 
 def one_run(seed):
-    """Alpha; then whether it is located, wrong, held by its region, and
-    refused; and the seconds.
-    """
+    """Alpha; whether it is located, wrong, held by its region, and refused; and one core's time."""
     alpha, rig = draw_rig(seed)
     data = mcident.simulate(rig, noise=True, seed=seed)
-    start = time.perf_counter()
+    blind = rig.replace({**dict.fromkeys(FREE), "release.phi": 0.0})
+    start = time.process_time()
     try:
-        result = mcident.fit(
-            rig.replace(dict.fromkeys(["D", "v0", "release.r", "release.z"])).replace(
-                {"release.phi": 0.0}
-            ),
-            data,
-        )
+        result = mcident.fit(blind, data)
     except mcident.ComputationError:
-        return alpha, False, False, False, True, time.perf_counter() - start
-    taken = time.perf_counter() - start
+        return alpha, False, False, False, True, time.process_time() - start
+    taken = time.process_time() - start
     warned = any(warning.code == "model-mismatch" for warning in result.warnings)
     wrong = not warned and any(is_far_off(result[name], rig[name]) for name in PLACE)
     held = result.maps["release"].holds(rig["release.r"], rig["release.phi"])

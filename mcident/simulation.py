@@ -48,6 +48,9 @@ def simulate(
     `noise` names a noise model, or is True for the experiment's own. With "particles", Brownian
     particles are walked on `threads` cores: the release's amount, or `particle_count` of them
     scaled to it. `form` replaces the solver by the "flow-dominant" or "dispersive" closed form.
+
+    >>> int(mcident.simulate(experiment)["rx"].argmax())  # one sample a second
+    250
     """
     experiment.require_values()
     at = sample_times(experiment, times)
@@ -102,6 +105,9 @@ def sensitivities(
 
     In steady flow and at a free truncation, those by D, v0, decay, the release's position, time and
     amount, and by gain, offset and drift are exact. The others are finite differences.
+
+    >>> mcident.sensitivities(experiment, ["D"], times=[240, 250])["D"].shape
+    (2, 1)
     """
     experiment.require_values()
     for name in names:

@@ -11,6 +11,8 @@ from support import ROOT, assert_recovers
 
 import mcident
 
+HERE = mcident.Workers(1)
+
 
 def script(path):
     spec = importlib.util.spec_from_file_location("script", ROOT / path)
@@ -52,6 +54,31 @@ def test_add_a_peak_in_lmfit(tmp_path):
 def test_filter_in_filterpy(tmp_path):
     filtered, measured = script("examples/filter_in_filterpy.py").main(tmp_path)
     assert filtered < 0.7 * measured
+
+
+@pytest.mark.parametrize("library", ["lmfit", "filterpy"])
+def test_the_demos_source_is_located_in_each_library(library):
+    example = script(f"examples/locate_in_{library}.py")
+    truth = mcident.load(example.DEMO / "truth.toml")
+    assert example.main() == pytest.approx({n: truth[n] for n in truth.fit.free}, rel=0.04)
+
+
+def test_binding_constant(tmp_path):
+    kd = script("examples/binding_constant.py").main(tmp_path, HERE)
+    assert abs(kd.value - 2) < 4 * kd.stderr < 0.2
+
+
+def test_compare_alphabets(tmp_path):
+    found = script("examples/compare_alphabets.py").main(tmp_path, [4.5], 400, HERE)
+    on_off, levels, position = (rates["information"][0] for rates in found.values())
+    assert (on_off, position) == pytest.approx((1 / 4.5, 1 / 9), rel=0.03)
+    assert on_off < levels <= 2 / 4.5
+
+
+def test_sphere_or_receptors(tmp_path):
+    found = script("examples/sphere_or_receptors.py").main(tmp_path, [2.0], 400, HERE)
+    sphere, many, few = (rates["rate"][0] for rates in found.values())
+    assert sphere <= many < few < 0.35
 
 
 def test_what_a_rig_does(tmp_path):

@@ -107,6 +107,9 @@ def sample_posterior(
 
     Where the noise is correlated or the model misses, the likelihood is tempered by as much as the
     fit's error bars are widened. `profile` and `classical` are passed to `fit`.
+
+    >>> list(mcident.sample_posterior(experiment, data, steps=100).samples)
+    ['D', 'v0']
     """
     try:
         import emcee

@@ -265,7 +265,12 @@ def _source_map(stored: dict[str, Any]) -> SourceMap:
 
 
 def load_result(path: PathLike) -> FitResult:
-    """Read what `FitResult.save` or `mcident fit --json` wrote."""
+    """Read what `FitResult.save` or `mcident fit --json` wrote.
+
+    >>> mcident.fit(experiment, data).save("fit.json")
+    >>> mcident.load_result("fit.json")["D"].identifiable
+    True
+    """
     stored = read_json(path, _KIND, _FORMAT)
     with undamaged(path, _KIND):
         maps = {name: _source_map(one) for name, one in stored.get("maps", {}).items()}

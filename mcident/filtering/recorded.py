@@ -168,6 +168,9 @@ def reconstruct(
 
     The releases are the planned ones plus a random rate of size `track.source_noise`, by default
     about one release in the time that a pulse takes to pass.
+
+    >>> received = mcident.simulate(link, noise=True)
+    >>> field = mcident.reconstruct(link, received, r=0, phi=0, z=2e-4)
     """
     trial = single(experiment, data, "reconstruct")
     trial.experiment.require_values()

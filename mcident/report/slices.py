@@ -70,7 +70,10 @@ def plot_slices(
     *,
     z_range: tuple[float, float] | None = None,
 ) -> Figure:
-    """One y-z slice for each time, each scaled to its own peak. y points to phi = 90 degrees."""
+    """One y-z slice for each time, each scaled to its own peak. y points to phi = 90 degrees.
+
+    >>> figure = mcident.plot_slices(link, [1.0, 2.0], "cloud.png")
+    """
     at = np.atleast_1d(in_unit(times, "s"))
     y, z, values = _plane(experiment, at, z_range)
     figure, axes = panels(len(at), size=(7, 2), sharex=True)
@@ -87,7 +90,10 @@ def animate(
     *,
     z_range: tuple[float, float] | None = None,
 ) -> None:
-    """Write the slices as an animated GIF."""
+    """Write the slices as an animated GIF.
+
+    >>> mcident.animate(link, [1.0, 2.0], "cloud.gif")
+    """
     at = np.atleast_1d(in_unit(times, "s"))
     y, z, values = _plane(experiment, at, z_range)
     figure, [[axes]] = panels(1, size=(6, 2.2))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import ROOT
 
+import mcident
 from mcident.cli import main
 
 
@@ -93,6 +94,7 @@ def test_studies_and_detection(run):
         run("batch experiment.toml data.csv absent.csv --jobs 1").err.strip()
         == "1 fitted, 1 failed"
     )
+    assert "nothing was fitted" in run("batch experiment.toml absent.csv --jobs 1", 1).err
     pump = ROOT / "datasets/drifting-pump"
     found = json.loads(
         run(f"detect '{pump}/experiment.toml' '{pump}/data.csv' --detector dfe --json").out
@@ -123,3 +125,25 @@ def test_bad_input_exits_with_2_and_loses_nothing(run, command, words):
 def test_a_failed_fit_exits_with_1(run):
     Path("flat.csv").write_text("".join(f"{i / 10},0\n" for i in range(100)))
     assert "no fit was found" in run("fit experiment.toml flat.csv", 1).err
+
+
+def test_a_misfit_is_diagnosed_with_its_plot_report_and_new_experiment(run):
+    run("init t.toml --template taylor")
+    truth = mcident.load("t.toml").replace({"uv.lag": 6.0}, noise={"sigma": 0.1})
+    data = mcident.simulate(truth, noise=True)
+    np.savetxt("t.csv", np.column_stack([data.time, data["uv"]]), header="time(s) uv", comments="")
+    printed = run("diagnose t.toml t.csv --plot d.png --report d.html --write new.toml").out
+    assert "Best explanation: a dead volume" in printed
+    assert "model-mismatch" not in run("fit new.toml t.csv").err
+
+
+def test_a_tracer_test_from_the_sample_recording(run):
+    run("init r.toml --template residence --sample r.csv")
+    found = json.loads(run("tracer-test r.toml r.csv --json --out e.csv --plot e.png").out)
+    volume = np.pi * 0.4**2 * 2000 + 100  # in microlitres, which flow at 200 a minute
+    assert found["estimates"]["moments"]["mean"]["value"] == pytest.approx(volume * 0.3, rel=0.005)
+
+
+def test_turbulence_is_said_before_the_data_are_read(run):
+    Path("fast.toml").write_text(Path("experiment.toml").read_text().replace("50 um/s", "50 m/s"))
+    assert run("fit fast.toml absent.csv", 2).err.startswith("warning [not-laminar]")

@@ -7,6 +7,7 @@ import time
 
 import distributed
 import numpy as np
+import pandas as pd
 import pytest
 from support import ROOT, noisy, rig
 
@@ -101,3 +102,65 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(files, tmp_path)
             mcident.design(experiment, check=4, workers=w).observed for w in (HERE, remote)
         )
         assert here == there
+
+
+@pytest.fixture
+def sheet(files):
+    (path := files[0].with_name("sheet.csv")).write_text(
+        "File;Sample;radius (um);note\n0.txt;<b>A;100;x\n1;<b>A;;x\n2.txt;B;0,2 mm;y\n9.txt;B;;\n"
+    )
+    return path
+
+
+def test_a_folder_and_its_sample_sheet(sheet):
+    experiment = rig(free=["D"], uncertainty={"v0": 1e-6})
+    out = sheet.with_name("out.csv")
+    for _ in range(2):  # its own outputs are no runs
+        table = mcident.batch(experiment, sheet.parent, out, samples=sheet, workers=HERE)
+    assert table["status"] == ["ok", "ok", "ok", "failed"]
+    assert "9.txt" in table.warnings[0].message
+    a, b = table.samples.rows
+    first, second = table["D"][:2]
+    assert (a["runs"], a["note"], a["D"]) == (2, "x", pytest.approx((first + second) / 2))
+    assert a["D_scatter"] == pytest.approx(abs(first - second) / 2**0.5)
+    assert 0 < a["D_shared"] < table["D_stderr"][0]
+    assert b["D"] > 1.3 * a["D"]  # as its radius was set
+    exact = mcident.simulate(rig(), np.linspace(0, 16, 1601))
+    above = exact.time[exact["rx"] > exact["rx"].max() / 2]
+    assert (a["arrival_time"], a["peak_width"]) == pytest.approx(
+        (above.mean(), np.ptp(above)), 0.02
+    )
+    assert sheet.with_name("out-samples.csv").read_text().count("\n") == 3
+    mcident.write_report(table, page := sheet.with_name("page.html"))
+    assert (page.read_text().count("<svg"), "<b>A" in page.read_text()) == (3, False)
+
+
+def test_frames_and_recordings_are_runs():
+    data = noisy(rig())
+    frame = pd.DataFrame({"time": data.time, "rx": data["rx"]})
+    table = mcident.batch(rig(free=["D"]), [frame, data], workers=HERE).to_dataframe()
+    assert (table["file"].tolist(), table["D"].nunique()) == (["run 1", "run 2"], 1)
+
+
+def test_a_sheet_sets_the_temperature_and_the_flow_follows():
+    pushed = {"v0": None, "pressure": {"drop": 0.02, "length": 1e-3}, "temperature": "20 degC"}
+    warm = rig(channel={**pushed, "temperature": "40 degC"})
+    rows = [{"file": "run 1", "temperature (degC)": 40}]
+    table = mcident.batch(
+        rig(channel=pushed, free=["D"]), [noisy(warm)], samples=rows, workers=HERE
+    )
+    assert table["D"] == pytest.approx([warm["D"]], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("name,sample\na,b", "one of them 'file'"),
+        ("file\na\na", "row 3: its file is missing, or listed twice"),
+        ("file,radius\na,3 kg", "row 2: radius"),
+    ],
+)
+def test_a_bad_sample_sheet_is_refused_before_any_fit(files, sheet, text, words):
+    sheet.write_text(text)
+    with pytest.raises(mcident.InputError, match=words):
+        mcident.batch(rig(free=["D"]), files, samples=sheet)

@@ -115,6 +115,9 @@ def concentration(
 
     `initial(r, phi, z)`, in 1/m³ and within the release's `z_width`, replaces the release's shape
     and amount. Its time course still applies.
+
+    >>> mcident.concentration(link, [1.0, 2.0], r=[0, 5e-5, 9e-5], phi=0, z=2e-4).values.shape
+    (2, 3)
     """
     experiment.require_values()
     points = checked_points(experiment, r, phi, z)
@@ -132,7 +135,11 @@ def flux(
     *,
     initial: Distribution | None = None,
 ) -> Solution:
-    """Like `concentration`, in 1/(m² s), with a last axis of radial, angular and axial parts."""
+    """Like `concentration`, in 1/(m² s), with a last axis of radial, angular and axial parts.
+
+    >>> mcident.flux(link, [2.0], r=0, phi=0, z=2e-4).values.shape
+    (1, 3)
+    """
     experiment.require_values()
     points = checked_points(experiment, r, phi, z)
     if experiment.species:
@@ -154,7 +161,12 @@ def greens_function(
     *,
     source: tuple[float, float, float],
 ) -> Solution:
-    """The concentration in 1/m³ from one particle that is at `source` = (r, phi, z) at time 0."""
+    """The concentration in 1/m³ from one particle that is at `source` = (r, phi, z) at time 0.
+
+    >>> field = mcident.greens_function(link, [4.0], 0, 0, 2e-4, source=(5e-5, 0, 1e-4))
+    >>> bool(field.values[0] > 0)
+    True
+    """
     r0, phi0, z0 = (np.atleast_1d(x) for x in checked_points(experiment, *source))
     if np.min(in_unit(times, "s"), initial=1.0) <= 0:
         raise InputError("times: Green's function is singular at time 0; ask for later times")

@@ -170,6 +170,9 @@ def reduce(
     They default to D times 0.5 to 2 and v0 times 0.75 to 1.3. The error is measured against the
     full solver, mostly at values that were not used in building. Raises `ComputationError` if no
     model of at most 300 states will do.
+
+    >>> mcident.reduce(link).error < 0.01
+    True
     """
     experiment.require_values()
     if experiment.species:

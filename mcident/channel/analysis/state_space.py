@@ -212,6 +212,9 @@ def state_space(experiment: Experiment) -> StateSpace:
 
     The tolerance concerns the receivers' signals, and `error` is its estimate. Where release or
     receivers are symmetric about the axis, only that part of the field is kept.
+
+    >>> mcident.state_space(link).error < link.solver.tolerance
+    True
     """
     experiment.require_values()
     until = horizon_of(experiment)

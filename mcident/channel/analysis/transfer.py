@@ -53,6 +53,9 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
     """The Laplace transform of each receiver's signal after one instantaneous release.
 
     `s` is complex, in 1/s, with a real part that is not negative. The shape is (len(s), receivers).
+
+    >>> mcident.transfer_function(link, [0.1, 0.1 + 1j]).values.shape
+    (2, 1)
     """
     experiment.require_values()
     points = np.atleast_1d(in_unit(s, "1/s", complex))
@@ -95,5 +98,10 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
 
 
 def frequency_response(experiment: Experiment, frequencies: ArrayLike) -> Solution:
-    """The transfer function at s = 2 pi i f, for frequencies f in Hz."""
+    """The transfer function at s = 2 pi i f, for frequencies f in Hz.
+
+    >>> slow, fast = abs(mcident.frequency_response(link, [0.01, 0.3]).values[:, 0])
+    >>> bool(fast < slow)
+    True
+    """
     return transfer_function(experiment, 2j * np.pi * in_unit(frequencies, "Hz"))

@@ -55,6 +55,9 @@ def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
     In a mixture they are the first species', and they are from the earliest release. Unless
     viscosity and density are given, the Reynolds number is that of water, or of air if
     `channel.fluid` or a fixed D says that it is a gas.
+
+    >>> mcident.regime(experiment).name
+    'dispersive'
     """
     channel = experiment.channel
     D = experiment.diffusion[0]

@@ -58,7 +58,13 @@ def _is_better(profiler: Profiler, optimum: Optimum) -> bool:
 
     A smaller gain only leaves the intervals a little wider than they need be.
     """
-    return bool(profiler.cost - profiler.lowest.cost > 4 * optimum.spread.inflation.min())
+    margin = 4 * max(float(optimum.spread.inflation.min()), 1.0)
+    if profiler.cost - profiler.lowest.cost <= margin:
+        return False
+    try:  # its model may be coarser
+        return optimum.cost - optimum.objective.cost(profiler.lowest.x) > margin / 2
+    except ComputationError:
+        return False
 
 
 def _judged(

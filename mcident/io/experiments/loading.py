@@ -99,7 +99,16 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def load(source: PathLike | Mapping[str, Any]) -> Experiment:
-    """Read an experiment file, or nested dictionaries with the same keys and units."""
+    """Read an experiment file, or nested dictionaries with the same keys and units.
+
+    >>> rig = mcident.load({
+    ...     "channel": {"radius": "100 um", "D": 1e-10, "v0": "50 um/s"},
+    ...     "release": {"shape": "point", "r": 0, "z": 0},
+    ...     "receivers": [{"name": "rx", "shape": "outlet", "z": "2 mm"}],
+    ... })
+    >>> rig["rx.z"]
+    0.002
+    """
     if isinstance(source, Mapping):
         return _from_written(dict(source), Path())
     text = decode(read_bytes(source, _MAX_BYTES), source)
