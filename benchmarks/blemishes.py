@@ -1,35 +1,32 @@
 """How often is a fit silently wrong? Seeded, simulated recordings, each with an undeclared blemish.
 
 Silently wrong means that D is called identifiable, that there is no warning about the data, and
-that the truth lies outside the doubled interval.
+that the truth lies outside the doubled interval. A false alarm is `model-mismatch` or `spikes` on
+a recording with nothing but harmless noise.
 """
 
 import time
 
 import numpy as np
 from rigs import print_header, print_row, runs
+from scipy import signal
 
 import mcident
 
-BLEMISHES = (
-    "spikes",
-    "cropped",
-    "curved",
-    "jump",
-    "foreign",
-    "floor",
-    "growing",
-    "lag",
-    "wall",
-    "species",
-)
+FIRST_SEED = 5000
+HARMLESS = ("none", "growing", "rounded", "hum", "pink")
+FAULTS = (
+    "spikes", "cropped", "curved", "jump", "foreign", "floor", "lag", "wall", "species",
+    "bent", "carryover", "dip", "spread", "pulsation",
+)  # fmt: skip
 PAIRS = [
     ("spikes", "lag"),
     ("growing", "foreign"),
     ("jump", "wall"),
-    ("cropped", "spikes"),
+    ("rounded", "spikes"),
     ("curved", "species"),
 ]
+NOT_FOR_COUNTS = {"floor", "growing", "rounded", "hum", "pink", "dip", "bent"}
 ALARMS = {"model-mismatch", "spikes", "floor", "saturated", "growing-noise", "correlated-noise"}
 ALARMS |= {"excess-noise", "implausible", "slight-skew"}
 
@@ -72,56 +69,83 @@ def draw_rig(rng, kind):
     )
 
 
-def record(rig, blemishes, rng):
-    """Blemishes range from a few times the noise to a large part of the peak."""
-    travel, u = 2 * rig["rx.z"] / rig["v0"], rng.uniform
-    times = np.linspace(0, travel * u(2, 3), rng.integers(300, 900))
-    clean = mcident.simulate(rig, times)["rx"]
-    peak, top, spacing = clean.max(), times[clean.argmax()], times[1]
-    width = spacing * np.sum(clean > peak / 2) / 2.35
-    truth, counts = rig, rig.noise.model == "poisson"
+def true_rig(rig, blemishes, width, peak, u):
+    """With those blemishes that are in the rig. `width` is the peak's deviation in seconds."""
+    travel = 2 * rig["rx.z"] / rig["v0"]
+    channel = rig.channel.model_dump()
     if "lag" in blemishes:
-        truth = truth.replace({"rx.lag": width * u(0.3, 1.5)})
+        return rig.replace({"rx.lag": width * u(0.3, 1.5)})
+    if "bent" in blemishes:
+        return rig.replace({"rx.full_scale": peak * u(1.5, 8)})
+    if "spread" in blemishes:
+        return rig.replace({"spread": u(0.3, 0.8)})
     if "wall" in blemishes:
         stays, rate = u(0.1, 1.5), u(0.1, 1) / width
-        truth = truth.replace(wall={"retention": stays / rate / travel, "desorption": rate})
+        return rig.replace(wall={"retention": stays / rate / travel, "desorption": rate})
     if "species" in blemishes:
-        species = [
-            {"name": "a", "D": rig["D"], "fraction": u(0.4, 0.85)},
-            {"name": "b", "D": rig["D"] / u(3, 12)},
-        ]
-        truth = truth.replace(
-            species=species, channel={**truth.channel.model_dump(), "D": None}, fit={}
-        )
-    signal = mcident.simulate(truth, times)["rx"]
-    sigma, x = peak * np.exp(u(np.log(0.002), np.log(0.02))), times / times[-1]
-    y = signal + 0.02 * peak
+        fast = {"name": "a", "D": rig["D"], "fraction": u(0.4, 0.85)}
+        slow = {"name": "b", "D": rig["D"] / u(3, 12)}
+        return rig.replace(species=[fast, slow], channel={**channel, "D": None}, fit={})
+    return rig
+
+
+def baseline(blemishes, times, top, width, rng):
+    """As a share of the peak, which is at the time `top`."""
+    u = rng.uniform
+    x = times / times[-1]
+    y = np.zeros(len(times))
     if "curved" in blemishes:
-        y += (
-            peak
-            * u(0.05, 0.3)
-            * (np.exp(-x * u(1, 4)) if rng.random() < 0.5 else np.sin(x * u(2, 5)) ** 2 / 2)
-        )
+        curve = np.exp(-x * u(1, 4)) if rng.random() < 0.5 else np.sin(x * u(2, 5)) ** 2 / 2
+        y += u(0.05, 0.3) * curve
+    if "carryover" in blemishes:
+        y += u(0.05, 0.3) * np.exp(-x * u(5, 15))
     if "jump" in blemishes:
-        y += peak * u(0.04, 0.3) * (x > u(0.1, 0.9))
-    if "foreign" in blemishes:
-        at = np.clip(
-            top + rng.choice([-1, 1]) * u(2.5, 7) * width, 0.05 * times[-1], 0.95 * times[-1]
-        )
-        y += peak * u(0.1, 0.6) * np.exp(-((times - at) ** 2) / 2 / (width * u(0.3, 1)) ** 2)
-    if counts:
-        y = rng.poisson(y).astype(float)
-    else:
-        y += np.hypot(
-            sigma, ("growing" in blemishes) * u(0.02, 0.08) * signal
-        ) * rng.standard_normal(len(y))
+        y += u(0.04, 0.3) * (x > u(0.1, 0.9))
+    for kind, sign in (("foreign", 1), ("dip", -0.5)):
+        if kind in blemishes:
+            at = top + rng.choice([-1, 1]) * u(2.5, 7) * width
+            at = np.clip(at, 0.05 * times[-1], 0.95 * times[-1])
+            y += sign * u(0.1, 0.6) * np.exp(-((times - at) ** 2) / 2 / (width * u(0.3, 1)) ** 2)
+    return y
+
+
+def noise(blemishes, pulse, sigma, rng):
+    u = rng.uniform
+    growth = u(0.02, 0.08) if "growing" in blemishes else 0.0
+    y = np.hypot(sigma, growth * pulse) * rng.standard_normal(len(pulse))
+    if "hum" in blemishes:
+        y += sigma * u(1, 3) * np.sin(2 * np.pi * np.arange(len(y)) / u(3, 15) + u(0, 6))
+    if "pink" in blemishes:
+        wander = signal.lfilter([1], [1, -u(0.8, 0.98)], rng.standard_normal(len(y)))
+        y += sigma * u(0.5, 2) * wander / wander.std()
+    return y
+
+
+def record(rig, blemishes, rng):
+    """Blemishes range from a few times the noise to a large part of the peak."""
+    u = rng.uniform
+    times = np.linspace(0, 2 * rig["rx.z"] / rig["v0"] * u(2, 3), rng.integers(300, 900))
+    clean = mcident.simulate(rig, times)["rx"]
+    peak, top = clean.max(), times[clean.argmax()]
+    width = times[1] * np.sum(clean > peak / 2) / 2.35
+    carried = times
+    if "pulsation" in blemishes:  # by how far the flow has gone
+        period = width * u(0.5, 3)
+        carried = times + u(0.03, 0.2) * period / (2 * np.pi) * np.sin(2 * np.pi * times / period)
+    pulse = mcident.simulate(true_rig(rig, blemishes, width, peak, u), carried)["rx"]
+    y = pulse + peak * (0.02 + baseline(blemishes, times, top, width, rng))
+    sigma = peak * np.exp(u(np.log(0.002), np.log(0.02)))
+    counts = rig.noise.model == "poisson"
+    y = rng.poisson(y).astype(float) if counts else y + noise(blemishes, pulse, sigma, rng)
     if "floor" in blemishes:
         y = np.maximum(y, 0.02 * peak + u(-0.5, 1) * sigma)
-    for _ in range(rng.integers(1, 4) * ("spikes" in blemishes)):
+    for _ in range(rng.integers(1, 4) if "spikes" in blemishes else 0):
         first = rng.integers(len(y))
-        y[first : first + rng.integers(1, 9)] += (
-            round(peak * u(0.3, 4)) if counts else peak * u(0.3, 4)
-        )
+        height = peak * u(0.3, 4)
+        y[first : first + rng.integers(1, 9)] += round(height) if counts else height
+    if "rounded" in blemishes:
+        step = min(sigma * u(2, 6), peak / 20)
+        y = step * np.round(y / step)
     kept = times > (top - u(0.3, 2) * width if "cropped" in blemishes else -1)
     return times[kept], y[kept]
 
@@ -133,73 +157,56 @@ def holds(interval, truth, stretch=1):
     return abs(np.log(truth / np.sqrt(low * high))) <= stretch * np.log(high / low) / 2
 
 
+def drawn(blemishes, seed):
+    """The true rig, and its recording."""
+    rng = np.random.default_rng([FIRST_SEED + seed, *map((HARMLESS + FAULTS).index, blemishes)])
+    kinds = ["capillary", "capillary", "gas", "fast flow"]
+    if not NOT_FOR_COUNTS.intersection(blemishes):
+        kinds.append("counts")
+    rig = draw_rig(rng, rng.choice(kinds))
+    return rig, record(rig, blemishes, rng)
+
+
 def one_run(blemishes, seed):
-    """Silently wrong, alarmed, failed, diagnosed with an interval, held by it; the time ratio."""
-    rng = np.random.default_rng([seed, *(BLEMISHES.index(b) for b in blemishes)])
-    kinds = ["capillary", "capillary", "gas", "fast flow"] + ["counts"] * (
-        not {"floor", "growing"} & {*blemishes}
-    )
-    rig = draw_rig(rng, kinds[seed % len(kinds)])
-    data, blind = record(rig, blemishes, rng), rig.replace({"D": None, "v0": None})
+    """A share of 0 or 1 for each column of the table; NaN where it does not apply."""
+    rig, data = drawn(blemishes, seed)
+    start = time.process_time()
     try:
-        start = time.perf_counter()
-        result = mcident.fit(blind, data)
-        fitted = time.perf_counter()
-        found = mcident.diagnose(blind, data)["D"]
+        found = mcident.diagnose(rig.replace({"D": None, "v0": None}), data)
     except mcident.ComputationError:
-        return False, True, True, False, False, np.nan
-    alarmed = bool(ALARMS & {warning.code for warning in result.warnings})
-    wrong = (
-        result["D"].identifiable and not alarmed and not holds(result["D"].interval, rig["D"], 2)
-    )
-    given = found.interval != (None, None)
-    return (
-        wrong,
-        alarmed,
-        False,
-        given,
-        given and holds(found.interval, rig["D"]),
-        (time.perf_counter() - fitted) / (fitted - start),
-    )
+        return 1, 1, 0, 0, 1, 0, np.nan, time.process_time() - start
+    D = found.fit["D"]
+    codes = {warning.code for warning in found.fit.warnings}
+    off = D.identifiable and not holds(D.interval, rig["D"], 2)
+    given = found["D"].interval != (None, None)
+    held = holds(found["D"].interval, rig["D"]) if given else np.nan
+    warned = bool(ALARMS & codes)
+    alarmed = bool({"model-mismatch", "spikes"} & codes)
+    return warned, alarmed, off and not warned, off, 0, given, held, time.process_time() - start
+
+
+def show(label, outcomes):
+    *shares, seconds = np.array(outcomes, float).T
+    cells = (f"{np.nanmean(share):.1%}" if np.isfinite(share).any() else "" for share in shares)
+    print_row(label, len(seconds), *cells, f"{np.median(seconds):.1f}, {seconds.max():.0f}")
 
 
 def main():
-    count, every = runs(50), []
+    count = runs(20)
     print_header(
-        "Blemish",
-        "Runs",
-        "Warned",
-        "Silently wrong",
-        "No fit",
-        "`diagnose` gives an interval",
-        "It holds D",
-        "Time, in fits (median, most)",
-    )
-    cells = {
-        "none": [()] * 4 * count,
-        **{b: [(b,)] * count for b in BLEMISHES},
-        "two at once": PAIRS * (count // 5),
-    }
-    for label, cell in [*cells.items(), ("all blemished", None)]:
-        outcomes = (
-            mcident.Workers().map(
-                one_run, [(b, seed + seed // 5 * (len(b) > 1)) for seed, b in enumerate(cell)]
-            )
-            if cell
-            else every
-        )
-        every += outcomes if cell and cell[0] else []
-        wrong, alarmed, failed, given, held, cost = np.array(outcomes).T
-        print_row(
-            label,
-            len(wrong),
-            f"{alarmed.mean():.1%}",
-            f"{wrong.mean():.1%}",
-            f"{failed.mean():.0%}",
-            f"{given.mean():.0%}",
-            f"{held.sum() / given.sum():.0%}",
-            f"{np.nanmedian(cost):.0f}, {np.nanmax(cost):.0f}",
-        )
+        "Blemish", "Runs", "Warned", "Mismatch or spikes", "Silently wrong",
+        "D outside the doubled interval", "No fit", "`diagnose` gives an interval",
+        "That interval holds the true D", "Seconds of `diagnose` (median, most)",
+    )  # fmt: skip
+    harmless = {kind: [(kind,)] * 2 * count for kind in HARMLESS}
+    faulty = {kind: [(kind,)] * count for kind in FAULTS} | {"two at once": PAIRS * (count // 5)}
+    for total, cells in (("all harmless", harmless), ("all faults", faulty)):
+        every = []
+        for label, cell in cells.items():
+            outcomes = mcident.Workers().map(one_run, [(b, seed) for seed, b in enumerate(cell)])
+            show(label, outcomes)
+            every += outcomes
+        show(f"**{total}**", every)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ def real_rigs():
     channel = {"radius": 25e-6, "mean_velocity": 2e-3, "fluid": "liquid"}
     species = [{"name": "a", "D": 4e-10, "fraction": 0.6}, {"name": "b", "D": 5e-11}]
     mixer = {"name": "cell", "kind": "mixer", "volume": 4e-11}
+    pushed = {"radius": 25e-6, "D": 1e-10, "fluid": "liquid", "viscosity": 1.8e-3}
+    pushed["pressure"] = {"drop": 28_000.0, "length": 0.6}
     for label, free, tables in (
         (
             "wall",
@@ -32,6 +34,9 @@ def real_rigs():
         ("mixture", ["a.D", "b.D", "a.fraction", "v0"], {"species": species, "channel": channel}),
         ("mixer", ["D", "v0", "cell.volume"], {"parts": [mixer]}),
         ("uncertain radius", ["D", "v0"], {}),
+        ("spread", ["D", "v0", "spread"], {"channel": {**channel, "D": 1e-10, "spread": 0.5}}),
+        ("ramp", ["D", "v0"], {"channel": {**channel, "D": 1e-10, "ramp": 15.0}}),
+        ("viscosity", ["D", "viscosity"], {"channel": pushed}),
     ):
         rig = mcident.load(
             {
@@ -49,7 +54,8 @@ def real_rigs():
 
 def one_real_run(label, free, rig, seed):
     """An uncertain radius is stated as 25 ± 1 um, and the true one is drawn from that."""
-    stated = rig.replace(dict.fromkeys(free))
+    hints = {"spread": 0.1, "viscosity": 1e-3}
+    stated = rig.replace({name: hints.get(name) for name in free})
     if label == "uncertain radius":
         rig = rig.replace({"radius": np.random.default_rng(seed).normal(25e-6, 1e-6)})
         stated = stated.replace(uncertainty={"radius": 1e-6})

@@ -40,13 +40,12 @@ def _stuck(times: Array, values: Array, slot: float, counts: bool) -> Array:
     steps = np.abs(np.diff(values))
     for (run,) in ndimage.find_objects(ndimage.label(same)[0]):
         length = run.stop - run.start
-        if times[run.stop] - times[run.start] < _STUCK_SLOTS * slot or (
-            counts and not values[run.start]
-        ):
+        brief = times[run.stop] - times[run.start] < _STUCK_SLOTS * slot
+        if brief or (counts and values[run.start] == 0):
             continue
         around = np.concatenate([steps[: run.start][-50:], steps[run.stop :][:50]])
         repeats = (np.sum(around < 1e-4 * np.ptp(values)) + 1) / (len(around) + 1)
-        stuck[run.start + 1 : run.stop + 1] = repeats**length < _CHANCE
+        stuck[run.start : run.stop + 1] = repeats**length < _CHANCE
     return stuck
 
 

@@ -34,7 +34,7 @@ _NARROWED = 2.5  # the factor on a parameter's deviation that calls for a new an
 _PRIOR_REACH = 6.0  # deviations, beyond which a start is not followed
 _CLEAR = 8.0  # deviations of the noise, from which on a pulse is worth a search
 _FALLING = 1.1  # of its widths since its onset, after which a pulse has shown its outline
-_PASSED = 3.0  # of its widths since its onset, after which a pulse is over
+_PASSED = 1.5  # the same, after which its tail has begun to show
 
 
 @dataclass

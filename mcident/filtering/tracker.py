@@ -26,9 +26,7 @@ from mcident.threads import single_threaded
 DEFAULT_RANK = 8
 _KIND = "tracker state"
 _FORMAT = 1
-_LOOK_AGAIN = (
-    10  # without starting values, it looks for a pulse after each such part of the samples
-)
+_LOOK_AGAIN = 10  # without starting values, it looks for a pulse after each tenth of the samples
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,18 @@ from mcident.experiment.table import choice
 from mcident.filtering.running import Method
 
 
-def kalman_filter(experiment: Experiment, method: Method | None = None) -> Any:
+def kalman_filter(
+    experiment: Experiment, method: Method | None = None, *, states: int | None = None
+) -> Any:
     """A filter of filterpy that starts at time 0, and steps by `sampling.interval`.
 
     Without a `method` it is a linear `KalmanFilter` at known parameters: `H @ x` gives the
     readings, and `Q` allows for releases that were not planned. With "ekf" or "ukf" it is an
     `ExtendedKalmanFilter` or an `UnscentedKalmanFilter` that estimates `experiment.fit.free`, which
     it holds by name in `values` and `stderr`.
+
+    The linear filter's size is rounded up to a multiple of 32, or to `states`, so that filters of
+    different rigs can share a bank.
 
     >>> kf = mcident.kalman_filter(experiment, method="ekf")
     >>> for reading in data["rx"][1:]:
@@ -28,7 +33,7 @@ def kalman_filter(experiment: Experiment, method: Method | None = None) -> Any:
     if method is None:
         from mcident.libraries.linear_filter import linear_filter
 
-        return linear_filter(experiment)
+        return linear_filter(experiment, states)
     from mcident.libraries.estimating_filters import ExtendedFilter, UnscentedFilter
 
     choice("method", method, ("ekf", "ukf"))

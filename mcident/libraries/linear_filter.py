@@ -19,12 +19,14 @@ from mcident.channel.system.schedule import Schedule
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import FAINT
+from mcident.experiment.table import whole_number
 from mcident.filtering.noise import single_pulse, source_noise
 from mcident.libraries.linear_model import LinearModel, linear_model
 from mcident.libraries.readings import as_readings
 from mcident.threads import single_threaded
 
 _USUAL_NOISE = 0.01  # of the peak, where the experiment states none
+_ROUND_SIZE = 32  # of the state, as a bank of filters needs them all of one size
 _RANK = 1e-12  # of the largest variance, below which a direction is known exactly
 
 
@@ -236,7 +238,7 @@ class ChannelFilter(KalmanFilter, _Unsaved):  # type: ignore[misc]
         return smoothed + known, *rest
 
 
-def linear_filter(experiment: Experiment) -> ChannelFilter:
+def linear_filter(experiment: Experiment, states: int | None) -> ChannelFilter:
     experiment.require_values()
     if experiment.uncertainty:
         raise InputError(
@@ -252,4 +254,8 @@ def linear_filter(experiment: Experiment) -> ChannelFilter:
             raise InputError(f'{receiver.name}: its sensor is not linear; use method="ekf"')
     with single_threaded():
         peaks = np.abs(single_pulse(experiment, horizon_of(experiment))[2]).max(axis=0)
-        return ChannelFilter(experiment, linear_model(experiment), peaks)
+        model = linear_model(experiment)
+        needed = sum(model.C.shape)
+        states = states or _ROUND_SIZE * math.ceil(needed / _ROUND_SIZE)
+        whole_number("states", states, needed, 5000)
+        return ChannelFilter(experiment, model.padded(states - len(model.C)), peaks)

@@ -26,6 +26,13 @@ class LinearModel(NamedTuple):
     B: Array
     C: Array
 
+    def padded(self, size: int) -> "LinearModel":
+        """With further states that stay 0, up to this number."""
+        more = (0, size - len(self.A))
+        return LinearModel(
+            np.pad(self.A, more), np.pad(self.B, (more, (0, 0))), np.pad(self.C, ((0, 0), more))
+        )
+
 
 def _of_one_release(experiment: Experiment) -> tuple[Array, Array, Array]:
     once = experiment.impulse()

@@ -103,10 +103,7 @@ def test_a_polydisperse_sample(tmp_path):
 
 def test_a_textbook_peak_has_a_narrow_interval_and_says_what_it_cannot_show():
     rig = template()
-    times, mean = np.arange(0, 300, 0.5), 1 / rig["v0"]
-    deviation = np.sqrt(rig["radius"] ** 2 * mean / (24 * D))
-    peak = np.random.default_rng(0).normal(np.exp(-(((times - mean) / deviation) ** 2) / 2), 0.001)
-    result = mcident.fit(rig, (times, peak))
+    result = mcident.fit(rig, taylor_aris(rig, 0.002))
     assert result["D"].value == pytest.approx(D, rel=0.015)
     assert result["D"].stderr < 0.01 * D
     assert "slight-skew" in codes(result)

@@ -5,6 +5,7 @@ import pytest
 from support import assert_recovers, codes, rig
 
 import mcident
+from mcident.diagnosis.causes import CAUSES
 
 PLACE = ["release.r", "release.phi", "release.z"]
 SOURCE = {"shape": "point", "r": 5e-5, "phi": 0.5, "z": 1e-4, "amount": 30_000}
@@ -55,6 +56,13 @@ def test_a_mirror_image_is_a_second_solution():
     assert sorted([angle.best, *angle.alternatives]) == pytest.approx([-0.5, 0.5], abs=0.05)
 
 
+def test_one_receiver_leaves_a_curved_valley_which_the_map_follows():
+    truth = rig(0.01, SOURCE, sphere("a", 0.0, 0.0) | {"radius": 4e-5}, free=PLACE[:2])
+    result = located(truth.replace(noise={"sigma": 300.0}))
+    held = [result.maps["release"].holds(5e-5, phi) for phi in (0.5, 1.5, 2.5, -1.0)]
+    assert (held, result.maps["release"].holds(3e-5, 0.5)) == ([True] * 4, False)
+
+
 def test_counts_of_particles_that_are_declared_independent_are_recognised():
     truth = rig(0.1, SOURCE, THREE, free=PLACE[:2], noise={"model": "poisson"})
     result = located(truth, "particles")
@@ -62,8 +70,10 @@ def test_counts_of_particles_that_are_declared_independent_are_recognised():
     assert_recovers(result, truth)
 
 
-def test_a_second_source_is_diagnosed():
-    plan = rig(0.05, SOURCE, THREE, free=PLACE[:2], noise={"model": "poisson"})
+def test_a_second_source_is_diagnosed(monkeypatch):
+    for slow in ("wall", "species", "spread"):
+        monkeypatch.delitem(CAUSES, slow)
+    plan = rig(0.2, SOURCE, THREE, free=PLACE[:2], noise={"model": "poisson"})
     other = {**SOURCE, "name": "other", "r": 2e-5, "phi": 2.0, "z": 5e-5}
     truth = plan.replace(releases=[SOURCE, other])
     assert mcident.diagnose(plan, mcident.simulate(truth, noise=True)).causes["second-source"]

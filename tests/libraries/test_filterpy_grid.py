@@ -87,12 +87,9 @@ def test_one_number_does_not_feed_two_receivers(kf):
 
 
 def test_a_bank_of_filters_picks_the_right_flow():
-    plans = [rig(channel={"v0": v0}, noise={"sigma": 100.0}) for v0 in (4e-5, 5e-5)]
+    tables = {"noise": {"sigma": 100.0}, "track": {"source_noise": 1e-4}}
+    plans = [rig(channel={"v0": v0}, **tables) for v0 in (4e-5, 5e-5)]
     filters = [mcident.kalman_filter(plan) for plan in plans]
-    size = filters[0].dim_x
-    if size != filters[1].dim_x:  # a bank needs states of one size
-        plans = [plan.replace(solver={"modes": [0, 4, 24]}) for plan in plans]
-        filters = [mcident.kalman_filter(plan) for plan in plans]
     bank = kalman.MMAEFilterBank(filters, [0.5, 0.5], filters[0].dim_x, filters[0].H)
     for reading in mcident.simulate(plans[1], noise=True)["rx"][1:40]:
         bank.predict()

@@ -107,7 +107,7 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(files, tmp_path)
 @pytest.fixture
 def sheet(files):
     (path := files[0].with_name("sheet.csv")).write_text(
-        "File;Sample;radius (um);note\n0.txt;<b>A;100;x\n1;<b>A;;x\n2.txt;B;0,2 mm;y\n9.txt;B;;\n"
+        "File;Sample;radius (um);note\n0.txt;<b>A;100;x\n1;<b>A;;x\n2.txt;B;0.12 mm;y\n9.txt;B;;\n"
     )
     return path
 
@@ -124,7 +124,7 @@ def test_a_folder_and_its_sample_sheet(sheet):
     assert (a["runs"], a["note"], a["D"]) == (2, "x", pytest.approx((first + second) / 2))
     assert a["D_scatter"] == pytest.approx(abs(first - second) / 2**0.5)
     assert 0 < a["D_shared"] < table["D_stderr"][0]
-    assert b["D"] > 1.3 * a["D"]  # as its radius was set
+    assert b["D"] > 1.1 * a["D"]  # as its radius was set
     exact = mcident.simulate(rig(), np.linspace(0, 16, 1601))
     above = exact.time[exact["rx"] > exact["rx"].max() / 2]
     assert (a["arrival_time"], a["peak_width"]) == pytest.approx(

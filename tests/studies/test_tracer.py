@@ -12,7 +12,7 @@ TIMES = np.arange(0, 400, 0.5)
 PLAIN = {**UNIFORM, "amount": 1}
 
 
-def tested(values, release=None, seed=0, times=TIMES):
+def traced(values, release=None, seed=0, times=TIMES):
     noisy = 3 + np.random.default_rng(seed).normal(values, 0.005 * np.ptp(values))
     return mcident.tracer_test(
         rig(release=PLAIN | (release or {}), receiver=OUTLET), (times, noisy)
@@ -37,7 +37,7 @@ INLET = {"inlet": {"times": TIMES.tolist(), "values": tanks(4).pdf(TIMES).tolist
     ],
 )
 def test_eight_tanks_are_found_after_any_input(values, release):
-    found = tested(values, release)
+    found = traced(values, release)
     for method in ("moments", "tanks in series"):
         for name, truth in (("mean", 80), ("tanks", 8)):
             estimate = found.estimates[method][name]
@@ -48,7 +48,7 @@ def test_eight_tanks_are_found_after_any_input(values, release):
 
 def test_the_error_bars_of_moments_are_their_scatter():
     found = [
-        tested(tanks(8).pdf(TIMES), seed=s).estimates["moments"]["variance"] for s in range(20)
+        traced(tanks(8).pdf(TIMES), seed=s).estimates["moments"]["variance"] for s in range(20)
     ]
     misses = [(estimate.value - 800) / estimate.stderr for estimate in found]
     assert 0.5 < np.sqrt(np.mean(np.square(misses))) < 1.6
@@ -64,7 +64,7 @@ def test_the_dispersion_model_has_the_closed_vessels_moments(bodenstein):
 
 
 def test_a_tail_that_is_cut_off_is_warned_of():
-    assert codes(tested(tanks(8).pdf(TIMES[:260]), times=TIMES[:260])) == ["cut-short"]
+    assert codes(traced(tanks(8).pdf(TIMES[:260]), times=TIMES[:260])) == ["cut-short"]
 
 
 def test_noise_alone_is_refused():

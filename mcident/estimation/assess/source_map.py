@@ -1,12 +1,14 @@
 """The profile likelihood of a release's place in the cross-section.
 
-At each place all other parameters are refitted. The places are flooded outwards from every
-solution: finely over the 95% region, and then coarsely round it.
+At each place all other parameters are refitted. A narrow region is often a curved valley, so its
+floor is followed from every solution, with ribs across it. A wide one is flooded on a grid.
 """
 
 import heapq
 import math
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,137 +20,171 @@ from mcident.estimation.result import REGION_RISE, SourceMap
 from mcident.experiment.release import Release
 from mcident.threads import single_threaded
 
-_COARSEST = 0.16  # the longest step of a grid, in radii of the tube
-# Of each grid: its step in standard deviations, the rise up to which it spreads, and its most
-# places.
-_GRIDS = ((1.0, 1.2 * REGION_RISE, 200), (2.6, 2.2 * REGION_RISE, 45))
-_STEPS = 3  # of the descent at each place, which starts from its neighbour's minimum
-_STRAY = 2.0  # the most by which other coordinates follow; further out they need ever new tables
+_COARSEST = 0.16  # the longest step, in radii of the tube
+_FAR = 1.3 * REGION_RISE  # the rise beyond which a walk, a rib or a flood ends
+_STEP = 1.2  # standard deviations from place to place
+_MOST_PLACES = 700
+_STEPS = 6  # of the descent at each place, which starts from its neighbour's minimum
+_STRAY = 1.0  # the most by which a coordinate is moved along a trend before that descent
+_WIDEST = 10.0  # the deviation that a coordinate is given if the data say nothing of it
+
+
+class _Point(NamedTuple):
+    """A place is a complex number, in radii of the tube. `x` is the best fit there."""
+
+    place: complex
+    rise: float
+    x: Array
+
+
+class _Shape(NamedTuple):
+    """Of the surface at a point: its two principal standard deviations, and the `trend`
+    (variables, 2) by which all coordinates follow the place's real and imaginary part.
+    """
+
+    minor: complex
+    major: complex
+    trend: Array
 
 
 class _Surface:
-    """Places are complex numbers, in radii of the tube. `known` holds each one's rise and point."""
-
     def __init__(self, optimum: Optimum, release: Release) -> None:
         self.objective = coarser(optimum)
         names = [variable.name for variable in self.objective.variables]
         self._r = names.index(release.parameter("r"))
         self._phi = names.index(release.parameter("phi"))
-        self._held = [self._r, self._phi]
+        self._both = [self._r, self._phi]
         self._radius = self.objective.data.experiments[0].channel.radius
-        self._scale = float(optimum.spread.inflation[self._held].max())
+        self._scale = float(optimum.spread.inflation[self._both].max())
         self._scale *= (optimum.spread.quantile(REGION_RISE) / REGION_RISE) ** 2
         self._cost = self.objective.cost(optimum.x)
-        self._share = (
-            0.1 * self._scale / (self._cost + 10 * self._scale)
-        )  # far out, roughly will do
-        self._covariance = optimum.spread.covariance[np.ix_(self._held, self._held)]
-        inverse = optimum.spread.curvature_inverse
-        self._following = inverse[:, self._held] @ np.linalg.inv(
-            inverse[np.ix_(self._held, self._held)]
-        )
-        self.known: dict[complex, tuple[float, Array]] = {}
+        self.known: list[_Point] = []
 
     def place_of(self, x: Array) -> complex:
         r = self.objective.variables[self._r].value(x[self._r]) / self._radius
         return complex(r * np.exp(1j * x[self._phi]))
 
-    def _moves(self, x: Array) -> Array:
-        """The derivatives of the place's real and imaginary part by the
-        coordinates of r and phi.
-        """
-        place = self.place_of(x)
-        outwards = np.exp(1j * x[self._phi]) * self.objective.variables[self._r].transform.slope(
-            x[self._r]
-        )
-        moves = np.array([outwards / self._radius, 1j * place])
-        return np.array([moves.real, moves.imag])
+    def shape(self, x: Array) -> _Shape:
+        jacobian = self.objective.linearise(x)[1]
+        curvature = jacobian.T @ jacobian / self._scale + np.eye(len(x)) / _WIDEST**2
+        covariance = np.linalg.inv(curvature)
+        slope = self.objective.variables[self._r].transform.slope(x[self._r]) / self._radius
+        moves = np.array([slope * np.exp(1j * x[self._phi]), 1j * self.place_of(x)])
+        by_coordinates = np.array([moves.real, moves.imag])
+        with_place = covariance[:, self._both] @ by_coordinates.T
+        of_place = by_coordinates @ with_place[self._both]
+        variances, directions = np.linalg.eigh(of_place)
+        axes = (directions[0] + 1j * directions[1]) * np.sqrt(np.maximum(variances, 1e-10))
+        return _Shape(complex(axes[0]), complex(axes[1]), with_place @ np.linalg.pinv(of_place))
 
-    def axes(self, x: Array) -> tuple[complex, complex]:
-        """The two principal standard deviations of the place round this point,
-        the smaller first.
-        """
-        jacobian = self._moves(x)
-        variances, directions = np.linalg.eigh(jacobian @ self._covariance @ jacobian.T)
-        sizes = np.sqrt(np.clip(variances, 1e-10, None))
-        first, second = (directions[0] + 1j * directions[1]) * sizes
-        return complex(first), complex(second)
+    def is_covered(self, place: complex, reach: float, known: Sequence[_Point]) -> bool:
+        """Whether one of these points fits well, and lies within this reach."""
+        return any(abs(one.place - place) < reach and one.rise < _FAR for one in known)
 
-    def _trend(self, x: Array) -> Array:
-        """How all coordinates follow the place's real and imaginary part, shape (variables, 2)."""
-        trend = self._following @ np.linalg.pinv(self._moves(x), 1e-2)
-        # Along a flat direction the trend means little.
-        return np.asarray(np.where(np.abs(trend) * abs(self.axes(x)[1]) < 0.3, trend, 0.0))
-
-    def is_covered(self, x: Array) -> bool:
-        """Whether places that fit well have been found within a step of this point's."""
-        reach = min(abs(self.axes(x)[1]), _COARSEST)
-        near = (
-            rise for place, (rise, _) in self.known.items() if abs(place - self.place_of(x)) < reach
-        )
-        return min(near, default=math.inf) < REGION_RISE
-
-    def visit(self, place: complex, start: Array, centre: Array) -> tuple[float, Array]:
-        """The standard deviations by which the best fit there is worse, and its point."""
-        move = place - self.place_of(start)
-        x = start + self._trend(start) @ [move.real, move.imag]
+    def visit(self, place: complex, near: Array, trend: Array, across: complex = 0) -> _Point:
+        """Refit at this place, or at the wall if it is outside. It may slide `across` a valley."""
+        place /= max(abs(place), 1.0)
+        move = place - self.place_of(near)
+        change = trend @ [move.real, move.imag]
+        change[self._both] = 0.0
+        x = near + change / max(np.abs(change).max() / _STRAY, 1.0)
         x[self._r] = self.objective.variables[self._r].coordinate(abs(place) * self._radius)
         x[self._phi] = self.objective.variables[self._phi].coordinate(float(np.angle(place)))
-        others = ~np.isin(np.arange(len(x)), self._held)
-        x = np.where(others, np.clip(x, centre - _STRAY, centre + _STRAY), x)
-        cost = math.inf
-        with suppress(ComputationError):
-            x, cost, _ = descend(
-                self.objective, x, _STEPS, 0.3 * self._scale, others, relative=self._share
-            )
+        moving = ~np.isin(np.arange(len(x)), self._both)
+        if across:  # by the coordinate that leads most nearly that way
+            turned = across * np.exp(-1j * np.angle(place))
+            moving[self._r if abs(turned.real) > abs(turned.imag) else self._phi] = True
+        enough = 0.2 * self._scale
+        share = 0.1 * self._scale / (self._cost + 10 * self._scale)  # far out, roughly will do
+        try:
+            x, cost, _ = descend(self.objective, x, _STEPS, enough, moving, relative=share)
+        except ComputationError:
+            return _Point(place, math.inf, x)
         rise = math.sqrt(max(cost - self._cost, 0.0) / self._scale)
-        self.known[self.place_of(x)] = rise, x
-        return rise, x
+        self.known.append(_Point(self.place_of(x), rise, x))
+        return self.known[-1]
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.known) >= _MOST_PLACES
 
 
-def _flood(
-    surface: _Surface, centre: Array, steps: tuple[complex, complex], limit: float, most: int
-) -> None:
-    """Visit the grid's places round this point, the best first, while they
-    rise by under `limit`.
-    """
-    origin = surface.place_of(centre)
-    waiting = [(0.0, (0, 0), centre)]
+def _step_along(axis: complex, longest: float = _COARSEST) -> complex:
+    return axis * min(_STEP, longest / abs(axis))
+
+
+def _ribs(surface: _Surface, floor: _Point, shape: _Shape) -> None:
+    """Out to both sides of a point on the valley's floor."""
+    for step in (_step_along(shape.minor), -_step_along(shape.minor)):
+        point = floor
+        while True:
+            place = point.place + step
+            point = surface.visit(place, point.x, shape.trend)
+            if point.rise > _FAR or abs(place) > 1 or surface.is_full:
+                break
+            step *= min(1.3, _COARSEST / abs(step))
+
+
+def _follow(surface: _Surface, start: _Point, heading: complex, floors: list[_Point]) -> None:
+    """Along the floor until it rises, or meets the wall or the `floors` that are known."""
+    point = start
+    shape = surface.shape(point.x)
+    longest = _COARSEST / 4
+    while point.rise < _FAR and not surface.is_full:
+        step = _step_along(shape.major, longest)
+        step = step if (step * heading.conjugate()).real > 0 else -step
+        before = point
+        point = surface.visit(point.place + step, point.x, shape.trend, across=shape.minor)
+        heading = point.place - before.place
+        if point.rise == math.inf:
+            return
+        # In a bend, steps are so short that their chords stay within half a deviation of the floor.
+        aside = abs((heading * step.conjugate()).imag) / abs(step) + 1e-12
+        bent = abs(step) * math.sqrt(2 * abs(shape.minor) / aside)
+        longest = min(max(bent, _COARSEST / 8), _COARSEST / 2)
+        arrived = surface.is_covered(point.place, abs(step) / 2, floors)
+        floors.append(point)
+        shape = surface.shape(point.x)
+        _ribs(surface, point, shape)
+        if arrived:
+            return
+
+
+def _flood(surface: _Surface, start: _Point, shape: _Shape) -> None:
+    """Visit a grid's places round this point, the best first, until they rise."""
+    steps = _step_along(shape.minor), _step_along(shape.major)
+    still = np.zeros_like(shape.trend)  # over so wide a region a trend means little
+    waiting = [(0.0, (0, 0), start.x)]
     reached = {(0, 0)}
-    while waiting and len(reached) < most:
+    while waiting and not surface.is_full:
         _, (i, j), x = heapq.heappop(waiting)
         for cell in {(i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)} - reached:
             reached.add(cell)
-            place = origin + cell[0] * steps[0] + cell[1] * steps[1]
-            inside = abs(place) <= 1
-            place = place if inside else place / abs(place)
-            rise, point = surface.visit(place, x, centre)
-            if inside and rise < limit:
-                heapq.heappush(waiting, (rise, cell, point))
-
-
-def _steps(axes: tuple[complex, complex], deviations: float) -> tuple[complex, complex]:
-    """Along the principal axes, each of this many deviations unless that is too coarse."""
-    first, second = (axis * min(deviations, _COARSEST / abs(axis)) for axis in axes)
-    return first, second
+            place = start.place + cell[0] * steps[0] + cell[1] * steps[1]
+            point = surface.visit(place, x, still)
+            if abs(place) <= 1 and point.rise < _FAR:
+                heapq.heappush(waiting, (point.rise, cell, point.x))
 
 
 def _map_of(optimum: Optimum, release: Release, solutions: list[Array]) -> SourceMap:
     surface = _Surface(optimum, release)
-    for centre in solutions:
-        if surface.is_covered(centre):
-            continue
-        surface.visit(surface.place_of(centre), centre, centre)
-        axes = surface.axes(centre)
-        for deviations, limit, most in _GRIDS:
-            _flood(surface, centre, _steps(axes, deviations), limit, most)
-            if min(map(abs, axes)) > _COARSEST / 3:  # a coarser grid would add nothing
-                break
-    found = [
-        (rise, surface.objective.experiments(x)[0])
-        for rise, x in surface.known.values()
-        if rise < math.inf
-    ]
+    floors: list[_Point] = []
+    for x in solutions:
+        with suppress(ComputationError):
+            shape = surface.shape(x)
+            wide = abs(shape.minor) > _COARSEST / 2
+            reach = abs(_step_along(shape.minor if wide else shape.major, _COARSEST / 2))
+            if surface.is_covered(surface.place_of(x), reach, surface.known if wide else floors):
+                continue
+            start = surface.visit(surface.place_of(x), x, shape.trend)
+            floors.append(start)
+            if wide:
+                _flood(surface, start, shape)
+                continue
+            _ribs(surface, start, shape)
+            for heading in (shape.major, -shape.major):
+                _follow(surface, start, heading, floors)
+    found = [(point.rise, surface.objective.experiments(point.x)[0]) for point in surface.known]
     r, phi, z = (
         np.array([rig[release.parameter(key)] for _, rig in found]) for key in ("r", "phi", "z")
     )
