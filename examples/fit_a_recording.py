@@ -1,6 +1,4 @@
-"""Recover D, v0 and the release position from simulated particle counts, and compare to
-the truth.
-"""
+"""Recover D, v0 and the release position from simulated counts, and compare to the truth."""
 
 from pathlib import Path
 

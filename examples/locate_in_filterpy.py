@@ -1,6 +1,4 @@
-"""Recover D, v0 and the release position in filterpy's idiom, from the demo's
-simulated particles.
-"""
+"""Recover D, v0 and the release position in filterpy's idiom, from the demo's simulated data."""
 
 from pathlib import Path
 

@@ -1,5 +1,4 @@
-"""The results of Schäfer et al. (arXiv:2007.01799) with their parameters, beside simulated
-particles.
+"""The results of Schäfer et al. (arXiv:2007.01799), beside simulated particles.
 
 Their receiver is a 4 um cube, which few particles enter. The particles are therefore counted in a
 12 um cube, and the solver is drawn for that cube too.

@@ -82,9 +82,7 @@ def as_linear(experiment: Experiment) -> Experiment:
 
 
 def usable(trial: Trial, slot: float) -> tuple[Trial, list[Notice]]:
-    """With NaN for each reading that is none, and with sensors made linear; and
-    what was left out.
-    """
+    """The trial with NaN for what is no reading, and with linear sensors; and its warnings."""
     recording = trial.recording
     counts = trial.experiment.noise.law.counts
     signals = {}
@@ -134,9 +132,7 @@ def means_between(times: Array, values: Array, edges: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`values` (receivers, bins) are means over bins of `step` seconds; the first is
-    centred on `origin`.
-    """
+    """`values` (receivers, bins) are means over `step` seconds, from one centred on `origin`."""
 
     origin: float
     step: float
@@ -144,9 +140,7 @@ class Grid:
 
     @staticmethod
     def of(trial: Trial, step: float, begin: float, end: float) -> "Grid":
-        """From `begin` to `end` in seconds, in line with the samples so that
-        even ones stay apart.
-        """
+        """From `begin` to `end` in seconds, with bins that are in line with the samples."""
         times = trial.recording.time
         spacing = float(np.median(np.diff(times)))
         first = times[0] - spacing / 2

@@ -105,9 +105,7 @@ def _fitted(trial: Trial, sender: Sender) -> Pilots:
 
 
 def fit_pilots(trial: Trial, senders: list[Sender]) -> Pilots:
-    """Those of the earliest sender. If the stated times do not tell which that
-    is, each is tried.
-    """
+    """Those of the earliest sender. If the stated times do not tell which, each is tried."""
     earliest = min(sender.release.time for sender in senders)
     first, *others = (sender for sender in senders if sender.release.time == earliest)
     found = [_fitted(trial, first)]

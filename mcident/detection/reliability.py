@@ -74,8 +74,7 @@ def doubts(decoded: Decoded, error_rate: float) -> list[str]:
     if lasting.any():
         reasons.append(
             f"round symbol {lasting.argmax() + 1} of the message the signal is not what was "
-            f"learnt, "
-            "so the timing may have slipped"
+            "learnt, so the timing may have slipped"
         )
     return reasons
 

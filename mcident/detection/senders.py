@@ -13,8 +13,7 @@ from mcident.experiment.release import Release, digits_of
 
 @dataclass(frozen=True, eq=False)
 class Sender:
-    """`pilots` (slots,) and `words` (alphabet, slots) are heights, in units of the release's
-    amount.
+    """`pilots` (slots,) and `words` (alphabet, slots) are heights, in units of its amount.
 
     The message has `length` symbols, and a slot lasts `interval` seconds.
     """
@@ -45,9 +44,7 @@ class Sender:
 
     @cached_property
     def points(self) -> Array:
-        """Each word's coordinates on those axes, from the mean word; shape
-        (alphabet, dimensions).
-        """
+        """Each word's coordinates from the mean word, shape (alphabet, dimensions)."""
         return np.asarray((self.words - self.words.mean(axis=0)) @ self.axes.T)
 
     def heights(self, coordinates: Array) -> Array:

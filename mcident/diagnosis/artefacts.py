@@ -70,9 +70,7 @@ class Misses:
         }
 
     def step(self) -> dict[str, Any]:
-        """A plain jump is taken as it is: just before the pulse it may have been left out as a
-        spike.
-        """
+        """A plain jump is taken as it is, since the fit may have left it out as a spike."""
         trace = self._with_spikes
         jump = find_step(self._whole.values[trace.span], trace.features.noise)
         if jump and not self._whole.experiments[0].artefacts:

@@ -188,9 +188,7 @@ class ExtraPeak(Cause):
             )
 
     def is_imitation(self, fitted: Experiment, problem: Problem, rivals: set[str]) -> bool:
-        """A broad one is a baseline, and one in the middle of the pulse is a
-        change of its shape.
-        """
+        """A broad one is a baseline, and one amid the pulse is a change of its shape."""
         peak = fitted.artefacts[-1]
         seen = problem.data.leaders[0].features.outline
         times = problem.data.times[0]

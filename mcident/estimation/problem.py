@@ -141,9 +141,7 @@ class Problem:
         return max(relative_residuals(optimum.objective.data, optimum.objective.predict(optimum.x)))
 
     def predicted_deviations(self) -> Array:
-        """Of each coordinate, if the experiment's values are the truth and its
-        noise as declared.
-        """
+        """Of each coordinate, if the experiment's values and noise are the true ones."""
         objective = self.objective(self.data.experiments[0].solver.tolerance)
         objective.reweigh(self.point())
         return np.asarray(np.sqrt(np.diag(predicted_covariance(objective, self.point()))))

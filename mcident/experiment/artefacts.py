@@ -52,7 +52,7 @@ class Artefact(Table):
 
     def values(self, times: Array) -> Array:
         if self.width is None:
-            return np.asarray(self.height * (times >= self.at))
+            return np.where(times >= self.at, self.height, 0.0)
         x = (times - self.at) / self.width
         if self.kind == "peak":
             return np.asarray(self.height * np.exp(-(x**2) / 2))

@@ -42,7 +42,8 @@ def _written(values: Sequence[float], error: float, unit: str, joint: str) -> st
     factor, name = handy_unit(size, unit)
     lead = max(abs(values[0]), size / 5)
     power = math.floor(math.log10(lead / factor * 1.0001)) if size else 0
-    power *= not -3 <= power <= 5
+    if -3 <= power <= 5:
+        power = 0
     scale = factor * 10.0**power
     places = min(-math.floor(math.log10(max(error / scale, 1e-300) / 3)), 12)
     numbers = joint.join(

@@ -49,7 +49,8 @@ class Belief:
         Nothing is done while there are at most `slack` more than that. Returns the matrix T with
         orthonormal columns for which the new w is w @ T.
         """
-        if len(self.root) <= self.head + (slack and rank + slack):
+        allowed = rank + slack if slack else 0
+        if len(self.root) <= self.head + allowed:
             return np.eye(len(self.root))
         head = self.root[:, : self.head]
         turn = np.linalg.qr(head / (np.linalg.norm(head, axis=0) + 1e-300), mode="complete")[0]

@@ -1,6 +1,4 @@
-"""The plant whose state holds the modes of the channel, so that particles in
-flight feel a change.
-"""
+"""The plant whose state holds the channel's modes, so that particles in flight feel a change."""
 
 import numpy as np
 

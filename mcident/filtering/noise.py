@@ -49,8 +49,7 @@ def source_noise(experiment: Experiment) -> float:
 
 
 def particle_memories(experiment: Experiment, times: Array, signals: Array) -> Array:
-    """For each receiver, the correlation time at which first-order noise blurs a pulse as particles
-    do.
+    """Each receiver's correlation time at which first-order noise acts as particles do.
 
     They are compared in what they do to the pulse's timing.
     """

@@ -13,9 +13,7 @@ _LONGEST_WALK = 0.5  # in a logarithm over one gap, so that it can still be line
 
 
 class Read(NamedTuple):
-    """Each has a last axis of receivers. `signals` come before the gain, and
-    `readings` after it.
-    """
+    """Each has a last axis of receivers. `signals` come before the gain, `readings` after."""
 
     readings: Array
     signals: Array

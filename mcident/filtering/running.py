@@ -196,9 +196,8 @@ class RunningFilter:
         notices = self.trust.notices(self.unknowns) + coil_notices(now)
         if self.setup.error > 2 * tolerance_of(start):
             message = (
-                f"the filter's model may be off by up to {self.setup.error:.1g} of the peak, "
-                f"at its "
-                "limit of size"
+                f"the filter's model may be off by up to {self.setup.error:.1g} of the peak, at "
+                "its limit of size"
             )
             notices += (Notice("tolerance-not-met", message),)
         peclet, resolved = (one["v0"] / min(one.diffusion) for one in (now, start))

@@ -126,9 +126,7 @@ def _with_priors(problem: Problem, unknowns: Unknowns, prior: Array) -> Objectiv
 def _settled(
     objective: Objective, x: Array, unknowns: Unknowns, startup: Startup, scatter: Scatter
 ) -> Array:
-    """The minimum near x under its own noise, in the filter's coordinates. `scatter` adopts that
-    noise.
-    """
+    """The minimum near x, in the filter's coordinates. `scatter` adopts its noise."""
     objective.reweigh(x)
     x = descend(objective, x, 12, 0.1).x
     misses = objective.data.values - objective.predict(x)

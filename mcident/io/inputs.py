@@ -31,7 +31,8 @@ class Trial:
     @property
     def label(self) -> str:
         """For messages."""
-        return self.recording.source + f" ({self.name})" * (self.name != "1")
+        source = self.recording.source
+        return source if self.name == "1" else f"{source} ({self.name})"
 
     @property
     def readings(self) -> Array:
@@ -160,7 +161,7 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
         columns = list(recording.signals)
         chosen = len(options.columns or ()) == len(columns)
         if chosen and len(names) == 1 and len(columns) > 1:
-            prefix = f"{run.name} " * (len(runs) > 1)
+            prefix = f"{run.name} " if len(runs) > 1 else ""
             groups = {prefix + column: [column] for column in columns}
         else:
             groups = {

@@ -35,8 +35,7 @@ def _refuse(what: str, source: str) -> NoReturn:
 
 
 class _Estimating:
-    """`values` and `stderr` hold the free parameters by name, and `x` and `P` in their order, in
-    SI.
+    """`values` and `stderr` hold the free parameters by name, and `x` and `P` in order, in SI.
 
     `trusted` says whether they can be believed, and `time` is in seconds.
     """

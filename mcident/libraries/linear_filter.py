@@ -7,6 +7,7 @@ state is a column. Each method here mends one of those and leaves the rest to fi
 import copy
 import math
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from cachetools import LRUCache
@@ -28,6 +29,8 @@ from mcident.threads import single_threaded
 _USUAL_NOISE = 0.01  # of the peak, where the experiment states none
 _ROUND_SIZE = 32  # of the state, as a bank of filters needs them all of one size
 _RANK = 1e-12  # of the largest variance, below which a direction is known exactly
+# The H of every filter. A bank hands one H to all of them, but each has a basis of its own.
+_FILTERS_ROWS: WeakValueDictionary[bytes, Array] = WeakValueDictionary()
 
 
 class _Plan:
@@ -66,9 +69,7 @@ class _Plan:
 
 
 class _Unsaved:
-    """filterpy's `Saver` makes an array of everything in `__dict__`, so these
-    are kept out of it.
-    """
+    """These stay out of `__dict__`, of which filterpy's `Saver` makes arrays."""
 
     __slots__ = ("_inputs", "_plan", "experiment")
 
@@ -94,6 +95,7 @@ class ChannelFilter(KalmanFilter, _Unsaved):  # type: ignore[misc]
         self._peaks = np.abs(self._gains) * peaks
         self.F, self.B = self._plan.hold(self._interval)
         self.H = np.hstack([self._gains[:, None] * model.C, np.eye(count)])
+        _FILTERS_ROWS[self.H.tobytes()] = self.H
         self.x = self._plan.added(-math.inf, 0.0)
         self.P = np.zeros_like(self.F)
         self.Q = self.B @ self.B.T * source_noise(experiment) ** 2 / self._interval
@@ -152,10 +154,9 @@ class ChannelFilter(KalmanFilter, _Unsaved):  # type: ignore[misc]
         return x + (self._input(u, B) + self._planned(self._steps + 1)).reshape(x.shape), P
 
     def update(self, z: Any, R: Any = None, H: Any = None) -> None:
-        """filterpy's update. NaN or None is a missing reading, and a scalar `R` each one's
-        variance.
-        """
-        H = self.H if H is None else np.reshape(H, (-1, self.dim_x))
+        """filterpy's update. NaN or None is a missing reading; a scalar `R` holds for each."""
+        is_a_filters = H is None or np.asarray(H).tobytes() in _FILTERS_ROWS
+        H = self.H if is_a_filters else np.reshape(H, (-1, self.dim_x))
         readings = as_readings(z, len(H))
         if R is None and len(H) != self.dim_z:
             raise InputError("R: an H with other rows than the filter's own needs its R; give it")

@@ -120,9 +120,7 @@ class _Fitting(lmfit.Model):  # type: ignore[misc]
         *more: Any,
         **kws: Any,
     ) -> Any:
-        """lmfit's fit. `t` may be in any unit of time, and `data` may have a column for each
-        receiver.
-        """
+        """lmfit's fit. `t` may have a unit, and `data` a column for each receiver."""
         names = list(inspect.signature(lmfit.Model.fit).parameters)[5:]
         kws |= dict(zip(names, more, strict=False))
         if "t" not in kws:
@@ -174,9 +172,7 @@ class ChannelModel(_Fitting):
         }
 
     def _hinted(self) -> Experiment:
-        """With the values, the bounds and the choice of free parameters that
-        the user has hinted.
-        """
+        """The experiment with the values, bounds and free parameters that the user has hinted."""
         values = {}
         free = []
         bounds = {}
@@ -211,9 +207,7 @@ class ChannelModel(_Fitting):
         return self._guessed[1]
 
     def guess(self, data: ArrayLike, t: ArrayLike, **values: float) -> Any:
-        """Parameters in SI units, with bounds, from mcident's own search. The
-        user's hints stand.
-        """
+        """Parameters with bounds, in SI, from mcident's own search. The user's hints stand."""
         found = self._search(data, t)
         params = self.make_params(
             **{
@@ -280,9 +274,8 @@ class ChannelModel(_Fitting):
             varied = [p for p in (params or own).values() if p.vary and p.name in own]
             if any((p.min, p.max) == (own[p.name].min, own[p.name].max) for p in varied):
                 raise InputError(
-                    f"method '{method}' would search decades that `guess` has searched "
-                    f"already; use "
-                    "the default, or give every varied parameter close bounds of your own"
+                    f"method '{method}' would search decades that `guess` has searched already; "
+                    "use the default, or give every varied parameter close bounds of your own"
                 )
         return super().fit(data, params, weights, method, *more, **kws)
 

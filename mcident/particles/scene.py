@@ -40,8 +40,9 @@ def _delays(rng: np.random.Generator, release: Release, count: int, end: float) 
 
 
 def _in_parts(rng: np.random.Generator, experiment: Experiment, D: Array, longest: float) -> Array:
-    """Each particle's time in the parts. In steady flow their order is of no account, so a
-    particle may as well spend that time before it is released.
+    """Each particle's time in the parts, in seconds.
+
+    In steady flow their order is of no account, so it may be spent before the release.
     """
     channel = experiment.channel
     total = np.zeros(len(D))

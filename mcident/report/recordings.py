@@ -54,7 +54,8 @@ def recording_tables(recording: Recording) -> list[TextTable]:
     more = TextTable(
         listed if len(recording.events) > _MAX_EVENTS else "Events", ["time (s)", "text"], events
     )
-    return [TextTable(title, header, rows), *[more] * bool(events)]
+    signals = TextTable(title, header, rows)
+    return [signals, more] if events else [signals]
 
 
 def sketch(recording: Recording) -> str:

@@ -157,7 +157,8 @@ def test_a_sheet_sets_the_temperature_and_the_flow_follows():
     [
         ("name,sample\na,b", "one of them 'file'"),
         ("file\na\na", "row 3: its file is missing, or listed twice"),
-        ("file,radius\na,3 kg", "row 2: radius"),
+        ("A title\nfile,Radius\na,3 kg", "row 3: radius"),
+        ('file,protein\na,"1,200"', "unclear whether comma or point"),
     ],
 )
 def test_a_bad_sample_sheet_is_refused_before_any_fit(files, sheet, text, words):

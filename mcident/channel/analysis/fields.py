@@ -96,7 +96,7 @@ def _flux(dynamics: Dynamics, state: Array, time: float, r: Array, phi: Array, z
     channel = dynamics.experiment.channel
     D = dynamics.experiment["D"]
     r = np.maximum(r, 1e-7 * channel.radius)
-    profile = 1 - (channel.profile != "plug") * (r / channel.radius) ** 2
+    profile = np.ones_like(r) if channel.profile == "plug" else 1 - (r / channel.radius) ** 2
     by_r, by_phi, by_z = (dynamics.field(state, r, phi, z, by) for by in ("r", "phi", "z"))
     carried = channel.speed(np.array(time)) * profile * dynamics.field(state, r, phi, z)
     return np.stack([-D * by_r, -D * by_phi / r, carried - D * by_z], axis=-1)

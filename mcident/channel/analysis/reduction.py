@@ -29,8 +29,9 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """dx/dt = (D A_D + v0 A_v + A_0) x + B u and y = (C_0 + v0 C_v) x, with u and y as in
-    `StateSpace`.
+    """dx/dt = (D A_D + v0 A_v + A_0) x + B u and y = (C_0 + v0 C_v) x.
+
+    u and y are as in `StateSpace`.
 
     It is stable within `D_range` and `v0_range`, and `error` is the largest miss of its impulse
     response there, as a share of the peak.
@@ -214,6 +215,5 @@ def reduce(
                 return replace(model, error=error)
     raise ComputationError(
         f"no stable model of at most {MAX_STATES} states meets {tolerance:g} (the best has "
-        f"{least:.1g}); "
-        "narrow the ranges, or use state_space. The filters need no reduction"
+        f"{least:.1g}); narrow the ranges, or use state_space. The filters need no reduction"
     )

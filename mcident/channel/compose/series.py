@@ -34,7 +34,9 @@ def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pu
         twice = pulse.instant(pulse.knots[0] + ages, -2)[:, 0]
         spectrum = spectrum * fft.rfft(np.diff(twice, 2), size)
     values = fft.irfft(spectrum, size)[:count, None]
-    error = first.error + second.error + (step > wanted) * tolerance * (step / wanted) ** 2
+    error = first.error + second.error
+    if step > wanted:
+        error += tolerance * (step / wanted) ** 2
     return Pulse(start + ages[1 : count + 1], values, grid=even_knots(count), error=min(error, 1.0))
 
 

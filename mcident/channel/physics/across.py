@@ -92,8 +92,9 @@ class CrossProfile:
     def slices(
         self, along: AxialProfile, wave: float, depth: float
     ) -> list[tuple["CrossProfile", AxialProfile]]:
-        """The products that add up to the whole shape, for a field whose axial spectrum has
-        fallen by `depth` e-folds at this `wave` number.
+        """The products that add up to the whole shape.
+
+        They serve a field whose axial spectrum has fallen by `depth` e-folds at this `wave` number.
         """
         return [(self, along)]
 

@@ -16,8 +16,9 @@ VALUE, BY_PECLET, BY_Z, BY_R, BY_PHI = range(5)
 
 
 def order_weights(angles: Array, orders: int, fold: int) -> tuple[Array, Array]:
-    """The weight of each order, and its derivative by the release's angle, for receivers at these
-    angles from the release. The shapes are (*angles.shape, orders + 1).
+    """The weight of each order, and its derivative by the release's angle.
+
+    `angles` are the receivers', from the release. Both shapes are (*angles.shape, orders + 1).
 
     With a `fold`, the series repeats in every sector, and only the first is real.
     """

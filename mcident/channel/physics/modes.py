@@ -55,9 +55,10 @@ class Modes:
     def angular(self, phi: Array, slope: bool = False) -> Array:
         """Shape (angular functions, points)."""
         n = self.order[:, None]
-        quarters = 1.0 * slope - (np.arange(len(n)) > self.orders)[:, None]
-        angle = n * (phi - (self.mirror or 0.0)) + np.pi / 2 * quarters
-        return np.asarray(np.sqrt(2 - (n == 0)) * np.cos(angle) * n**slope)
+        angle = n * (phi - (self.mirror or 0.0))
+        angle[self.orders + 1 :] -= np.pi / 2  # the sines follow the cosines
+        norm = np.where(n == 0, 1.0, np.sqrt(2))
+        return np.asarray(-norm * n * np.sin(angle) if slope else norm * np.cos(angle))
 
     def across(self, profile: CrossProfile, phi: float) -> Array:
         """The mean of each mode over a profile, shape (angular functions, roots)."""

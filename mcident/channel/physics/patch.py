@@ -23,7 +23,9 @@ class Patch:
         low = step * math.floor(low / step)
         high = min(step * math.ceil(high / step), 1.0)
         # A small hole saves nothing, and its rim is hard to resolve.
-        return Patch(low * (low > high / 8), high, max(int(math.pi / half_angle), 1))
+        if low <= high / 8:
+            low = 0.0
+        return Patch(low, high, max(int(math.pi / half_angle), 1))
 
     @property
     def width(self) -> float:

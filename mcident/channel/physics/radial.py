@@ -95,7 +95,7 @@ class RadialBasis:
     @cached_property
     def edge(self) -> Array:
         """The modes at the wall, shape (N + 1, M)."""
-        return np.asarray(self.series.sum(axis=2) * (self.patch.high == 1))
+        return np.where(self.patch.high == 1, self.series.sum(axis=2), 0.0)
 
     @cached_property
     def _derivative(self) -> Array:
@@ -139,7 +139,7 @@ def _galerkin(values: Array, orders: Array, patch: Patch) -> tuple[Array, Array,
     )
     axes *= np.where(series.sum(axis=1) @ axes < 0, -1, 1)[:, None]
     rows = axes.transpose(0, 2, 1)
-    return k2 * (k2 > 1e-3), rows @ ((at * area * r**2) @ at.T) @ axes, rows @ series
+    return np.where(k2 > 1e-3, k2, 0.0), rows @ ((at * area * r**2) @ at.T) @ axes, rows @ series
 
 
 @lru_cache(maxsize=2048)

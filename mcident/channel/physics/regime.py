@@ -100,10 +100,8 @@ def coil_notices(experiment: Experiment) -> tuple[Notice, ...]:
     if number <= _COILED:
         return ()
     message = (
-        f"in this coil De² Sc is about {number:.0f}, above 20. Secondary flow then narrows "
-        "the peak, "
-        f"and can inflate D severalfold; slow the flow by {(number / _COILED) ** 0.5:.2g} "
-        f"times, or "
-        "widen the coil"
+        f"in this coil De² Sc is about {number:.0f}, above 20. Secondary flow then narrows the "
+        f"peak, and can inflate D severalfold; slow the flow by {(number / _COILED) ** 0.5:.2g} "
+        "times, or widen the coil"
     )
     return (Notice("secondary-flow", message),)

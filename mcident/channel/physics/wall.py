@@ -51,8 +51,9 @@ class Exchange:
         )
 
     def delay(self, time: float, depth: float, side: int) -> float:
-        """The least (-1) or most (1) time on the wall for a `time` in the fluid, but for a share
-        exp(-depth): Chernoff's bound on a Poisson number of exponential stays.
+        """The least (-1) or most (1) time on the wall, for a `time` in the fluid.
+
+        It fails for a share exp(-depth): Chernoff's bound on a Poisson number of exponential stays.
         """
         if not self.retention:
             return 0.0

@@ -34,9 +34,10 @@ class BlockSteps:
     def _exponential(self, duration: float, logs: tuple[float, float], along: int = -1) -> Array:
         """Shape (angular functions, waves, M, M); or its derivative `along` log D (0) or log v0."""
         if (found := self._kept.get(key := (duration, *logs, along))) is None:
-            D, v0 = (
-                x * math.exp(logs[i] + _NUDGE * (i == along)) for i, x in enumerate(self._origin)
-            )
+            nudged = np.array(logs)
+            if along >= 0:
+                nudged[along] += _NUDGE
+            D, v0 = np.exp(nudged) * self._origin
             found = batch_expm(duration * self.tube.blocks(D, v0))
             if along >= 0:
                 found = (found - self._exponential(duration, logs)) / _NUDGE

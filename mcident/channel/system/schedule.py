@@ -75,9 +75,7 @@ class Schedule:
         )
 
     def is_free(self, begin: float, end: float) -> bool:
-        """Whether the flow is constant and nothing is fed, between two times
-        that no event parts.
-        """
+        """Whether flow is constant and nothing is fed, between two times that no event parts."""
         ramping = self.channel.ramp and end > 0 and begin < self.channel.ramp
         return not (ramping or self.channel.pulsation or self._rate((begin + end) / 2))
 

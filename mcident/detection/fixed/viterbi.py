@@ -14,8 +14,9 @@ def _cost(taps: Taps, mean: Array, row: Array) -> Array:
 
 
 def by_viterbi(taps: Taps, rows: Array, pilots: Array, count: int) -> Array:
-    """The likeliest symbols. What lies beyond the trellis, however long its tail, is carried by the
-    path that survives in each state.
+    """The likeliest symbols.
+
+    The tail beyond the trellis, however long, is carried by the path that survives in each state.
     """
     known = [*pilots.tolist(), *[None] * (count - len(pilots)), *[0] * (len(rows) - count)]
     totals = np.zeros(1)

@@ -1,6 +1,4 @@
-"""A normal distribution whose precision is block tridiagonal: each symbol meets
-only its neighbours.
-"""
+"""A normal distribution whose precision is block tridiagonal, as symbols meet only neighbours."""
 
 from collections.abc import Sequence
 

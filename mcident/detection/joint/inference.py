@@ -21,9 +21,7 @@ _LEAST_VARIANCE = 1e-4  # of the words' own, so that a decision can be taken bac
 
 @dataclass
 class Sites:
-    """The normal stand-in of each symbol's coordinates: its `precision`, and
-    that times its mean.
-    """
+    """The normal stand-in of each symbol: its `precision`, and that times its mean."""
 
     precision: Array  # (symbols, dimensions)
     pull: Array

@@ -118,9 +118,7 @@ class Learner:
         )
 
     def _set_clocks(self, draws: Array, weights: Array) -> None:
-        """One Newton step for each sender's delays, which go on at their drift
-        beyond the window.
-        """
+        """One Newton step for each sender's delays, which drift on beyond the window."""
         self._reach = math.inf
         mean = draws.mean(axis=0)
         misses = np.array(

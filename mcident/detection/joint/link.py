@@ -1,6 +1,4 @@
-"""One receiver's side of a link as it is learnt: every sender's pulse, the
-baseline, and the noise.
-"""
+"""One receiver's side of a link as it is learnt: each sender's pulse, baseline and noise."""
 
 from collections.abc import Sequence
 
@@ -67,9 +65,7 @@ class Link:
         return np.asarray((missing == 0) & (np.arange(len(values)) >= len(self.whitening) - 1))
 
     def weights(self, readings: Array, draws: Array, robust: bool = True) -> Array:
-        """Of the whitened bins. If `robust`, those that miss far more than
-        noise would count less.
-        """
+        """Of the whitened bins. If `robust`, those that miss by far count less."""
         trains = draws.mean(axis=0)
         variance = self.floor + self.shot * np.abs(self.signal(trains))
         misses = self.innovations(readings, trains) ** 2 if robust else 0.0
@@ -105,9 +101,7 @@ class Link:
     def _solved(
         self, gram: Array, pull: Array, active: Sequence[int]
     ) -> tuple[Array, Array, Array]:
-        """The terms' weights, the Cholesky factor of their precision, and
-        their prior deviations.
-        """
+        """The terms' weights, the Cholesky factor of their precision, and their priors."""
         sizes = np.concatenate(
             [[self._any_baseline], *(self._sizes[s][self.terms[s].kinds] for s in active)]
         )
@@ -121,9 +115,7 @@ class Link:
         )
 
     def evidence(self, readings: Array, draws: Array, weights: Array) -> float:
-        """The logarithm of the readings' chance for these trains, over all
-        pulses, up to a constant.
-        """
+        """The log-likelihood of these trains, integrated over all pulses, up to a constant."""
         active = np.flatnonzero(draws[0].any(axis=1)).tolist()
         gram, pull, power = self._normal_equations(readings, draws, weights, active)
         found, factor, _ = self._solved(gram, pull, active)

@@ -12,9 +12,7 @@ _LEAST_BLOCK = 24  # symbols; smaller blocks cost more in calls than they save i
 
 
 class Symbols:
-    """Arrays have one row for each symbol, sender after sender. Alphabets are
-    padded to one size.
-    """
+    """Arrays have a row for each symbol, sender after sender. Alphabets are padded to one size."""
 
     def __init__(self, transmissions: Sequence[Transmission]) -> None:
         self._transmissions = transmissions
@@ -68,8 +66,7 @@ class Symbols:
         left: Array,
         weights: Array,
     ) -> Evidence:
-        """`signatures` hold each sender's for each receiver, and `left` what the symbols must
-        explain.
+        """`signatures` are by sender and receiver; `left` is what the symbols must explain.
 
         All are whitened. `left` and `weights` have shape (receivers, bins).
         """

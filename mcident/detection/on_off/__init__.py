@@ -1,3 +1,5 @@
-"""The decoder for the one link that is small enough for an exact trellis: on-off keying from one
-sender to one receiver. Where pulses overlap heavily, it makes several times fewer errors.
+"""The decoder for on-off keying from one sender to one receiver.
+
+That link is small enough for an exact trellis, which makes several times fewer errors where
+pulses overlap heavily.
 """

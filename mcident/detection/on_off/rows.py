@@ -14,8 +14,10 @@ BEHIND = 3
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`values` (rows, phases), and what is known before each: a 1, the last row, and means of
-    ever longer stretches. `level` is the last row's mean over that of random symbols, less 1.
+    """`values` has shape (rows, phases).
+
+    `past` is what is known before each row: a 1, the last row, and means of ever longer stretches.
+    `level` is the last row's mean over that of random symbols, less 1.
     """
 
     values: Array

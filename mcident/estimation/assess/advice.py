@@ -56,9 +56,8 @@ def _physical_cause(experiment: Experiment, kind: Kind, open_below: bool) -> str
         mixing = experiment["v0"] * channel.mean_ratio * channel.radius**2 / experiment.diffusion[0]
         return (
             f"The cross-section has mixed before the receiver (alpha = {alpha:.2g}); move it "
-            f"closer "
-            f"than {shown_value(_FLOW_DOMINATES * mixing, 'm')} to the release, or speed up "
-            f"the flow."
+            f"closer than {shown_value(_FLOW_DOMINATES * mixing, 'm')} to the release, or speed "
+            "up the flow."
         )
     return None
 

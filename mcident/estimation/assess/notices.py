@@ -35,9 +35,8 @@ def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
     return Notice(
         "model-mismatch",
         f"the residuals ({residual:.2%} of the range) have structure that the noise cannot "
-        f"explain, "
-        "so the model misses something. The values are effective ones, and their intervals allow "
-        f"for a fault of this size. {advice}",
+        "explain, so the model misses something. The values are effective ones, and their "
+        f"intervals allow for a fault of this size. {advice}",
     )
 
 

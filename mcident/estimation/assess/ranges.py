@@ -1,6 +1,4 @@
-"""The range of each coordinate that fits the data: from profiles, rival minima,
-or the covariance.
-"""
+"""The range of each coordinate that fits: from profiles, rival minima, or the covariance."""
 
 import math
 from collections.abc import Sequence

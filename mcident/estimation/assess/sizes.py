@@ -51,9 +51,7 @@ class Sizes:
         return next((one for one in (own, name) if one in self._estimates), None)
 
     def _log_error(self, slopes: Mapping[str, float]) -> float:
-        """Of a quantity whose logarithm has these slopes by the estimates; NaN
-        if one is unknown.
-        """
+        """Of a quantity whose logarithm has these slopes; NaN if an estimate is unknown."""
         errors = [self._estimates[name].stderr or math.nan for name in slopes]
         shifts = np.array(list(slopes.values())) * errors
         rows = [list(self._estimates).index(name) for name in slopes]

@@ -38,8 +38,9 @@ class _Point(NamedTuple):
 
 
 class _Shape(NamedTuple):
-    """Of the surface at a point: its two principal standard deviations, and the `trend`
-    (variables, 2) by which all coordinates follow the place's real and imaginary part.
+    """The surface's two principal standard deviations at a point.
+
+    All coordinates follow the place's real and imaginary part by the `trend` (variables, 2).
     """
 
     minor: complex

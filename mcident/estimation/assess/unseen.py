@@ -72,10 +72,8 @@ def unseen_notices(optimum: Optimum) -> tuple[Notice, ...]:
         return ()
     lag, bias = hidden
     message = (
-        f"a dead time under {shown_value(float(f'{lag:.2g}'), 's')} would be invisible here, "
-        f"and would "
-        f"have {'lowered' if bias < 0 else 'raised'} D by up to {abs(bias):.1%}. A known "
-        f"standard in "
-        "the same rig shows it"
+        f"a dead time under {shown_value(float(f'{lag:.2g}'), 's')} would be invisible here, and "
+        f"would have {'lowered' if bias < 0 else 'raised'} D by up to {abs(bias):.1%}. A known "
+        "standard in the same rig shows it"
     )
     return (Notice("dead-time", message),)

@@ -59,9 +59,7 @@ class Independent:
 
 
 class Stationary(Independent):
-    """Each trace has noise with the spectrum of its quiet baseline, or of all
-    its `whole` length.
-    """
+    """Each trace has noise with the spectrum of its quiet baseline, or of its `whole` length."""
 
     def __init__(self, fit: Residuals, whole: bool = False) -> None:
         super().__init__(fit)

@@ -72,9 +72,7 @@ class Objective:
             self.add_prior(member / member.sum(), 1.0, 0.1 / clarity)
 
     def _beside_the_data(self, x: Array) -> tuple[Array, Array]:
-        """The residuals of the priors, then of fractions that sum to more than
-        1; their Jacobian.
-        """
+        """The residuals of the priors and of fractions that exceed 1, and their Jacobian."""
         residuals = self.priors @ x - self.centres
         jacobian = self.priors
         for trial in range(len(self.data.names) if self._fractions.any() else 0):

@@ -1,6 +1,4 @@
-"""The named tests of a fit's residuals. Each gives a p-value: the chance of so
-much by noise alone.
-"""
+"""The named tests of a fit's residuals. Each gives the chance of so much by noise alone."""
 
 import math
 from dataclasses import dataclass
@@ -160,9 +158,7 @@ def _chance_of_curve(time: Array, noise: Array) -> float:
 
 
 def _chance_of_event(noise: Array, quiet: Array, least: float) -> float:
-    """Of the largest change between neighbouring stretches of any length,
-    beside their usual one.
-    """
+    """Of the largest change between neighbouring stretches, beside their usual change."""
     sums = np.append(0.0, np.cumsum(noise))
     counts = np.append(0, np.cumsum(quiet))
     chances = []

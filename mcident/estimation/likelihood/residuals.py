@@ -53,9 +53,7 @@ class Residuals:
         return np.asarray(size > share * size.max())
 
     def stretches(self, trace: Trace, count: int) -> Array:
-        """Columns (samples, stretches) that sum the trace's misses, most of
-        them under the signal.
-        """
+        """Columns (samples, stretches) that sum the trace's misses, mostly under the signal."""
         size = np.abs(self.signal[trace.span])
         count = min(count, len(size) // 2)
         if trace.noise.counts:

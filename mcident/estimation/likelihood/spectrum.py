@@ -38,9 +38,7 @@ def spectrum_of(noise: Array, chosen: Array) -> Array:
 
 
 def filtered_covariance(columns: Array, spectrum: Array) -> Array:
-    """The covariance of `columns`.T @ noise, for columns (samples, k) and
-    noise of this spectrum.
-    """
+    """The covariance (k, k) of `columns`.T @ noise, for noise of this spectrum."""
     size = 2 * (len(spectrum) - 1)
     weights = 2 * spectrum / size
     weights[[0, -1]] /= 2

@@ -38,9 +38,7 @@ class TraceFit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Normal noise whose deviation `sd` is simply given. The other kinds learn
-    theirs from a fit.
-    """
+    """Normal noise whose deviation `sd` is given. The other kinds learn theirs from a fit."""
 
     sd: Array
 

@@ -45,9 +45,7 @@ class Features:
 
 
 def _top_of_largest(times: Array, curve: Array) -> int:
-    """The index of the top of the pulse with the largest area, which a narrow
-    foreign one is not.
-    """
+    """The index of the top of the pulse with the largest area, so not of a narrow foreign one."""
     labels = ndimage.label(curve > _PULSE_LEVEL * curve.max())[0]
     areas = np.bincount(labels, curve * np.gradient(times))[1:]
     if not len(areas):
@@ -102,9 +100,7 @@ def outline(times: Array, curve: Array, share: float = HALF, step: bool = False)
 
 
 def white_noise(values: Array) -> float:
-    """The deviation from sample to sample, by second differences, of which the
-    largest are clipped.
-    """
+    """The deviation from sample to sample, by second differences with the largest clipped."""
     size = np.abs(np.diff(values, 2)) if len(values) > 2 else np.zeros(1)
     return float(np.sqrt(np.mean(np.minimum(size, 2 * np.quantile(size, 0.9)) ** 2) / 6))
 

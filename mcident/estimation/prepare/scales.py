@@ -15,9 +15,7 @@ _UNKNOWN_DISTANCE = 10
 
 
 def _places(experiment: Experiment, release: Release, narrow: float) -> dict[str, float]:
-    """The z of this release and each receiver. Those that are not known are put
-    in a likely order.
-    """
+    """The z of this release and each receiver. Unknown ones are put in a likely order."""
     nearest = min((r.z for r in experiment.receivers if r.z is not None), default=None)
     length = experiment.channel.length
     start = release.z

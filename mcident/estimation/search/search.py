@@ -72,9 +72,7 @@ def _is_located(basins: Basins) -> bool:
 
 
 def search(objective: Objective, atlases: Atlases) -> Found:
-    """On a rough objective. Point releases are sought in an atlas, and all
-    else by trying shapes.
-    """
+    """Point releases are sought in an atlas, and all else by trying shapes."""
     basins = Basins(objective)
     sweeps = Sweeps(objective)
     guess, hinted = first_guess(objective.data, objective.variables)

@@ -88,9 +88,7 @@ class Sweeps:
         return alpha_of(self.objective.experiments(x)[0])
 
     def _trial_diffusion(self, x: Array) -> list[float]:
-        """Values of D from the mixed regime on to where diffusion along the
-        tube shapes the pulse.
-        """
+        """Values of D from the mixed regime on to where axial diffusion shapes the pulse."""
         experiment = self.objective.experiments(x)[0]
         link = link_scales(experiment)
         values = [alpha * link.mixing_D for alpha in _ALPHAS[1:] if link.speed]

@@ -46,9 +46,7 @@ def _keep_inlets_in_reach(written: Any, source: PathLike, target: PathLike) -> N
 
 
 def edited_text(source: PathLike, changed: Experiment, target: PathLike) -> str:
-    """The text of this file with the tables and keys that `changed` adds, to be
-    saved as `target`.
-    """
+    """The text of this file with what `changed` adds, to be saved as `target`."""
     text = decode(read_bytes(source), source)
     written: Any = tomlkit.parse(text.replace("\u00a0", " "))
     before = to_document(load(source))

@@ -36,8 +36,9 @@ def _is_units(cells: Sequence[str], key: int) -> bool:
 
 
 def find_header(above: Sequence[Row], columns: Sequence[int], width: int, blanks: bool) -> Header:
-    """Among the last three rows: names over a row of units, else a row that names the time,
-    else the last row if it is wide enough. `blanks` says that blanks separate the cells.
+    """The header among the last three rows. `blanks` says that blanks separate the cells.
+
+    It is names over a row of units, else a row that names the time, else the last row if that fits.
     """
 
     def fits(cells: Sequence[str]) -> bool:

@@ -49,9 +49,7 @@ def _failed(message: str) -> Outcome:
 
 
 def _shape(result: FitResult) -> Row:
-    """Of the first fitted curve: the middle and the width of its peak at half
-    height, in seconds.
-    """
+    """The residual; and the middle and width, at half height, of the first curve's peak."""
     curve = result.curves[0]
     fitted = result.fitted()
     above = np.abs(curve.model - fitted.baseline(curve.time)[:, 0])

@@ -120,9 +120,7 @@ class Passage:
         return self._moments(self.values, self.last)
 
     def draws(self, rng: np.random.Generator) -> Array:
-        """Moments (draws, 2) that scatter as noise, and the choice of where to
-        cut, would make them.
-        """
+        """Moments (draws, 2) that scatter by the noise, and by the choice of where to cut."""
         quiet = self.values[self._before()]
         deviation = white_noise(self.values)
         if len(quiet) > 4 * _LEAST_QUIET:

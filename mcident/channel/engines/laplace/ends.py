@@ -136,5 +136,5 @@ def diagnose(
     """The correction, and what its top frequencies and its top orders add."""
     full, rough = _invert(link, sizes, times, depth, False)
     angular = link.angular_weights(sizes[0])[0]
-    top = 2 * (np.arange(sizes[0] + 1) > fewer_orders)
+    top = np.where(np.arange(sizes[0] + 1) > fewer_orders, 2.0, 0.0)
     return angular @ full[0], angular @ (full - rough)[0], top @ full[0]

@@ -25,8 +25,8 @@ def _spread(p: Array, key: TableKey) -> Array | float:
 def _weights(link: Link, key: TableKey) -> tuple[Array, Array, Array]:
     """Wave numbers, the weight of each in the series, and the weights' derivative by p."""
     p = key.q / link.peclet
-    (start, start_slope) = link.start.transform(-p)
-    (end, end_slope) = link.end.transform(-p)
+    start, start_slope = link.start.transform(-p)
+    end, end_slope = link.end.transform(-p)
     shift = np.exp(p * link.span) * (key.spacing / link.peclet / np.pi)
     weights = shift * start * end
     return p, weights, link.span * weights - shift * (start_slope * end + start * end_slope)
@@ -74,7 +74,7 @@ def response(link: Link, key: TableKey, derivatives: bool = False) -> Array:
 def diagnose(link: Link, key: TableKey, fewer_orders: int) -> tuple[Array, Array, Array]:
     """The response, what its top waves add, and what its top orders add at the worst angle."""
     p, weights, _ = _weights(link, key)
-    top = 2.0 * key.patch.fold * (np.arange(key.orders + 1) > fewer_orders)
+    top = np.where(np.arange(key.orders + 1) > fewer_orders, 2.0 * key.patch.fold, 0.0)
     sums = [link.angular_weights(key.orders, key.patch.fold)[0], top]
     terms = _combine(link, key, np.array(sums[: 2 if key.orders else 1])) * _spread(p, key)
     curves = (weights * taper(key.waves) @ terms).real

@@ -78,9 +78,8 @@ class Band:
             return replace(self, key=replace(key, grid=grid))
         if self.ends and dimension.startswith("end "):
             names = ("end orders", "end roots", "end waves")
-            a, b, c = (
-                next_size(n, name == dimension) for n, name in zip(self.ends, names, strict=True)
-            )
+            pairs = zip(self.ends, names, strict=True)
+            a, b, c = (next_size(n, 1 if name == dimension else 0) for n, name in pairs)
             return replace(self, ends=(a if self.ends[0] else 0, b, c))
         larger = next_size(getattr(key, dimension), 1)
         return replace(self, key=replace(key, **{dimension: larger}))  # type: ignore[arg-type]
