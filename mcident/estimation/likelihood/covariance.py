@@ -31,6 +31,8 @@ _TAKEN_UP = 4.0
 HOPELESS_MISFIT = 0.3  # of the signal: the model then describes something else
 _STRONG = 0.2  # of the peak: the samples above it tell the size of a growing noise
 _LEAST_FREEDOM = 8.0
+# A short baseline tells little of slow noise. That widens error bars, but must excuse no misfit.
+_STRICT_FREEDOM = 12.0
 
 
 class Finding(Enum):
@@ -110,8 +112,10 @@ def _as_declared(fit: Residuals) -> Structure:
     return Structure(Finding.DECLARED, found, score, variance, freedom, rough=account.rough)
 
 
-def _under(fit: Residuals, finding: Finding, account: Independent, *more: Outcome) -> Structure:
-    outcomes, score = tests.patterns(fit, account, 1.0, account.freedom)
+def _under(
+    fit: Residuals, finding: Finding, account: Independent, *more: Outcome, least_freedom: float = 0
+) -> Structure:
+    outcomes, score = tests.patterns(fit, account, 1.0, max(account.freedom, least_freedom))
     return Structure(finding, (*more, *outcomes), score, 1.0, account.freedom, rough=account.rough)
 
 
@@ -135,7 +139,9 @@ def _accounts(fit: Residuals, first: Structure) -> Iterator[Structure]:
     if all(tests.has_baseline(fit, trace) for trace in traces):
         quiet = tests.baseline(fit)
         if all(outcome.passed for outcome in quiet):
-            yield _under(fit, Finding.CORRELATED, Stationary(fit), *quiet)
+            long = all(tests.has_long_baseline(fit, trace) for trace in traces)
+            least = 0.0 if long else _STRICT_FREEDOM
+            yield _under(fit, Finding.CORRELATED, Stationary(fit), *quiet, least_freedom=least)
 
 
 def _smooth_misfit(fit: Residuals) -> float:

@@ -22,6 +22,7 @@ _VISIBLE_SHAPE = 1e-3  # the same for a skew or wings, which a fit takes up near
 _WALK_ERROR = 0.1  # by which a covariance from simulated particles may be too small
 _CURVE_TERMS = 5  # of a polynomial, as in a "curve" artefact
 _WANDER_TERMS = 12  # further terms, which show how much noise a baseline has at such scales
+_LAGS = 4  # at which a hum of any period shows in the correlation
 _LEAST_VALUES = 12  # from which the scatter at one scale is estimated
 
 
@@ -175,11 +176,26 @@ def _chance_of_event(noise: Array, quiet: Array, least: float) -> float:
     return min(len(chances) * min(chances, default=1.0), 1.0) if chances else 1.0
 
 
-def has_baseline(fit: Residuals, trace: Trace) -> bool:
+def has_long_baseline(fit: Residuals, trace: Trace) -> bool:
     """Whether enough of a trace is quiet to show its noise at the pulse's own scale."""
-    quiet = np.sum(~fit.loud(trace))
-    least = 2 * (_CURVE_TERMS + _WANDER_TERMS)
-    return bool(quiet >= max(least, fit.objective.data.pulse_samples(trace)))
+    return bool(np.sum(~fit.loud(trace)) >= fit.objective.data.pulse_samples(trace))
+
+
+def has_baseline(fit: Residuals, trace: Trace) -> bool:
+    """Whether its quiet samples can stand for its noise.
+
+    A short baseline can only if it is itself plainly not white, by a hum, a wander or rounding.
+    """
+    quiet = ~fit.loud(trace)
+    noise = fit.noise[trace.span][quiet]
+    if len(noise) < 2 * (_CURVE_TERMS + _WANDER_TERMS):
+        return False
+    if has_long_baseline(fit, trace) or trace.features.step > 2 * trace.features.noise:
+        return True
+    noise = noise - noise.mean()
+    lags = range(1, _LAGS + 1)
+    correlations = np.array([noise[k:] @ noise[:-k] for k in lags]) / (noise @ noise + 1e-300)
+    return bool(special.chdtrc(_LAGS, len(noise) * correlations @ correlations) < 10 * LEVEL)
 
 
 def baseline(fit: Residuals) -> list[Outcome]:

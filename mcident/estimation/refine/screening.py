@@ -6,6 +6,7 @@ from scipy import ndimage
 from mcident._types import Array
 from mcident.estimation.likelihood.gaussian import chance_of_even_noise
 from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.likelihood.residuals import QUIET
 from mcident.estimation.likelihood.traces import Gaussian
 from mcident.estimation.prepare.blemishes import find_bubbles, find_spikes
 from mcident.estimation.prepare.features import white_noise
@@ -15,6 +16,16 @@ from mcident.estimation.prepare.observations import Observations
 _EDGE_ERROR = 0.03
 _SOLVER_ERROR = 0.2  # of its tolerance
 _LOUD = 0.3  # of the peak
+_HUM_WINDOW = 41  # samples; a hum with a longer period makes no jumps
+
+
+def _baseline_scatter(misses: Array, mean: Array, height: float) -> float:
+    """Of the quiet samples round their running median, which unlike their steps holds a hum."""
+    quiet = np.abs(mean - np.median(mean[: max(len(mean) // 25, 1)])) < QUIET * height
+    if quiet.sum() < _HUM_WINDOW:
+        return 0.0
+    level = ndimage.median_filter(misses[quiet], _HUM_WINDOW, mode="mirror")
+    return 1.4826 * float(np.median(np.abs(misses[quiet] - level)))
 
 
 def spikes_in(whole: Observations, objective: Objective, x: Array) -> Array:
@@ -29,6 +40,7 @@ def spikes_in(whole: Observations, objective: Objective, x: Array) -> Array:
         mean = prediction[trace.span]
         misses = np.where(whole.clipped[trace.span], 0.0, whole.values[trace.span] - mean)
         sd = likelihood.scatter(misses, np.interp(trace.rows, fitted.rows, likelihood.sd))
+        sd = np.maximum(sd, _baseline_scatter(misses, mean, trace.features.outline.height))
         steep = ndimage.maximum_filter1d(np.abs(np.diff(mean, prepend=mean[0])), 3)
         blur = _SOLVER_ERROR * objective.model.tolerance * trace.features.outline.height
         sd = np.maximum(np.hypot(sd, _EDGE_ERROR * steep), blur)
