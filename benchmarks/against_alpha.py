@@ -1,6 +1,6 @@
-"""What changes with alpha: the bias of the classical formulas, and the radial release position."""
+"""The bias of the classical formulas, against alpha."""
 
-from rigs import RADIUS, SPEED, blind, diffusion, point, print_header, print_row
+from rigs import RADIUS, SPEED, diffusion, print_header, print_row
 
 import mcident
 
@@ -29,21 +29,5 @@ def classical_bias():
         print_row(alpha, *(f"{bias - 1:+.1%}" for bias in biases))
 
 
-def radial_position():
-    print_header("alpha", "release.r (truth 60 µm)", "95% interval (µm)")
-    for alpha in (0.01, 0.1, 0.3, 0.5, 1, 3):
-        # Six radii away, since closer by diffusion reaches a cube before it has mixed anything.
-        far = {"D": diffusion(alpha, 6 * RADIUS), "inner.z": 6 * RADIUS, "outer.z": 6 * RADIUS}
-        rig = point(alpha, "poisson").replace(far, sampling={"interval": 0.48, "duration": 48.0})
-        found = mcident.fit(blind(rig), mcident.simulate(rig, noise=True, seed=1))["release.r"]
-        value = (
-            f"{found.value * 1e6:.2f} ± {found.stderr * 1e6:.2f}"
-            if found.identifiable
-            else "not identifiable"
-        )
-        print_row(alpha, value, " to ".join(f"{end * 1e6:.1f}" for end in found.interval))
-
-
 if __name__ == "__main__":
     classical_bias()
-    radial_position()

@@ -1,7 +1,6 @@
 """Write every data set in this folder. All of them are simulated, from fixed seeds.
 
 Each has data.csv, the experiment.toml to estimate from it, and the truth.toml that made it.
-templates/ has a recording for each template of `mcident init`.
 """
 
 import copy
@@ -15,7 +14,6 @@ import tomli_w
 import mcident
 
 # For 200 um of travel at 50 um/s these give alpha = 0.01, 0.1 and 2.
-TEMPLATES = ("taylor", "residence", "link")
 DIFFUSION = {"flow-dominant": "1.25e-11", "mixed": "1.25e-10", "dispersive": "2.5e-9"}
 SECTION = {"name": "rx", "shape": "section", "z": "280 um", "length": "50 um"}
 CUBES = [
@@ -99,24 +97,6 @@ def write(name, folder):
     )
 
 
-def write_for_template(name, folder):
-    """What the rig of `mcident init --template` would record; an instrument's noise is 0.3%."""
-    folder.mkdir(parents=True, exist_ok=True)
-    rig = mcident.load(Path(mcident.__file__).parent / f"io/templates/{name}.toml")
-    if rig.noise.model == "gaussian":
-        (clean,) = mcident.simulate(rig).signals.values()
-        rig = rig.replace(noise={"sigma": 0.003 * float(clean.max())})
-    data = mcident.simulate(rig, noise=True, seed=zlib.crc32(name.encode()))
-    table, header = (
-        np.column_stack([data.time, *data.signals.values()]),
-        ["time (s)", *data.signals],
-    )
-    np.savetxt(folder / f"{name}.csv", table, "%.6g", ",", header=",".join(header), comments="")
-
-
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*catalogue(), *TEMPLATES]:
-        if name in TEMPLATES:
-            write_for_template(name, Path(__file__).parent / "templates")
-        else:
-            write(name, Path(__file__).parent / name)
+    for name in sys.argv[1:] or catalogue():
+        write(name, Path(__file__).parent / name)

@@ -75,7 +75,9 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
-def assert_recovers(result, truth, names=None):
+def assert_recovers(result, truth, names=None, within=0.25):
+    """Within four standard errors, each of which is under this share of any true value but 0."""
     for name in names or truth.fit.free:
         assert result[name].identifiable, result[name].verdict
         assert abs(result[name].value - truth[name]) < 4 * result[name].stderr, name
+        assert result[name].stderr < within * abs(truth[name]) or not truth[name], name

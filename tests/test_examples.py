@@ -140,7 +140,6 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("template", ["taylor", "residence", "link"])
 def test_three_commands_lead_from_a_template_to_a_report(template, tmp_path):
-    (tmp_path / "datasets").symlink_to(ROOT / "datasets")
     blocks = re.findall(
         r"```sh\n(.*?)```", (ROOT / "docs/getting-started.md").read_text("utf-8"), re.S
     )

@@ -8,6 +8,9 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
+from scipy import stats
+
 import mcident
 
 KNOWN = {"pump2": 0.4, "pump5": 1.7}
@@ -19,24 +22,35 @@ def with_symbols(release, message, probe):
     return {**release.model_dump(), "symbols": slots, "z": place}
 
 
+def in_slots(recording, start, slot, count):
+    """The mean reading in each slot, as the probe's 200 a second show nothing more."""
+    time, values = recording.own(next(iter(recording.signals)))
+    edges = start + slot * np.arange(count + 1)
+    means = stats.binned_statistic(time, values, bins=edges).statistic
+    return edges[:-1] + slot / 2, means
+
+
 def main(link, sent, recording):
     rig = mcident.load(link)
     messages = json.loads(Path(sent).read_text())["sent"]
     probe = rig["probe.z"]
     sought = [f"{name}.z" for name in messages if name not in KNOWN]
     amounts = [f"{name}.amount" for name in messages]
-    start = min(release.time for release in rig.releases)
+    first = rig.first_release
+    data = in_slots(
+        mcident.read(recording, time_unit="ms"), first.time - 5, first.symbol_interval, 2400
+    )
     rig = rig.replace(
         releases=[with_symbols(one, messages[one.name], probe) for one in rig.releases],
-        fit={"free": ["D", "v0", *sought, *amounts, "probe.lag", "probe.offset"]},
         channel={**rig.channel.model_dump(), "profile": "plug"},
-        data={"time_unit": "ms", "window": (start - 5, start + 300)},
+        fit={"free": ["D", "v0", *sought, *amounts, "probe.lag", "probe.offset"], "spikes": "keep"},
+        data={},
     )
-    result = mcident.fit(rig, recording)
+    result = mcident.fit(rig, data)
     print(result)
     for name in sought:
-        low, high = result[name].interval
-        print(f"{name}: {probe - result[name].best:.2f} m from the probe, z from {low} to {high}")
+        far, near = (end and round(probe - end, 2) for end in result[name].interval)
+        print(f"{name}: {probe - result[name].best:.2f} m from the probe ({near} to {far})")
 
 
 if __name__ == "__main__":

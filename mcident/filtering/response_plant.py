@@ -16,9 +16,7 @@ from mcident.filtering.belief import Belief
 from mcident.filtering.plant import Plant, Read
 from mcident.filtering.unknowns import Unknowns
 
-_RELINEARISE = (
-    1.0  # standard deviations that the estimate may move before the model is solved again
-)
+_RELINEARISE = 1.0  # deviations that the estimate may move before the model is solved again
 
 
 def _beyond_modes(experiment: Experiment) -> str | None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from mcident.filtering.unknowns import Unknowns
 
 Method = Literal["ekf", "ukf"]
 
+_LATE = 2.5  # times the age of the planned peak, by which a signal must have been seen
 _MARGIN = 1.2  # on the age at which the first pulse is over
 _PASSES = 4  # over the kept samples, at most, where the anchor's model was not the filter's own
 
@@ -147,9 +149,15 @@ class RunningFilter:
         """Whether a sought place has been searched for. Before that, no linearisation holds."""
         return startup is None or bool(startup.anchors) or not self._seeks_place
 
+    @cached_property
+    def _peak_age(self) -> float:
+        """Of the earliest receiver's pulse, at the starting values."""
+        _, ages, signals = single_pulse(self.experiment, self.setup.passage)
+        return float(ages[np.abs(signals).argmax(axis=0)].min())
+
     def _needs_signal(self) -> bool:
         """Whether it should have seen one by now, or has learnt what only a signal can tell."""
-        if self._is_due():
+        if self._is_due() or self.time - self.plant.start > _LATE * self._peak_age:
             return bool(self.unknowns.names)
         scaled = self.experiment.frees(Role.GAIN, Role.STRENGTH)
         return scaled and bool(

@@ -99,3 +99,10 @@ def test_an_unsteady_flow_beyond_the_budget_is_refused():
     wave = {"pulsation": {"amplitude": 0.2, "period": 0.01}}
     with pytest.raises(mcident.ComputationError, match="limit of"):
         curve(rig(1e-3, IDEAL, SPHERE, wave))
+
+
+def test_a_long_train_is_the_same_on_and_off_the_grid_of_its_slots():
+    symbols = "".join(map(str, np.random.default_rng(0).integers(0, 3, 90)))
+    train = rig(release={**UNIFORM, "symbols": symbols, "symbol_interval": 1.5, "time": 0.37})
+    times = np.arange(20, 150, 0.5)
+    assert miss(curve(train, times), curve(train, np.append(times, 150.01))[:-1]) < 1e-9

@@ -11,6 +11,8 @@ from mcident.channel.numerics.pulse import Pulse
 from mcident.experiment.release import Inlet, Release
 
 _CHUNK = 500_000
+_MANY_PULSES = 30  # from which on a convolution is quicker than their sum
+_ON_GRID = 1e-7  # of a sample's step
 
 
 def _pairs(pulse: Pulse, times: Array, starts: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -26,10 +28,28 @@ def _pairs(pulse: Pulse, times: Array, starts: Array) -> Iterator[tuple[Array, A
         yield sample, index, times[sample] - starts[index]
 
 
+def _on_one_grid(times: Array, starts: Array) -> Array | None:
+    """Each start's number of samples after the first, if the times are even and those are whole."""
+    step = (times[-1] - times[0]) / max(len(times) - 1, 1)
+    if not step or np.ptp(times - step * np.arange(len(times))) > _ON_GRID * step:
+        return None
+    shifts = (starts - starts[0]) / step
+    whole = np.abs(shifts - shifts.round()).max() < _ON_GRID and shifts[-1] < 2 * len(times)
+    return np.asarray(shifts.round().astype(int)) if whole else None
+
+
 def _train(pulse: Pulse, times: Array, starts: Array, heights: Array, order: int) -> Array:
     """The sum of pulses at sorted times, at a cost linear in both."""
     if len(starts) == 1:
         return np.asarray(heights[0] * pulse(times - starts[0], order))
+    if len(starts) > _MANY_PULSES and (shifts := _on_one_grid(times, starts)) is not None:
+        earlier = times[0] - (times[1] - times[0]) * np.arange(shifts[-1], 0, -1)
+        one = pulse(np.concatenate([earlier, times]) - starts[0], order)
+        size = fft.next_fast_len(len(one), real=True)
+        spectrum = (
+            fft.rfft(one, size, axis=0) * fft.rfft(np.bincount(shifts, heights), size)[:, None]
+        )
+        return np.asarray(fft.irfft(spectrum, size, axis=0)[shifts[-1] : len(one)])
     total = np.zeros((len(times), pulse.values.shape[1]))
     for sample, index, ages in _pairs(pulse, times, starts):
         parts = pulse(ages, order) * heights[index, None]
@@ -63,7 +83,7 @@ def _driven(pulse: Pulse, times: Array, inlet: Inlet, order: int) -> Array:
     signal -= rate[0] * (np.diff(twice, axis=0)[2:] / step - pulse.instant(grid, -1))
     since = times - known[0]
     smooth = make_interp_spline(grid, signal, k=3, check_finite=False)
-    return np.asarray(smooth(np.maximum(since, 0), order) * (since >= 0)[:, None])
+    return np.where(since[:, None] >= 0, smooth(np.maximum(since, 0), order), 0.0)
 
 
 def course(pulse: Pulse, times: Array, release: Release, order: int = 0) -> Array:

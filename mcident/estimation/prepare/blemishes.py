@@ -122,9 +122,12 @@ def _has_floor(values: Array) -> bool:
     sizes = np.abs(edges)
     span = np.ptp(values)
     cuts_noise = len(np.unique(sizes)) >= 6 and np.median(sizes) > _FINE * span
+    # The first sample beyond a cut may lie just above it by chance, so the next one is looked at.
+    flanks = _edges(values, ndimage.binary_dilation(flat))
+    least = min(flanks.max(initial=0.0), -flanks.min(initial=0.0))
     levels = np.unique(values)
-    finely_read = len(levels) > 10 and np.diff(levels).min() < sizes.min() / 2
-    cuts_both_flanks = min(edges.max(), -edges.min()) > 0.005 * span
+    finely_read = len(levels) > 10 and np.diff(levels).min() < least / 2
+    cuts_both_flanks = least > 0.01 * span and sizes.max() > 0.005 * span
     return bool(cuts_noise or (cuts_both_flanks and finely_read))
 
 

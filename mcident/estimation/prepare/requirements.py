@@ -44,7 +44,11 @@ def _is_front(data: Observations, trace: Trace) -> bool:
     if np.ptp(risen) > 1 / _PLATEAU + 3 * trace.features.noise / abs(change):
         return False
     front = outline(time, risen, step=True)
-    return bool(time[0] + front.width < front.onset < time[-1] - _LASTS * front.width)
+    stays_up = risen[time > front.onset + front.width].min(initial=1.0) > 0.5
+    # A pulse that was caught at its top falls like a front, but has no baseline before it.
+    lead = 1 if time[0] <= data.experiments[trace.trial].first_release.time else _LASTS
+    rested = front.onset - time[0] > lead * front.width
+    return bool(stays_up and rested and time[-1] - front.onset > _LASTS * front.width)
 
 
 def require_fittable(data: Observations) -> None:
