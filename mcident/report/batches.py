@@ -22,7 +22,7 @@ def sample_table(batch: Batch) -> TextTable:
     for row in batch.samples.rows:
         for name in names:
             unit = _unit(name)
-            cells = ["not identifiable", "", ""]
+            cells = ["not identifiable" if row["fitted"] else "no fit", "", ""]
             if row[name] is not None:
                 errors = (row[f"{name}_{kind}"] for kind in ("scatter", "shared"))
                 cells = [shown_value(row[name], unit, row[f"{name}_stderr"])]
@@ -30,8 +30,8 @@ def sample_table(batch: Batch) -> TextTable:
             runs = f"{row['fitted']} of {row['runs']}"
             if row["warned"]:
                 runs += f", {row['warned']} warned"
-            rows.append([row["sample"], runs, name, *cells])
-    header = ["sample", "runs fitted", "parameter", "mean", "scatter of runs", "shared error"]
+            rows.append([row["sample"], name, *cells, runs])
+    header = ["sample", "of", "mean", "scatter of runs", "shared error", "runs fitted"]
     return TextTable("Samples; the error of a mean leaves out the shared error", header, rows)
 
 
@@ -65,7 +65,8 @@ class Card:
 
 
 def _lines(sketch: Array) -> tuple[str, str, tuple[str, str]]:
-    time, curves = sketch[:, 0], sketch[:, 1:]
+    time = sketch[:, 0]
+    curves = sketch[:, 1:]
     x = PICTURE[0] * (time - time[0]) / (np.ptp(time) or 1.0)
     heights = PICTURE[1] * (0.97 - 0.94 * (curves - curves.min()) / (np.ptp(curves) or 1.0))
     data, fit = (" ".join(map("{:.1f},{:.1f}".format, x, y)) for y in heights.T)
@@ -79,12 +80,13 @@ def cards(batch: Batch) -> list[Card]:
         title = PurePath(row["file"]).name
         facts = [f"sample {row['sample']}"] if row.get("sample") else []
         for name in names if row["status"] == "ok" else ():
-            value, stderr = row.get(name), row.get(f"{name}_stderr")
+            value = row.get(name)
+            stderr = row.get(f"{name}_stderr")
             shown = "not identifiable" if value is None else shown_value(value, _unit(name), stderr)
             facts.append(f"{name}: {shown}")
         if row.get("residual") is not None:
             peak = f"peak at {row['arrival_time']:.4g} s, {row['peak_width']:.3g} s wide"
-            facts.append(f"{peak}; residual {row['residual']:.2%}")
+            facts += [peak, f"residual {row['residual']:.2%}"]
         lines = _lines(np.array(sketch)) if sketch else ("", "", ("", ""))
         found.append(Card(title, row["status"] != "ok", facts, row["message"], *lines))
     return found

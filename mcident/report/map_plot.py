@@ -32,7 +32,8 @@ def located(result: FitResult) -> list[str]:
 
 def _shade(axes: Any, found: SourceMap, radius: float, size: float) -> Any:
     """The rise of the misfit, with the 95% region outlined."""
-    x, y = found.r * np.cos(found.phi) / size, found.r * np.sin(found.phi) / size
+    x = found.r * np.cos(found.phi) / size
+    y = found.r * np.sin(found.phi) / size
     with suppress(ValueError, RuntimeError):  # the places lie on a line
         mesh = Triangulation(x, y)
         corners = (x + 1j * y)[mesh.triangles]
@@ -58,9 +59,8 @@ def _across(axes: Any, rig: Experiment, name: str, found: SourceMap, close: bool
             axes.annotate(text(receiver.name), (place.real, place.imag), **label)
     best = rig[f"{name}.r"] * np.exp(1j * rig[f"{name}.phi"]) / size
     axes.plot(best.real, best.imag, "+", color=_REGION)
-    middle, reach = 0j, 1.08 * radius / size
-    if close:
-        middle, reach = best, 2.2 * _extent(found, best * size) / size
+    middle = best if close else 0j
+    reach = (1.6 * _extent(found, best * size) if close else 1.08 * radius) / size
     axes.set(xlim=(middle.real - reach, middle.real + reach), xlabel=text("x", unit))
     axes.set(ylim=(middle.imag - reach, middle.imag + reach), ylabel=text("y", unit), aspect=1)
     axes.xaxis.set_major_locator(MaxNLocator(4))

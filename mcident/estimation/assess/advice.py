@@ -14,6 +14,7 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Kind, Role
 
 _FLOW_DOMINATES = 0.05  # the alpha below which diffusion leaves little trace
+_CARRIED = 30.0  # the Peclet number by the distance, from which on the flow carries the pulse
 _MIXED = 0.15  # the alpha from which a place in the cross-section fades
 
 _TWIN_CAUSES = {
@@ -45,7 +46,9 @@ def _physical_cause(experiment: Experiment, kind: Kind, open_below: bool) -> str
             "Flow dominates: the particles diffuse too little on their way to leave a trace. Slow "
             "the flow, use a narrower tube, or move the receiver further downstream."
         )
-    if kind.role is Role.SPEED and open_below and regime(experiment).peclet < 1:
+    peclet = regime(experiment).peclet
+    by_distance = alpha * peclet**2 if peclet else 0.0
+    if kind.role is Role.SPEED and open_below and peclet < 1 and by_distance < _CARRIED:
         return (
             "Diffusion dominates: the flow moves the particles too little. Move the receiver "
             "further away."
@@ -74,7 +77,9 @@ def _statistical_cause(variable: Variable, at: float, partners: tuple[str, ...])
     return "It changes the signal too little against the noise. Record with less noise, or fix it."
 
 
-def explain_unknown(objective: Objective, x: Array, k: int, estimate: Estimate) -> str:
+def explain_unknown(
+    objective: Objective, x: Array, k: int, estimate: Estimate, mismatch: bool
+) -> str:
     """Why variable k is not identifiable, and what would help."""
     variable = objective.variables[k]
     if estimate.alternatives:
@@ -84,6 +89,8 @@ def explain_unknown(objective: Objective, x: Array, k: int, estimate: Estimate) 
         )
     experiment = objective.experiments(x)[variable.trials[0]]
     cause = _physical_cause(experiment, variable.kind, estimate.interval[0] is None)
+    if mismatch and not cause:
+        cause = "The interval must allow for the misfit. Find its cause with `mcident diagnose`."
     cause = cause or _statistical_cause(variable, x[k], estimate.trades_with)
     return f"{_limit(variable.name, estimate)} {cause}"
 

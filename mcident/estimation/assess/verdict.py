@@ -138,7 +138,8 @@ class Verdicts:
         elif self._is_narrow(k) and not estimate.alternatives:
             estimate = self._identified(k, estimate)
         else:
-            verdict = explain_unknown(self._profiler.objective, self._x, k, estimate)
+            mismatch = self._profiler.spread.structure.mismatch
+            verdict = explain_unknown(self._profiler.objective, self._x, k, estimate, mismatch)
             estimate = replace(estimate, verdict=verdict)
         if not estimate.identifiable:
             code = "second-solution" if estimate.alternatives else "not-identifiable"
