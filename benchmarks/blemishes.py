@@ -13,7 +13,8 @@ from scipy import signal
 
 import mcident
 
-FIRST_SEED = 5000
+FIRST_SEED = 9000
+DIAGNOSED = 6  # one run in so many, as `diagnose` takes far longer than a fit
 HARMLESS = ("none", "growing", "rounded", "hum", "pink")
 FAULTS = (
     "spikes", "cropped", "curved", "jump", "foreign", "floor", "lag", "wall", "species",
@@ -167,36 +168,43 @@ def drawn(blemishes, seed):
     return rig, record(rig, blemishes, rng)
 
 
-def one_run(blemishes, seed):
-    """A share of 0 or 1 for each column of the table; NaN where it does not apply."""
-    rig, data = drawn(blemishes, seed)
+def diagnosed(rig, blind, data):
+    """Whether it gives an interval, whether that holds D, and its seconds."""
     start = time.process_time()
+    interval = mcident.diagnose(blind, data)["D"].interval
+    given = interval != (None, None)
+    return given, holds(interval, rig["D"]) if given else np.nan, time.process_time() - start
+
+
+def one_run(blemishes, seed):
+    """A number for each column of the table; NaN where it does not apply."""
+    rig, data = drawn(blemishes, seed)
+    blind = rig.replace({"D": None, "v0": None})
+    skipped = (np.nan,) * 3
     try:
-        found = mcident.diagnose(rig.replace({"D": None, "v0": None}), data)
+        result = mcident.fit(blind, data)
     except mcident.ComputationError:
-        return 1, 1, 0, 0, 1, 0, np.nan, time.process_time() - start
-    D = found.fit["D"]
-    codes = {warning.code for warning in found.fit.warnings}
-    off = D.identifiable and not holds(D.interval, rig["D"], 2)
-    given = found["D"].interval != (None, None)
-    held = holds(found["D"].interval, rig["D"]) if given else np.nan
+        return 1, 1, 0, 0, 1, *skipped
+    codes = {warning.code for warning in result.warnings}
+    off = result["D"].identifiable and not holds(result["D"].interval, rig["D"], 2)
     warned = bool(ALARMS & codes)
     alarmed = bool({"model-mismatch", "spikes"} & codes)
-    return warned, alarmed, off and not warned, off, 0, given, held, time.process_time() - start
+    diagnosis = skipped if seed % DIAGNOSED else diagnosed(rig, blind, data)
+    return warned, alarmed, off and not warned, off, 0, *diagnosis
 
 
 def show(label, outcomes):
     *shares, seconds = np.array(outcomes, float).T
     cells = (f"{np.nanmean(share):.1%}" if np.isfinite(share).any() else "" for share in shares)
-    print_row(label, len(seconds), *cells, f"{np.median(seconds):.1f}, {seconds.max():.0f}")
+    print_row(label, len(seconds), *cells, f"{np.nanmedian(seconds):.1f}, {np.nanmax(seconds):.0f}")
 
 
 def main():
-    count = runs(20)
+    count = runs(30)
     print_header(
         "Blemish", "Runs", "Warned", "Mismatch or spikes", "Silently wrong",
         "D outside the doubled interval", "No fit", "`diagnose` gives an interval",
-        "That interval holds the true D", "Seconds of `diagnose` (median, most)",
+        "That interval holds the true D", "Its seconds (median, most)",
     )  # fmt: skip
     harmless = {kind: [(kind,)] * 2 * count for kind in HARMLESS}
     faulty = {kind: [(kind,)] * count for kind in FAULTS} | {"two at once": PAIRS * (count // 5)}

@@ -66,7 +66,7 @@ class Stationary(Independent):
         self._spectra = {}
         pulses = 0.0
         for trace, likelihood in fit.objective.traces():
-            quiet = ~fit.loud(trace) | whole
+            quiet = fit.quiet(trace) | whole
             spectrum = spectrum_of(fit.noise[trace.span], quiet)
             if isinstance(likelihood, Gaussian):  # a baseline may rest on one level of rounding
                 spectrum = np.maximum(

@@ -31,8 +31,10 @@ _TAKEN_UP = 4.0
 HOPELESS_MISFIT = 0.3  # of the signal: the model then describes something else
 _STRONG = 0.2  # of the peak: the samples above it tell the size of a growing noise
 _LEAST_FREEDOM = 8.0
-# A short baseline tells little of slow noise. That widens error bars, but must excuse no misfit.
-_STRICT_FREEDOM = 12.0
+# A short baseline tells little of slow noise. That widens error bars, but must excuse no misfit,
+# least of all if it looks white. So its spectrum is tested as if it rested on this many values.
+_FREEDOM_IF_COLOURED = 10.0
+_FREEDOM_IF_WHITE = 60.0
 
 
 class Finding(Enum):
@@ -139,8 +141,8 @@ def _accounts(fit: Residuals, first: Structure) -> Iterator[Structure]:
     if all(tests.has_baseline(fit, trace) for trace in traces):
         quiet = tests.baseline(fit)
         if all(outcome.passed for outcome in quiet):
-            long = all(tests.has_long_baseline(fit, trace) for trace in traces)
-            least = 0.0 if long else _STRICT_FREEDOM
+            coloured = any(tests.is_coloured(fit, trace) for trace in traces)
+            least = _FREEDOM_IF_COLOURED if coloured else _FREEDOM_IF_WHITE
             yield _under(fit, Finding.CORRELATED, Stationary(fit), *quiet, least_freedom=least)
 
 

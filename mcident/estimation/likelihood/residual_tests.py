@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import special
+from scipy import ndimage, special
 
 from mcident._types import Array
 from mcident.estimation.likelihood.correlation import Independent, Walked
@@ -176,26 +176,26 @@ def _chance_of_event(noise: Array, quiet: Array, least: float) -> float:
     return min(len(chances) * min(chances, default=1.0), 1.0) if chances else 1.0
 
 
-def has_long_baseline(fit: Residuals, trace: Trace) -> bool:
-    """Whether enough of a trace is quiet to show its noise at the pulse's own scale."""
-    return bool(np.sum(~fit.loud(trace)) >= fit.objective.data.pulse_samples(trace))
-
-
-def has_baseline(fit: Residuals, trace: Trace) -> bool:
-    """Whether its quiet samples can stand for its noise.
-
-    A short baseline can only if it is itself plainly not white, by a hum, a wander or rounding.
-    """
-    quiet = ~fit.loud(trace)
-    noise = fit.noise[trace.span][quiet]
-    if len(noise) < 2 * (_CURVE_TERMS + _WANDER_TERMS):
-        return False
-    if has_long_baseline(fit, trace) or trace.features.step > 2 * trace.features.noise:
+def is_coloured(fit: Residuals, trace: Trace) -> bool:
+    """Whether its quiet samples are plainly not white: by a hum, a wander or rounding."""
+    if trace.features.step > 2 * trace.features.noise:
         return True
-    noise = noise - noise.mean()
+    quiet = fit.quiet(trace)
+    noise = fit.noise[trace.span]
+    # Each stretch is taken from its own mean, as a misfit can shift the offset under a tail.
+    labels = ndimage.label(quiet)[0][quiet] - 1
+    noise = noise[quiet] - (np.bincount(labels, noise[quiet]) / np.bincount(labels))[labels]
     lags = range(1, _LAGS + 1)
     correlations = np.array([noise[k:] @ noise[:-k] for k in lags]) / (noise @ noise + 1e-300)
     return bool(special.chdtrc(_LAGS, len(noise) * correlations @ correlations) < 10 * LEVEL)
+
+
+def has_baseline(fit: Residuals, trace: Trace) -> bool:
+    """Whether its quiet samples can stand for its noise: as many as the pulse has, or coloured."""
+    count = np.sum(fit.quiet(trace))
+    if count < 2 * (_CURVE_TERMS + _WANDER_TERMS):
+        return False
+    return bool(count >= fit.objective.data.pulse_samples(trace)) or is_coloured(fit, trace)
 
 
 def baseline(fit: Residuals) -> list[Outcome]:
@@ -203,7 +203,7 @@ def baseline(fit: Residuals) -> list[Outcome]:
     curves = []
     events = []
     for trace, likelihood in fit.objective.traces():
-        quiet = ~fit.loud(trace)
+        quiet = fit.quiet(trace)
         noise = fit.noise[trace.span]
         curves.append(_chance_of_curve(fit.objective.data.time_of(trace)[quiet], noise[quiet]))
         least = max(trace.features.step / 2 / likelihood.sd.min(), 1e-300)

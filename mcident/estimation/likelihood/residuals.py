@@ -11,6 +11,8 @@ from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.observations import Trace
 
 QUIET = 0.03  # of a trace's peak: below it the samples show the baseline
+_FAINT = 0.3  # of the noise: a fault as large as such a signal would not show
+_NOTHING = 1e-3  # of the peak, however small the noise
 # A direction that the data leave flat gets this many useful widths, so that the inverse exists.
 _FLAT = 10.0
 _COUNTS_IN_A_STRETCH = 12  # at least, or their sum is far from normal
@@ -51,6 +53,14 @@ class Residuals:
         """A mask of the trace's samples at which the signal is above this share of its peak."""
         size = np.abs(self.signal[trace.span])
         return np.asarray(size > share * size.max())
+
+    def quiet(self, trace: Trace) -> Array:
+        """A mask of the trace's samples that show noise alone: no fault in the
+        pulse reaches them.
+        """
+        size = np.abs(self.signal[trace.span])
+        faint = _FAINT * self.objective.sd[trace.span] / (size.max() + 1e-300)
+        return np.asarray(size <= np.clip(faint, _NOTHING, QUIET) * size.max())
 
     def stretches(self, trace: Trace, count: int) -> Array:
         """Columns (samples, stretches) that sum the trace's misses, mostly under the signal."""

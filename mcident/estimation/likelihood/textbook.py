@@ -17,6 +17,7 @@ _PER_SKEWNESS = 0.144
 # A lag with 30% of the peak's variance has this skewness. So much is a mismatch, whatever its
 # cause.
 _SLIGHT = 2 * 0.3**1.5
+_MOST = 1.15  # times the pattern, as textbooks differ in how they treat the plug
 
 
 def _is_taylor_peak(experiment: Experiment) -> bool:
@@ -32,6 +33,6 @@ def textbook_skew(fit: Residuals) -> Array | None:
     pattern = (formula.signal(fit.x) - fit.signal) / objective.sd
     pattern -= fit.jacobian @ np.linalg.lstsq(fit.jacobian, pattern)[0]
     size = float(np.linalg.norm(pattern)) + 1e-300
-    found = float(np.clip(fit.noise @ pattern / size, 0, size + 3))  # to three deviations more
+    found = float(np.clip(fit.noise @ pattern / size, 0, _MOST * size))
     skewness = found / float(np.linalg.norm(fit.signal / objective.sd)) / _PER_SKEWNESS
     return np.asarray(found * pattern / size) if skewness < _SLIGHT else None
