@@ -11,7 +11,7 @@ demo: .venv/.has-mcident
 	@sed -n '/^\[channel\]/,/^amount/p' $(DEMO)/truth.toml | grep -E '^(D|v0|r|phi|z) '
 
 test: .venv/.has-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

@@ -3,13 +3,12 @@
 import importlib.util
 import json
 import re
-import subprocess
-import sys
 
 import pytest
 from support import ROOT, assert_recovers
 
 import mcident
+from mcident.cli import app
 
 HERE = mcident.Workers(1)
 
@@ -139,16 +138,17 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("template", ["taylor", "residence", "link"])
-def test_three_commands_lead_from_a_template_to_a_report(template, tmp_path):
+def test_three_commands_lead_from_a_template_to_a_report(template, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     blocks = re.findall(
         r"```sh\n(.*?)```", (ROOT / "docs/getting-started.md").read_text("utf-8"), re.S
     )
     (commands,) = (block.splitlines() for block in blocks if f"--template {template}" in block)
     assert len(commands) == 3
     for line in commands:
-        words = [sys.executable, "-m", *line.split(), *["--out", "fit.json"] * (" fit " in line)]
-        done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True)
-        assert {*re.findall(r"warning \[(.*?)\]", done.stderr)} <= {"viscosity-assumed"}
+        saved = ["--out", "fit.json"] if " fit " in line else []
+        app([*line.split()[1:], *saved], standalone_mode=False)
+    assert {*re.findall(r"warning \[(.*?)\]", capsys.readouterr().err)} <= {"viscosity-assumed"}
     D = json.loads((tmp_path / "fit.json").read_text("utf-8"))["parameters"]["D"]
     assert abs(D["value"] - mcident.load(next(tmp_path.glob("*.toml")))["D"]) < 4 * D["stderr"]
     assert "<h1" in next(tmp_path.glob("*.html")).read_text("utf-8")

@@ -12,6 +12,7 @@ from mcident.experiment.table import NonNegative, Positive, Size, Speed, Table, 
 
 MAX_SPECIES = 8
 MAX_PARTS = 8
+_NEGLIGIBLE = 5e-5  # a share of very slow particles, whose low, wide pulse is the dearest to solve
 Name = Annotated[str, Field(min_length=1)]
 
 
@@ -89,6 +90,8 @@ def log_normal(median: float, spread: float, name: str) -> list[Component]:
     count = 5 if spread < 0.3 else 7 if spread < 0.6 else 13
     components = []
     for node, weight in _normal_quadrature(count):
+        if node < 0 and weight < _NEGLIGIBLE:
+            continue
         factor = math.exp(spread * node)
         D = median * factor
         components.append(Component(weight, D, {name: factor, "spread": node * D}))

@@ -214,7 +214,8 @@ KINDS = {
         "1/s", Role.BASELINE, lambda s: s.drift, lambda s: Linear(s.height / s.span),
         useful=2.0, prior=lambda s: s.height / s.span,
     ),
-    "lag": _DELAY,
+    # A short lag acts like a delay, which the flow takes up, so a descent may stay at none.
+    "lag": replace(_DELAY, basins=lambda s: [s.width / 3]),
     **dict.fromkeys(("height", "c1", "c2", "c3", "c4", "c5"), _BLEMISH),
     "at": replace(_BLEMISH, unit="s", transform=lambda s: Linear(s.width)),
     "width": Kind("s", Role.BASELINE, _hint(lambda s: s.width)),

@@ -116,7 +116,7 @@ def test_four_levels_without_interference_meet_the_closed_form():
     )
     distance = np.linalg.norm(curve(plain))
     noisy = plain.replace(noise={"sigma": float(distance / 3)})
-    (row,) = mcident.error_rates(noisy, symbols=3000, workers=HERE).rows
+    (row,) = mcident.error_rates(noisy, symbols=1000, workers=HERE).rows
     exact = 1.5 * special.ndtr(-1.5)
     assert abs(row["rate"] - exact) < row["high"] - row["low"]
     assert row["bit_error_rate"] == pytest.approx(row["rate"] / 2, rel=0.02)

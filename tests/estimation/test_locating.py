@@ -71,7 +71,7 @@ def test_counts_of_particles_that_are_declared_independent_are_recognised():
 
 
 def test_a_second_source_is_diagnosed(monkeypatch):
-    for slow in ("wall", "species", "spread"):
+    for slow in CAUSES.keys() - {"none", "baseline", "second-source"}:
         monkeypatch.delitem(CAUSES, slow)
     plan = rig(0.2, SOURCE, THREE, free=PLACE[:2], noise={"model": "poisson"})
     other = {**SOURCE, "name": "other", "r": 2e-5, "phi": 2.0, "z": 5e-5}

@@ -30,6 +30,7 @@ from mcident.experiment.parameters import Role
 from mcident.io.inputs import Trial
 
 _ATTEMPTS = 4  # at profiles, each from the better fit that the last one stumbled on
+_MUCH_BETTER = 0.25  # of the cost: a gain that counts however wide a misfit has made the errors
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ def _is_better(profiler: Profiler, optimum: Optimum) -> bool:
 
     A smaller gain only leaves the intervals a little wider than they need be.
     """
-    margin = 4 * max(float(optimum.spread.inflation.min()), 1.0)
+    margin = 4 * float(optimum.spread.inflation.min())
+    margin = max(min(margin, _MUCH_BETTER * profiler.cost), 4.0)
     if profiler.cost - profiler.lowest.cost <= margin:
         return False
     try:  # its model may be coarser

@@ -19,6 +19,7 @@ _DESCENTS = 3  # from the best trial shapes
 _OTHER_SHAPE = 1.5  # in some coordinate, between trial shapes that get a descent each
 _OTHER_BASIN = 0.6  # the same, for a value that the registry names as a basin of its own
 _UNALIGNED = 3.0  # the factor on the cost of a twin, which is not laid over the data first
+_FAR_OFF = 10.0  # times the best cost
 _MIXED_ALPHA = 0.5  # from here on the place hardly shows, and the atlas ends
 
 
@@ -89,7 +90,9 @@ def search(objective: Objective, atlases: Atlases) -> Found:
             shaped = sweeps.run(guess)
         sweeps.limit(cheapest(sweeps.tried).x)
         _from_shapes(sweeps, basins)
-        _from_named_basins(sweeps, basins, shaped.x)
+        # Where a descent has gained much, the trial shapes were in another regime.
+        far_off = basins.found and not is_promising(shaped.cost, _FAR_OFF * basins.best.cost)
+        _from_named_basins(sweeps, basins, basins.best.x if far_off else shaped.x)
     if not basins.found:
         raise ComputationError("the solver can follow no shape of this rig; check its sizes")
     _from_twins(basins, sweeps.sought)
