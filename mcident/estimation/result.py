@@ -119,7 +119,7 @@ class SourceMap:
 
         known = np.column_stack([self.r * np.cos(self.phi), self.r * np.sin(self.phi)])
         place = r * np.array([[np.cos(phi), np.sin(phi)]])
-        return bool(griddata(known, self.rise, place, rescale=True)[0] < REGION_RISE)
+        return bool(griddata(known, self.rise, place)[0] < REGION_RISE)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from support import assert_recovers, codes, rig
 
 import mcident
 from mcident.diagnosis.causes import CAUSES
+from mcident.estimation.likelihood.covariance import Spread
+from mcident.estimation.result import SourceMap
 
 PLACE = ["release.r", "release.phi", "release.z"]
 SOURCE = {"shape": "point", "r": 5e-5, "phi": 0.5, "z": 1e-4, "amount": 30_000}
@@ -61,6 +63,19 @@ def test_one_receiver_leaves_a_curved_valley_which_the_map_follows():
     result = located(truth.replace(noise={"sigma": 300.0}))
     held = [result.maps["release"].holds(5e-5, phi) for phi in (0.5, 1.5, 2.5, -1.0)]
     assert (held, result.maps["release"].holds(3e-5, 0.5)) == ([True] * 4, False)
+
+
+def test_a_narrow_arc_holds_its_floor_between_the_places_that_were_tried():
+    r, phi = np.meshgrid(np.linspace(0.33, 0.37, 7), np.arange(1.5, 4.8, 0.25))
+    arc = SourceMap(1e-4 * r.ravel(), phi.ravel(), 0 * r.ravel(), np.abs(r.ravel() - 0.35) / 0.005)
+    assert all(arc.holds(0.345e-4, angle) for angle in np.linspace(1.6, 4.4, 50))
+
+
+def test_a_region_is_widened_for_the_noise_across_its_valley():
+    axes = np.array([[1, 1], [1, -1]]) / 2**0.5
+    plain, true = (axes @ np.diag([100.0, across]) @ axes for across in (1.0, 4.0))
+    spread = Spread(true, plain, None, np.zeros((2, 0)), 1.0)
+    assert spread.largest_inflation([0, 1]) == pytest.approx(4.0)
 
 
 def test_counts_of_particles_that_are_declared_independent_are_recognised():

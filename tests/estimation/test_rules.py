@@ -6,6 +6,8 @@ from scipy import signal
 from support import SECTION, UNIFORM, assert_recovers, blind, capillary, codes, curve, noisy, rig
 
 import mcident
+from mcident.estimation.problem import Problem
+from mcident.estimation.refine.optimum import refit
 
 FREE = ["D", "v0", "rx.gain", "rx.offset"]
 
@@ -128,3 +130,10 @@ def test_a_filter_does_not_trust_noise_alone(method):
     times = plan.sampling.times()
     found = mcident.track(plan, (times, with_noise(0 * times, 1.0)), method=method)
     assert ("no-signal" in codes(found), found.trusted[-1]) == (True, False)
+
+
+def test_starts_that_run_into_one_minimum_leave_no_rival_to_refit():
+    truth = capillary(FREE)
+    problem = Problem.of(truth, noisy(truth))
+    starts = [problem.point({"D": D}) for D in (1e-10, 0.6e-10, 1.5e-10)]
+    assert refit(problem.objective(), starts).rivals == []

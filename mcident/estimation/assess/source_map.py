@@ -56,7 +56,7 @@ class _Surface:
         self._phi = names.index(release.parameter("phi"))
         self._both = [self._r, self._phi]
         self._radius = self.objective.data.experiments[0].channel.radius
-        self._scale = float(optimum.spread.inflation[self._both].max())
+        self._scale = optimum.spread.largest_inflation(self._both)
         self._scale *= (optimum.spread.quantile(REGION_RISE) / REGION_RISE) ** 2
         self._cost = self.objective.cost(optimum.x)
         self.known: list[_Point] = []

@@ -89,6 +89,12 @@ class Spread:
         """Each variance over what curvature alone says."""
         return np.asarray(np.diag(self.covariance) / np.diag(self.curvature_inverse))
 
+    def largest_inflation(self, coordinates: list[int]) -> float:
+        """The same for the worst direction among these coordinates, such as across a valley."""
+        block = np.ix_(coordinates, coordinates)
+        ratio = np.linalg.solve(self.curvature_inverse[block], self.covariance[block])
+        return float(np.linalg.eigvals(ratio).real.max())
+
     def quantile(self, normal: float) -> float:
         """Student's counterpart of a normal quantile."""
         return float(special.stdtrit(min(self.structure.freedom, 1e6), special.ndtr(normal)))

@@ -17,6 +17,7 @@ from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.refine.lmfit_run import minimise
 from mcident.estimation.refine.screening import growing_traces, spikes_in
 from mcident.estimation.search.alignment import Candidate
+from mcident.estimation.search.basins import are_apart
 from mcident.estimation.search.labels import in_stated_order
 from mcident.estimation.search.rough import ROUGH_TOLERANCE
 from mcident.estimation.search.search import Found
@@ -105,6 +106,15 @@ def _finer_tolerance(objective: Objective, x: Array, spread: Spread) -> float | 
     return max(min(tolerance / 10, harmless / 3), _FINEST_TOLERANCE)
 
 
+def _distinct(objective: Objective, minima: list[Candidate]) -> list[Candidate]:
+    """The lowest first, without those that have run into a lower one."""
+    kept: list[Candidate] = []
+    for minimum in sorted(minima, key=lambda minimum: minimum.cost):
+        if are_apart(objective.variables, minimum.x, (lower.x for lower in kept)):
+            kept.append(minimum)
+    return kept
+
+
 def refit(objective: Objective, starts: list[Array]) -> Optimum:
     """The best of the minima near these starts, under the noise that it implies."""
     x = _settle(objective, starts[0])
@@ -113,7 +123,7 @@ def refit(objective: Objective, starts: list[Array]) -> Optimum:
         with suppress(ComputationError):  # it lies beyond the solver
             rivals.append(Candidate(*_minimum(objective, start)[:2]))
     best = Candidate(x, objective.cost(x))
-    top, *rivals = sorted([best, *rivals], key=lambda minimum: minimum.cost)
+    top, *rivals = _distinct(objective, [best, *rivals])
     if top is not best:
         x = _settle(objective, top.x)
     x, report = minimise(objective, x)

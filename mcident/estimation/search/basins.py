@@ -7,7 +7,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
-from mcident.estimation.prepare.variables import separation
+from mcident.estimation.prepare.variables import Variable, separation
 from mcident.estimation.search.alignment import Candidate
 from mcident.estimation.search.labels import in_stated_order
 
@@ -34,6 +34,13 @@ def is_as_good(cost: float, best: float) -> bool:
 
 def cheapest(candidates: Iterable[Candidate]) -> Candidate:
     return min(candidates, key=lambda candidate: candidate.cost)
+
+
+def are_apart(
+    variables: list[Variable], x: Array, others: Iterable[Array], distance: float = _SAME_BASIN
+) -> bool:
+    """Whether x differs from each of the others by this distance in some coordinate."""
+    return all(np.abs(separation(variables, x, other)).max() > distance for other in others)
 
 
 def cumulative(
@@ -76,8 +83,7 @@ class Basins:
         return bool(self.found) and is_as_good(self.best.cost, len(self.objective.target))
 
     def apart(self, x: Array, others: Iterable[Array], distance: float = _SAME_BASIN) -> bool:
-        variables = self.objective.variables
-        return all(np.abs(separation(variables, x, other)).max() > distance for other in others)
+        return are_apart(self.objective.variables, x, others, distance)
 
     def settled(self, x: Array) -> Candidate:
         """The minimum below this point, which is added to those found."""
