@@ -30,7 +30,7 @@ def _beyond_modes(experiment: Experiment) -> str | None:
     return without_a_state(experiment) or next(iter(bending + timing), None)
 
 
-def _needs_modes(experiment: Experiment) -> str | None:
+def needs_modes(experiment: Experiment) -> str | None:
     """What changes while particles are on their way, if anything does."""
     track = experiment.track
     drifting = [name for name, rate in track.drift.items() if rate]
@@ -44,9 +44,12 @@ def _needs_modes(experiment: Experiment) -> str | None:
 
 
 def suits_response(experiment: Experiment) -> bool:
-    """Whether this plant is the one to use. Raises if neither kind can follow the experiment."""
+    """Whether to use this plant, however few modes would do.
+
+    Raises if neither kind can follow the experiment.
+    """
     beyond = _beyond_modes(experiment)
-    needed = _needs_modes(experiment)
+    needed = needs_modes(experiment)
     if beyond and needed:
         raise InputError(
             f"a filter cannot combine {beyond} with {needed}; remove one, or use `fit`"

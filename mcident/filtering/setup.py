@@ -16,7 +16,7 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import Role, with_role
 from mcident.filtering.noise import particle_memories, single_pulse
-from mcident.filtering.response_plant import suits_response
+from mcident.filtering.response_plant import needs_modes, suits_response
 
 # Multiplications in one product with A. Every sample takes hundreds of these.
 _LITTLE_WORK = 2e4
@@ -57,8 +57,11 @@ def tolerance_of(experiment: Experiment) -> float:
     return min(5 * experiment.solver.tolerance, 0.1)
 
 
-def _basis(experiment: Experiment, until: float) -> tuple[Modes, float]:
-    """One that also serves where the estimates may go, and its error."""
+def _basis(experiment: Experiment, until: float) -> tuple[Modes | None, float]:
+    """One that also serves where the estimates may go, and its error.
+
+    There is none if it would be large, and the filter can do without.
+    """
     free = experiment.fit.free
     release = experiment.release
     mirror = None if release.parameter("phi") in free else release.phi
@@ -73,9 +76,11 @@ def _basis(experiment: Experiment, until: float) -> tuple[Modes, float]:
         return fixed, 0.0
     # A small state is resolved far beyond the tolerance, as that costs next to nothing.
     modes, error = modes_for(cases, until, tolerance_of(experiment) / 10, mirror, _LITTLE_WORK)
-    if error > tolerance_of(experiment):
-        return modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
-    return modes, error
+    if error <= tolerance_of(experiment):
+        return modes, error
+    if not needs_modes(experiment):
+        return None, tolerance_of(experiment)
+    return modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
 
 
 @lru_cache(maxsize=8)

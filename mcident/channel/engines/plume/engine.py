@@ -121,9 +121,9 @@ def _octave(link: Link, number: int, depth: float) -> Octave | None:
     last = min((ahead + margin) / slowest, 2 * start) if slowest else 2 * start
     if first >= last:
         return None
-    spacing, count = frequencies_for(
-        paths, link.peclet, margin, (ahead + margin) / (link.peclet * start)
-    )
+    soonest = (ahead + margin) / (link.peclet * start)
+    smooth_width = link.start.width if link.start.smooth else 0.0
+    spacing, count = frequencies_for(paths, link.peclet, margin, soonest, smooth_width)
     slices = link.slices(spacing * count / (link.peclet * start), depth)
     key = TableKey(paths, tuple(one.probe for one in slices), spacing, count)
     return Octave(link, key, slices, first, last)

@@ -150,17 +150,20 @@ def _dephasing(reach: Reach) -> Array:
 
 
 def frequencies_for(
-    reach: Reach, peclet: float, margin: float, fastest: float
+    reach: Reach, peclet: float, margin: float, fastest: float, smooth_width: float
 ) -> tuple[float, int]:
     """The spacing and the number of the frequencies that resolve mean speeds up to `fastest`.
 
     `margin` is how far the shapes and diffusion along the tube reach beyond where the flow goes.
+    `smooth_width` is the release's width along the tube if it is a raised cosine, else 0.
     Both results are rounded, so that nearby Peclet numbers share a table.
     """
     period = reach.speeds[1] - reach.speeds[0] + 2 * margin / (peclet * reach.start)
     spacing = 2.0 ** (math.floor(3 * math.log2(2 * math.pi / period)) / 3)
     diffusion = (_TRIAL_FREQUENCIES / peclet) ** 2 / (2 * reach.start)
-    damped = _dephasing(reach) + diffusion >= reach.depth
+    # What a raised cosine holds beyond so many cycles in its width falls as their square.
+    cycles = _TRIAL_FREQUENCIES * smooth_width / (2 * math.pi * peclet * 2 * reach.start)
+    damped = _dephasing(reach) + diffusion + np.log1p(cycles**2) >= reach.depth
     for_front, for_rest = _TRIAL_FREQUENCIES[np.argmax(damped, axis=1)]
     if (behind := reach.speeds[1] - fastest) > 0:  # the sharp front has passed the receiver
         sheared = math.sqrt(_SWEPT * reach.depth / (reach.start * behind))
