@@ -20,6 +20,7 @@ from mcident.cli.options import (
     load_with,
     reads_data,
 )
+from mcident.cli.progress import shown_progress
 from mcident.errors import ComputationError, InputError
 from mcident.io.files import write_text
 
@@ -70,7 +71,7 @@ def fit(
     if diagnose and not report:
         raise InputError("--diagnose adds to a report; give --report, or run `mcident diagnose`")
     if posterior or corner:
-        with terminal.progress_bar("sampling") as progress:
+        with shown_progress("sampling") as progress:
             sampled = mcident.sample_posterior(
                 rig,
                 data,
@@ -82,8 +83,8 @@ def fit(
             )
         result = sampled.fit
     else:
-        with terminal.progress_bar("fitting"):
-            result = mcident.fit(rig, data, profile=profile, classical=classical)
+        with shown_progress("fitting") as progress:
+            result = mcident.fit(rig, data, profile=profile, classical=classical, progress=progress)
     if out:
         result.save(out)
     times = mcident.residence_times(result) if rtd else None
@@ -109,7 +110,7 @@ def fit(
     terminal.draw(result, plot)
     terminal.draw(sampled, corner)
     if report:
-        with terminal.progress_bar("diagnosing") as progress:
+        with shown_progress("diagnosing") as progress:
             found = mcident.diagnose(rig, data, progress=progress) if diagnose else None
         mcident.write_report(sampled or result, report, diagnosis=found, tracer=tracer)
         terminal.tell(f"wrote {report}")
@@ -134,7 +135,7 @@ def diagnose(
     terminal.check_outputs([experiment, *data], out, report, write, pictures=[plot])
     rig = load_with(experiment, reading, keep_spikes)
     terminal.warn_of_flow(rig)
-    with terminal.progress_bar("diagnosing") as progress:
+    with shown_progress("diagnosing") as progress:
         result = mcident.diagnose(rig, data, progress=progress)
     if out:
         write_text(out, result.to_json() + "\n")
@@ -211,7 +212,7 @@ def track(
             raise InputError("--smooth needs a whole recording in one file, without --state")
         stream(rig, data, out, plot, method, state)
         return
-    with terminal.progress_bar("tracking") as progress:
+    with shown_progress("tracking") as progress:
         result = mcident.track(rig, data, method=method, smooth=smooth, progress=progress)
     terminal.emit(rows_of(result), out)
     terminal.warn(result.warnings)
@@ -233,7 +234,7 @@ def detect(
 ) -> None:
     """Decode each release's message from its pilots alone."""
     terminal.check_outputs([experiment, data], out)
-    with terminal.progress_bar("decoding"):
+    with shown_progress("decoding"):
         rig = load_with(experiment, reading)
         result = mcident.detect(rig, data, detector=detector)
     if out:

@@ -19,6 +19,7 @@ from mcident.cli.options import (
     Seed,
     reads_data,
 )
+from mcident.cli.progress import shown_progress
 from mcident.errors import InputError
 from mcident.io.files import write_text
 
@@ -83,7 +84,7 @@ def simulate(
     """Compute the receivers' readings, free of noise unless it is asked for."""
     terminal.check_outputs([experiment], out, pictures=[plot])
     rig = mcident.load(experiment)
-    with terminal.progress_bar("simulating") as progress:
+    with shown_progress("simulating") as progress:
         model: Literal["particles"] | bool = "particles" if particles else noise
         result = mcident.simulate(
             rig, noise=model, seed=seed, particle_count=particle_count, form=form, progress=progress

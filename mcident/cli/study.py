@@ -19,6 +19,7 @@ from mcident.cli.options import (
     reads_data,
     settings,
 )
+from mcident.cli.progress import shown_progress
 from mcident.errors import ComputationError
 
 
@@ -45,7 +46,7 @@ def batch(
     rig = load_with(experiment, reading)
     terminal.warn_of_flow(rig)
     workers = mcident.Workers(jobs, scheduler)
-    with terminal.progress_bar("fitting") as progress:
+    with shown_progress("fitting") as progress:
         table = mcident.batch(rig, files, out, samples=samples, workers=workers, progress=progress)
     if not out:
         terminal.emit(table.lines(), None)
@@ -92,7 +93,7 @@ def design(
     terminal.check_outputs([experiment], out, pictures=[plot])
     rig = mcident.load(experiment)
     ranges = settings(vary, ":", "rx.z=0.1mm:2mm")
-    with terminal.progress_bar("designing") as progress:
+    with shown_progress("designing") as progress:
         result = mcident.design(
             rig,
             ranges,
@@ -144,7 +145,7 @@ def error_rates(
         "detectors": detectors and detectors.split(","),
         "knowledge": knowledge.split(","),
     }
-    with terminal.progress_bar("sending") as progress:
+    with shown_progress("sending") as progress:
         result = mcident.error_rates(
             rig,
             values,

@@ -1,11 +1,10 @@
-"""Results to standard output; progress and warnings to standard error."""
+"""Results to standard output; warnings to standard error."""
 
 from __future__ import annotations
 
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -55,19 +54,6 @@ def show(*tables: TextTable) -> None:
         for row in table.rows:
             drawn.add_row(*(Text(plain(cell)) for cell in row))
         console.print(Text(plain(table.title), style="bold"), drawn, "", sep="\n")
-
-
-@contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    with Progress(
-        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def check_outputs(

@@ -49,6 +49,12 @@ def test_any_alphabet_is_decoded_with_a_chance_for_each_word(alphabet):
     assert np.sum(found.probabilities, axis=1) == pytest.approx(np.ones(LENGTH))
 
 
+def test_levels_that_overlap_heavily_are_mostly_read_and_as_often_as_claimed():
+    release, message = sender(4, ("0", "1", "2", "3"), symbol_interval=2.0, amount=300)
+    found = decoded(link(release)).releases["release"]
+    assert found.error_rate / 3 < wrong(found, message).mean() < min(3 * found.error_rate, 0.2)
+
+
 def test_two_senders_are_told_apart_and_a_silent_one_is_unreliable():
     a, first = sender(1, ("1100", "0011"), name="a", symbol_interval=2.0)
     b, second = sender(2, ("1010", "0101"), name="b", symbol_interval=2.0, time=61.0, z=0.0)

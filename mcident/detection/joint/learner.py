@@ -14,9 +14,10 @@ from mcident._types import Array
 from mcident.detection.acquisition import Arrival
 from mcident.detection.clock import Clock, smoothed
 from mcident.detection.evidence import Grid
-from mcident.detection.joint.inference import infer
+from mcident.detection.joint.inference import Evidence, infer
 from mcident.detection.joint.link import Link
 from mcident.detection.joint.response import AHEAD
+from mcident.detection.joint.sampling import sample
 from mcident.detection.joint.symbols import Symbols
 from mcident.detection.joint.transmission import DRAWS, Transmission
 from mcident.detection.reliability import UNUSUAL, Decoded
@@ -70,40 +71,45 @@ class Learner:
         each = [[one.train(row, self._window) for row in one.heights] for one in self._sent]
         return np.array(each).swapaxes(0, 1)
 
-    def _infer(self, weights: Array) -> None:
-        symbols = self._symbols
-        chosen = symbols.within(self._window)
-        coordinates = np.zeros((DRAWS, len(symbols.owner), symbols.dimensions))
-        coordinates += np.einsum("sk,ska->sa", symbols.chances, symbols.points)
-        if len(chosen):
-            expected = np.array(
-                [one.train(one.sender.expected_heights(), self._window) for one in self._sent]
-            )
-            pairs = zip(self._links, self._readings(), strict=True)
-            left = np.array([link.innovations(y, expected) for link, y in pairs])
-            signatures = [
-                [
-                    one.signatures(np.convolve(pulse, link.whitening))
-                    for one, pulse in zip(self._sent, link.pulses, strict=True)
-                ]
-                for link in self._links
+    def _evidence(self, chosen: Array, weights: Array) -> Evidence:
+        """What the window's readings say of these symbols."""
+        expected = np.array(
+            [one.train(one.sender.expected_heights(), self._window) for one in self._sent]
+        )
+        pairs = zip(self._links, self._readings(), strict=True)
+        left = np.array([link.innovations(y, expected) for link, y in pairs])
+        signatures = [
+            [
+                one.signatures(np.convolve(pulse, link.whitening))
+                for one, pulse in zip(self._sent, link.pulses, strict=True)
             ]
-            evidence = symbols.evidence(chosen, self._window, signatures, left, weights)
-            normal = self._rng.standard_normal((len(evidence.pull), DRAWS))
-            beliefs = infer(
-                evidence,
-                symbols.sites[chosen],
-                symbols.points[chosen],
-                symbols.valid[chosen],
-                _ROUNDS,
-                normal,
-            )
-            coordinates[:, chosen] = beliefs.draws
-            symbols.sites[chosen] = beliefs.sites
-            whole = symbols.times()[chosen] >= self._window.start + (
-                2 * self._margin if self._window.start else 0
-            )
-            symbols.chances[chosen[whole]] = beliefs.chances[whole]
+            for link in self._links
+        ]
+        return self._symbols.evidence(chosen, self._window, signatures, left, weights)
+
+    def _believe(self, chosen: Array, weights: Array, sampling: bool) -> Array:
+        """Renew these symbols' chances. Returns draws (draws, symbols, dimensions) by them."""
+        symbols = self._symbols
+        evidence = self._evidence(chosen, weights)
+        words = symbols.points[chosen], symbols.valid[chosen]
+        normal = self._rng.standard_normal((len(evidence.pull), DRAWS))
+        chances, draws, sites = infer(evidence, symbols.sites[chosen], *words, _ROUNDS, normal)
+        symbols.sites[chosen] = sites
+        if sampling:
+            chances, draws = sample(evidence, *words, chances, self._rng)
+        # A later window knows too little of what was sent just before its first symbols.
+        first = self._window.start + 2 * self._margin if self._window.start else 0
+        whole = symbols.times()[chosen] >= first
+        symbols.chances[chosen[whole]] = chances[whole]
+        return draws[:DRAWS]
+
+    def _infer(self, weights: Array, sampling: bool) -> None:
+        """Draw each sender's heights anew. Symbols outside the window take their mean."""
+        symbols = self._symbols
+        means = np.einsum("sk,ska->sa", symbols.chances, symbols.points)
+        coordinates = np.tile(means, (DRAWS, 1, 1))
+        if len(chosen := symbols.within(self._window)):
+            coordinates[:, chosen] = self._believe(chosen, weights, sampling)
         for s, one in enumerate(self._sent):
             one.heights = np.array(
                 [one.sender.heights(draw[symbols.owner == s]) for draw in coordinates]
@@ -154,8 +160,8 @@ class Learner:
         for link, readings, weights in rows:
             link.learn(readings, draws, weights)
 
-    def _turn(self, robust: bool = True) -> None:
-        self._infer(self._weights(self._draws(), robust))
+    def _turn(self, robust: bool = True, sampling: bool = False) -> None:
+        self._infer(self._weights(self._draws(), robust), sampling)
         draws = self._draws()
         self._learn(draws, True)
         self._set_clocks(draws, self._weights(draws))
@@ -229,9 +235,8 @@ class Learner:
             self._look_at(end)
             self._symbols.forget(self._symbols.within(self._window), _FORGOTTEN)
             for turn in range(2 if stage else 4):
-                self._turn(
-                    robust=turn > 0
-                )  # before its symbols are known, a miss is no bad reading
+                # Before its symbols are known, a miss is no bad reading.
+                self._turn(robust=turn > 0)
             for s, sent in enumerate(self._sent):
                 if s not in shown and end + 1 >= sent.pilots_end:
                     shown[s] = self._pilots_show(s)
@@ -248,7 +253,7 @@ class Learner:
         for turn in range(_LAST_TURNS):
             for end in ends:
                 self._look_at(max(end, min(span, last)))
-                self._turn()
+                self._turn(sampling=True)
             if turn >= _LAST_TURNS // 2:
                 total += self._symbols.chances
         return np.asarray(total / total.sum(axis=1, keepdims=True))
