@@ -38,7 +38,7 @@ from mcident.estimation.result import Curve, FitResult
 from mcident.estimation.search.alignment import Aligner
 from mcident.estimation.search.basins import is_as_good
 from mcident.estimation.search.places import Atlases
-from mcident.estimation.search.rough import ROUGH_TOLERANCE, rough_objective, simplified
+from mcident.estimation.search.rough import ROUGH_TOLERANCE, flow_clock, rough_objective, simplified
 from mcident.estimation.search.search import Found, search
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording
@@ -47,8 +47,8 @@ from mcident.io.inputs import Trial, gather
 # What those who take a problem may use of its stages.
 __all__ = [
     "ROUGH_TOLERANCE", "Memory", "Objective", "Optimum", "Problem", "Variable", "Wishes", "bounded",
-    "coordinates_of", "descend", "expected_scales", "find_clipped", "find_step", "having",
-    "identifier", "outline", "separation", "simplified", "white_noise",
+    "coordinates_of", "descend", "expected_scales", "find_clipped", "find_step", "flow_clock",
+    "having", "identifier", "outline", "separation", "simplified", "white_noise",
 ]  # fmt: skip
 
 

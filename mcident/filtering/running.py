@@ -11,7 +11,7 @@ from mcident._types import Array
 from mcident.channel.physics.regime import coil_notices
 from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import Notice
-from mcident.estimation.problem import Memory
+from mcident.estimation.problem import Memory, flow_clock
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 from mcident.filtering.belief import Belief
@@ -131,14 +131,19 @@ class RunningFilter:
         _, ages, signals = single_pulse(estimated, 4 * self.setup.passage)
         return estimated.first_release.time + _MARGIN * ages[-1], np.abs(signals).max(axis=0)
 
+    @property
+    def _steady_time(self) -> float:
+        """When a steady flow would have carried the first pulse as far as it is now."""
+        return float(flow_clock(self.experiment, np.array([self.time]))[0])
+
     def _is_due(self) -> bool:
         """Whether the first pulse is over at the starting values."""
-        return self.time - self.plant.start > _MARGIN * self.setup.passage
+        return self._steady_time - self.plant.start > _MARGIN * self.setup.passage
 
     def _start_up(self, startup: Startup) -> None:
         """The first pulse is over once it is so both at the starting values and at the estimate."""
         over = self._is_due() and startup.since > startup.stride and self._is_anchored(startup)
-        over = over and self.time > self._passing()[0]
+        over = over and self._steady_time > self._passing()[0]
         if over or startup.due(self._deviations(), not self._is_anchored(startup)):
             self._restart(startup)
         if over:
@@ -157,7 +162,7 @@ class RunningFilter:
 
     def _needs_signal(self) -> bool:
         """Whether it should have seen one by now, or has learnt what only a signal can tell."""
-        if self._is_due() or self.time - self.plant.start > _LATE * self._peak_age:
+        if self._is_due() or self._steady_time - self.plant.start > _LATE * self._peak_age:
             return bool(self.unknowns.names)
         scaled = self.experiment.frees(Role.GAIN, Role.STRENGTH)
         return scaled and bool(

@@ -11,7 +11,8 @@ from mcident.channel.model import Model
 from mcident.channel.physics.axial import Sines, Waves
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.tubes import branches, speeds_of
-from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for
+from mcident.channel.system.basis import USELESS_ERROR, Budget, fixed_modes, horizon_of, modes_for
+from mcident.errors import ComputationError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.parameters import Role, with_role
@@ -21,6 +22,9 @@ from mcident.filtering.response_plant import needs_modes, suits_response
 # Multiplications in one product with A. Every sample takes hundreds of these.
 _LITTLE_WORK = 2e4
 _MAX_WORK = 1.5e6
+# Multiplications that carry one state through a pulse. A filter has about ten states.
+_WORK_FOR_A_PULSE = 5e10
+_SAMPLES_OF_A_PULSE = 100
 # The basis is chosen for Peclet numbers up to this multiple of the starting one.
 HEADROOM = 1.7
 
@@ -57,6 +61,22 @@ def tolerance_of(experiment: Experiment) -> float:
     return min(5 * experiment.solver.tolerance, 0.1)
 
 
+def _large_basis(
+    experiment: Experiment, cases: list[Experiment], until: float, mirror: float | None
+) -> tuple[Modes, float]:
+    """The best within the limits of work, and its error. Raises if that is of no use."""
+    passages = until / horizon_of(experiment.with_tables(sampling=None))
+    budget = Budget(_WORK_FOR_A_PULSE * passages, round(_SAMPLES_OF_A_PULSE * passages))
+    modes, error = modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK, budget)
+    if error > USELESS_ERROR:
+        raise ComputationError(
+            f"to follow {needs_modes(experiment)} with a pulse this sharp takes a filter more than "
+            f"the limit of {_WORK_FOR_A_PULSE:.0e} multiplications for each pulse; widen the "
+            "release, or do without that"
+        )
+    return modes, error
+
+
 def _basis(experiment: Experiment, until: float) -> tuple[Modes | None, float]:
     """One that also serves where the estimates may go, and its error.
 
@@ -80,7 +100,7 @@ def _basis(experiment: Experiment, until: float) -> tuple[Modes | None, float]:
         return modes, error
     if not needs_modes(experiment):
         return None, tolerance_of(experiment)
-    return modes_for(cases, until, tolerance_of(experiment), mirror, _MAX_WORK)
+    return _large_basis(experiment, cases, until, mirror)
 
 
 @lru_cache(maxsize=8)

@@ -18,6 +18,7 @@ from mcident.estimation.problem import (
     Problem,
     coordinates_of,
     descend,
+    flow_clock,
     separation,
     simplified,
     white_noise,
@@ -83,10 +84,14 @@ class Startup:
 
 
 def _problem(startup: Startup, experiment: Experiment, memory: Memory) -> Problem | None:
-    """For the kept samples; None while they are too few."""
+    """For the kept samples, at the times when a steady flow would have given them.
+
+    It is None while they are too few.
+    """
     times, readings, _ = startup.samples()
+    steady = simplified(experiment).with_tables(uncertainty={})
     with suppress(InputError):
-        return Problem.of_readings(experiment.with_tables(uncertainty={}), times, readings, memory)
+        return Problem.of_readings(steady, flow_clock(experiment, times), readings, memory)
     return None
 
 
@@ -145,7 +150,7 @@ def most_probable(
     scatter: Scatter,
 ) -> Array:
     """The constant parameters that best explain the kept samples; `prior` holds deviations."""
-    problem = _problem(startup, simplified(unknowns.experiment), memory)
+    problem = _problem(startup, unknowns.experiment, memory)
     if problem is None:
         return current
     objective = _with_priors(problem, unknowns, prior)

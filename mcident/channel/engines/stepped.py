@@ -9,7 +9,7 @@ from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.series import gauss
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.tubes import speeds_of
-from mcident.channel.system.basis import Budget, fixed_modes, links_of, modes_for
+from mcident.channel.system.basis import USELESS_ERROR, Budget, fixed_modes, links_of, modes_for
 from mcident.channel.system.dynamics import Dynamics
 from mcident.channel.system.stretches import steps_of, unsteady_signals
 from mcident.errors import ComputationError, InputError
@@ -22,7 +22,6 @@ _AVERAGED_NODES = 12
 # Multiplications in one solve of an unsteady flow. A fit makes about a hundred of these.
 _WORK = 8e9
 _WORK_IN_A_FIT = 8e8
-_USELESS = 0.3  # an estimated error, as a share of the peak, at which a solve is refused
 
 
 def _knots(decay: float, frequency: float, until: float) -> Array:
@@ -98,7 +97,7 @@ class Stepped:
                 cases = speeds_of(experiment)
                 self._basis = modes_for(cases, until, self.tolerance, None, budget=budget)
             modes, error = self._basis
-        if error > max(_USELESS, self.tolerance):
+        if error > max(USELESS_ERROR, self.tolerance):
             raise ComputationError(
                 f"an unsteady flow with a pulse this sharp takes more than the limit of "
                 f"{self._work:.0e} multiplications; widen the release, take fewer samples, or "

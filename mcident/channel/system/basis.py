@@ -35,6 +35,7 @@ class Budget(NamedTuple):
 
 
 ONE_SOLVE = Budget(3e9)
+USELESS_ERROR = 0.3  # of a basis, as a share of the peak: past it the work is refused
 
 
 @dataclass(frozen=True)

@@ -25,11 +25,11 @@ def simplified(experiment: Experiment) -> Experiment:
     return experiment.steady().with_tables(solver=SolverSettings())
 
 
-def _flow_clock(experiment: Experiment, times: Array) -> Array:
-    """When a steady flow would have carried the release as far as the planned one has by then."""
+def flow_clock(experiment: Experiment, times: Array) -> Array:
+    """When a steady flow would have carried the first pulse as far as the planned one has."""
     channel = experiment.channel
     unknown = experiment.frees(Role.TIMING) or (channel.steps and not channel.v0)
-    if channel.steady or unknown or experiment.pulse_count > 1 or channel.v0 == 0:
+    if channel.steady or unknown or channel.v0 == 0:
         return times
     start = experiment.first_release.time
     grid = np.linspace(start, max(times.max(), start + 1), _CLOCK_POINTS + 1)
@@ -40,14 +40,16 @@ def _flow_clock(experiment: Experiment, times: Array) -> Array:
 
 
 def _in_steady_flow(data: Observations) -> Observations:
+    if any(experiment.pulse_count > 1 for experiment in data.experiments):
+        return data.with_experiments(simplified)  # each pulse would need a clock of its own
     traces = []
     for trace in data.traces:
         seen = trace.features.outline
         ends = np.array([seen.onset, seen.onset + seen.width])
-        onset, end = _flow_clock(data.experiments[trace.trial], ends)
+        onset, end = flow_clock(data.experiments[trace.trial], ends)
         seen = replace(seen, onset=onset, width=max(end - onset, seen.width / 100))
         traces.append(replace(trace, features=replace(trace.features, outline=seen)))
-    times = tuple(map(_flow_clock, data.experiments, data.times))
+    times = tuple(map(flow_clock, data.experiments, data.times))
     return replace(data, times=times, traces=tuple(traces)).with_experiments(simplified)
 
 
