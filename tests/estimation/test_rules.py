@@ -137,3 +137,15 @@ def test_starts_that_run_into_one_minimum_leave_no_rival_to_refit():
     problem = Problem.of(truth, noisy(truth))
     starts = [problem.point({"D": D}) for D in (1e-10, 0.6e-10, 1.5e-10)]
     assert refit(problem.objective(), starts).rivals == []
+
+
+def test_an_unsteady_fit_takes_more_work_rather_than_be_refused(monkeypatch):
+    monkeypatch.setattr("mcident.channel.engines.stepped._WORK_IN_A_FIT", 1.0)
+    truth = rig(0.1, channel={"steps": [{"time": 3.0, "v0": 4e-5}]}, free=["D"])
+    assert_recovers(mcident.fit(truth, noisy(truth)), truth)
+
+
+def test_an_unsteady_flow_past_the_limit_of_work_is_refused(monkeypatch):
+    monkeypatch.setattr("mcident.channel.engines.stepped._WORK", 1.0)
+    with pytest.raises(mcident.ComputationError, match="widen the release"):
+        mcident.simulate(rig(0.1, channel={"steps": [{"time": 3.0, "v0": 4e-5}]}))

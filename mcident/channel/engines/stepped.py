@@ -80,6 +80,16 @@ class Stepped:
             self._last = tube, until, knots, signals
         return Pulse(self._last[2], self._last[3][:, [index]])
 
+    def _new_basis(self, experiment: Experiment, times: Array) -> tuple[Modes, float]:
+        """A fit whose very first basis is useless becomes slower, rather than be refused."""
+        until = experiment.release.age_at(times[-1])
+        budget = Budget(self._work, steps_of(experiment, times))
+        modes, error = modes_for(speeds_of(experiment), until, self.tolerance, None, budget=budget)
+        if error > USELESS_ERROR and self._basis is None and self._work < _WORK:
+            self._work = _WORK
+            return self._new_basis(experiment, times)
+        return modes, error
+
     def _modes(self, experiment: Experiment, times: Array) -> tuple[Modes, float]:
         """The basis for unsteady flow, and its error."""
         until = experiment.release.age_at(times[-1])
@@ -93,9 +103,7 @@ class Stepped:
             place = np.append(place, [experiment.wall.inert, *map(_log_size, experiment.parts)])
             if self._basis is None or np.abs(place - self._anchor).max() > 0.2:
                 self._anchor = place
-                budget = Budget(self._work, steps_of(experiment, times))
-                cases = speeds_of(experiment)
-                self._basis = modes_for(cases, until, self.tolerance, None, budget=budget)
+                self._basis = self._new_basis(experiment, times)
             modes, error = self._basis
         if error > max(USELESS_ERROR, self.tolerance):
             raise ComputationError(
