@@ -149,3 +149,13 @@ def test_an_unsteady_flow_past_the_limit_of_work_is_refused(monkeypatch):
     monkeypatch.setattr("mcident.channel.engines.stepped._WORK", 1.0)
     with pytest.raises(mcident.ComputationError, match="widen the release"):
         mcident.simulate(rig(0.1, channel={"steps": [{"time": 3.0, "v0": 4e-5}]}))
+
+
+def test_a_lag_that_passes_for_a_huge_D_gets_no_interval():
+    far = {**SECTION, "z": 4e-3, "length": 1e-4, "offset": 80.0}
+    tables = {"noise": {"model": "poisson"}, "sampling": {"interval": 0.1, "duration": 60.0}}
+    channel = {"D": 3e-10, "v0": 4.8e-4}
+    plan = rig(0.5, {**UNIFORM, "amount": 100_000}, far, channel, FREE, **tables)
+    result = mcident.fit(blind(plan), mcident.simulate(plan.replace({"rx.lag": 4.0}), noise=True))
+    assert (result["D"].best > 1e-8, result["D"].interval) == (True, (None, None))
+    assert "no usual fluid" in result["D"].verdict

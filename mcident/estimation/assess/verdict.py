@@ -12,7 +12,7 @@ from mcident.estimation.assess.profile import Profiler
 from mcident.estimation.assess.ranges import ON_LIMIT, Range
 from mcident.estimation.likelihood.covariance import HOPELESS_MISFIT
 from mcident.estimation.result import Estimate
-from mcident.estimation.search.taylor import OtherRoot
+from mcident.estimation.search.taylor import OtherRoot, is_unnatural_root
 from mcident.experiment.display import shown_value
 from mcident.experiment.parameters import Role, unit_of
 
@@ -121,19 +121,26 @@ class Verdicts:
         limit = shown_value(estimate.best, estimate.unit)
         return [Notice("at-bound", f"{variable.name} rests at its limit of {limit}; {remedy}")]
 
-    def _is_withheld(self, k: int) -> bool:
-        size = self._profiler.spread.structure.size
-        return size > (
-            _LARGE_MISFIT if self._variables[k].role is Role.DIFFUSION else HOPELESS_MISFIT
-        )
+    def _reason_to_withhold(self, k: int, estimate: Estimate) -> str | None:
+        """If a misfit is such that no interval can allow for it."""
+        structure = self._profiler.spread.structure
+        is_D = self._variables[k].role is Role.DIFFUSION
+        if structure.size > (_LARGE_MISFIT if is_D else HOPELESS_MISFIT):
+            return explain_misfit(structure.size, estimate)
+        if is_D and structure.mismatch and is_unnatural_root(self._profiler.objective, self._x, k):
+            return (
+                f"The fit rests at {shown_value(estimate.best, estimate.unit)}, which no usual "
+                "fluid has, and the model misses something. A lag or a wall can imitate such a D, "
+                "so no interval is given."
+            )
+        return None
 
     def estimate(self, k: int) -> tuple[Estimate, list[Notice]]:
         """That of variable k, and the warnings about it."""
         name = self._variables[k].name
         estimate = self._undecided(k)
         notices = self._at_bound(k, estimate)
-        if self._is_withheld(k):
-            verdict = explain_misfit(self._profiler.spread.structure.size, estimate)
+        if verdict := self._reason_to_withhold(k, estimate):
             estimate = replace(estimate, interval=(None, None), alternatives=(), verdict=verdict)
         elif self._is_narrow(k) and not estimate.alternatives:
             estimate = self._identified(k, estimate)

@@ -89,13 +89,29 @@ def alike(objective: Objective, x: Array, twin: Array) -> bool:
     return True
 
 
-def _plausibility(D: float, fluid: str | None, hint: float | None) -> int:
-    """Higher for the likelier root. A hint for D says which fluid is meant, if none is stated."""
-    meant = fluid or next(
-        (n for n, f in FLUIDS.items() if f.usual[0] <= (hint or 0) <= f.usual[1]), "liquid"
-    )
-    usual = [name for name, known in FLUIDS.items() if known.usual[0] <= D <= known.usual[1]]
+def _fluids_with(D: float) -> list[str]:
+    """Those in which this D is usual."""
+    return [name for name, fluid in FLUIDS.items() if fluid.usual[0] <= D <= fluid.usual[1]]
+
+
+def _plausibility(objective: Objective, x: Array, k: int) -> int:
+    """Of the D at coordinate k. A hint for it says which fluid is meant, if none is stated."""
+    stated = objective.data.experiments[0]
+    hinted = _fluids_with(stated.get(objective.variables[k].parameter) or 0.0)
+    meant = stated.channel.fluid or (hinted[0] if hinted else "liquid")
+    usual = _fluids_with(math.exp(x[k]))
     return 2 if meant in usual else len(usual)
+
+
+def is_unnatural_root(objective: Objective, x: Array, k: int) -> bool:
+    """Whether the D at coordinate k is usual in no fluid, while its other root is.
+
+    A tail from a lag or a wall looks like the skew of the fast root, which then fits far better.
+    """
+    twin = _mirrored(objective, x, [k])
+    if twin is None or _fluids_with(math.exp(x[k])):
+        return False
+    return bool(_fluids_with(math.exp(twin[k])))
 
 
 def other_root(basins: Basins, name: str) -> OtherRoot | None:
@@ -112,10 +128,9 @@ def other_root(basins: Basins, name: str) -> OtherRoot | None:
     apart = abs(twin.x[first] - best.x[first])
     if apart < 1 or not alike(objective, best.x, twin.x):
         return None
-    stated = objective.data.experiments[0]
 
     def rank(x: Array) -> int:
-        return _plausibility(math.exp(x[first]), stated.channel.fluid, stated.get(name))
+        return _plausibility(objective, x, first)
 
     # Roots within a factor of ten lie in one valley, which no range of usual values can cut.
     if rank(best.x) == rank(twin.x) or apart < math.log(10):
