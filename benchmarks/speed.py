@@ -142,7 +142,7 @@ def other_methods():
     for label, rig in (("open tube", OPEN), ("absorbing ends", CLOSED)):
         walker = Walker(rig.replace({"D": 5e-9}), TIMES)
         steps = sum(block.steps for block in walker.blocks(np.array([20_000]), (0,)))
-        taken = seconds(lambda walker=walker: walker.signals(20_000, 0))
+        taken = seconds(lambda walker=walker: walker.signals(20_000, (0,)))
         compare(
             f"A million particle steps, {label}, against NumPy",
             1e6 * taken / steps,

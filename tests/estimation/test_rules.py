@@ -1,5 +1,7 @@
 """Each of these fails without one rule of the fit or of `diagnose`."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -159,3 +161,18 @@ def test_a_lag_that_passes_for_a_huge_D_gets_no_interval():
     result = mcident.fit(blind(plan), mcident.simulate(plan.replace({"rx.lag": 4.0}), noise=True))
     assert (result["D"].best > 1e-8, result["D"].interval) == (True, (None, None))
     assert "no usual fluid" in result["D"].verdict
+
+
+def test_the_memory_of_a_fit_grows_in_proportion_to_its_receivers():
+    def peak_bytes(count):
+        receivers = [{**SECTION, "name": f"rx{i}", "z": 3e-4 + 2e-6 * i} for i in range(count)]
+        truth = rig(receiver=receivers, free=["v0"], sampling={"interval": 0.02, "duration": 16.0})
+        data = noisy(truth)
+        mcident.fit(truth, data)  # imports and tables
+        tracemalloc.start()
+        mcident.fit(truth, data)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    assert peak_bytes(12) < 8 * peak_bytes(2)

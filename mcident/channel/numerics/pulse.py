@@ -66,7 +66,9 @@ class Pulse:
         if order == -1:
             return np.asarray(self._integral(clipped))
         inside = (ages >= self.support[0]) & (ages <= self.knots[-1])
-        return np.asarray(self.spline(clipped, order) * inside[..., None])
+        values = np.zeros((*ages.shape, self.values.shape[1]))
+        values[inside] = self.spline(clipped[inside], order)
+        return values
 
     def __call__(self, ages: Array, order: int = 0) -> Array:
         """The pulse (order 0) or its slope (order 1), shape (*ages.shape, columns)."""

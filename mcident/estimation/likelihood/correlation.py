@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcident._types import Array
+from mcident.estimation.likelihood.columns import Columns
 from mcident.estimation.likelihood.residuals import Residuals
 from mcident.estimation.likelihood.spectrum import filtered_covariance, spectrum_of
 from mcident.estimation.likelihood.traces import Gaussian, Likelihood
@@ -21,7 +22,7 @@ _MATTERS = 1 / 20  # of what is known of some parameter, that a receiver must ho
 
 
 def _rounding(
-    fit: Residuals, trace: Trace, likelihood: Likelihood, columns: Array
+    fit: Residuals, trace: Trace, likelihood: Likelihood, columns: Columns
 ) -> Array | float:
     """Readings that round to one level share their error, unless noise shakes them loose."""
     if not isinstance(likelihood, Gaussian) or not likelihood.step:
@@ -29,10 +30,11 @@ def _rounding(
     variance = likelihood.step**2 / 12
     shaking = max(float(likelihood.sd.min()) ** 2 - variance, 0.0)
     shared = variance * math.exp(-4 * math.pi**2 * shaking / likelihood.step**2)
+    if shared <= 1e-6 * variance:
+        return 0.0
     levels = np.round(fit.signal[trace.span] / likelihood.step).astype(int)
-    sums = np.zeros((np.ptp(levels) + 1 if shared > 1e-6 * variance else 0, columns.shape[1]))
-    if len(sums):
-        np.add.at(sums, levels - levels.min(), columns / likelihood.sd[:, None])
+    sums = np.zeros((np.ptp(levels) + 1, columns.count))
+    np.add.at(sums, levels - levels.min(), columns.dense() / likelihood.sd[:, None])
     return np.asarray(shared * sums.T @ sums)
 
 
@@ -45,14 +47,13 @@ class Independent:
     def __init__(self, fit: Residuals) -> None:
         self.fit = fit
 
-    def _of_trace(self, trace: Trace, columns: Array) -> Array:
-        return np.asarray(columns.T @ columns)
+    def _of_trace(self, trace: Trace, columns: Columns) -> Array:
+        return columns.products()
 
-    def covariance(self, columns: Array) -> Array:
-        total = np.zeros((columns.shape[1],) * 2)
+    def covariance(self, columns: Columns) -> Array:
+        total = np.zeros((columns.count, columns.count))
         for trace, likelihood in self.fit.objective.traces():
-            used = np.flatnonzero(columns[trace.span].any(axis=0))
-            own = columns[trace.span][:, used]
+            used, own = columns.within(trace.span)
             rounding = _rounding(self.fit, trace, likelihood, own)
             total[np.ix_(used, used)] += self._of_trace(trace, own) + rounding
         return total
@@ -77,8 +78,8 @@ class Stationary(Independent):
         # What matters lies at the pulse's own frequencies, of which each width of it holds a few.
         self.freedom = max(3 * pulses, 4.0)
 
-    def _of_trace(self, trace: Trace, columns: Array) -> Array:
-        return filtered_covariance(columns, self._spectra[trace.key])
+    def _of_trace(self, trace: Trace, columns: Columns) -> Array:
+        return filtered_covariance(columns.dense(), self._spectra[trace.key])
 
 
 def _without_negative_heights(experiment: Experiment) -> Experiment:
@@ -98,15 +99,16 @@ class Walked(Independent):
         laws = [experiment.noise.law for experiment in fit.objective.data.experiments]
         self._walked = [bool(law.correlated) or (all_counts and law.counts) for law in laws]
 
-    def _of_trace(self, trace: Trace, columns: Array) -> Array:
-        if self._walked[trace.trial]:
-            # Only the counts of a background are independent.
-            share = 0.0
-            if trace.noise.independent_counts:
-                variance = self.fit.objective.sd[trace.span] ** 2
-                share = np.clip(1 - self.fit.signal[trace.span] / variance, 0, 1)
-            columns = columns * np.sqrt(np.reshape(share, (-1, 1)))
-        return np.asarray(columns.T @ columns)
+    def _of_trace(self, trace: Trace, columns: Columns) -> Array:
+        if not self._walked[trace.trial]:
+            return columns.products()
+        if not trace.noise.independent_counts:
+            return np.zeros((columns.count, columns.count))
+        # Only the counts of a background are independent.
+        variance = self.fit.objective.sd[trace.span] ** 2
+        share = np.clip(1 - self.fit.signal[trace.span] / variance, 0, 1)
+        dense = columns.dense()
+        return np.asarray(dense.T * share @ dense)
 
     def _mattering(self, traces: list[Trace], receivers: int) -> Array | None:
         known = np.zeros((receivers, self.fit.jacobian.shape[1]))
@@ -115,7 +117,7 @@ class Walked(Independent):
         matter = np.any(known >= _MATTERS * known.sum(axis=0), axis=1)
         return matter if matter.any() else None
 
-    def _walks(self, columns: Array) -> Iterator[Array]:
+    def _walks(self, columns: Columns) -> Iterator[Array]:
         from mcident.particles.counts import walked_covariance
 
         objective = self.fit.objective
@@ -125,27 +127,28 @@ class Walked(Independent):
             traces = [trace for trace in objective.data.traces if trace.trial == i]
             times = objective.data.times[i]
             receivers = experiment.receivers
-            used = np.flatnonzero(columns[traces[0].span.start : traces[-1].span.stop].any(axis=0))
+            first = traces[0].span.start
+            used, own = columns.within(slice(first, traces[-1].span.stop))
+            parts = np.split(own.dense(), [trace.span.start - first for trace in traces[1:]])
             weights = np.zeros((len(times), len(receivers), len(used)))
-            for trace in traces:
+            for trace, part in zip(traces, parts, strict=True):
                 scale = receivers[trace.receiver].gain / objective.sd[trace.span]
-                weights[trace.rows, trace.receiver] = columns[trace.span][:, used] * scale[:, None]
+                weights[trace.rows, trace.receiver] = part * scale[:, None]
             covariance, hits = walked_covariance(
                 _without_negative_heights(experiment),
                 times,
                 weights,
                 self._mattering(traces, len(receivers)),
             )
-            for trace in traces:
+            for trace, part in zip(traces, parts, strict=True):
                 if hits[trace.receiver] < _FEW_HITS:  # much was missed, so plain counts are added
-                    own = columns[trace.span][:, used]
-                    covariance += own.T @ own
+                    covariance += part.T @ part
             self.rough |= bool(hits.max() < _FEW_HITS)
-            total = np.zeros((columns.shape[1],) * 2)
+            total = np.zeros((columns.count, columns.count))
             total[np.ix_(used, used)] = covariance
             yield total
 
-    def covariance(self, columns: Array) -> Array:
+    def covariance(self, columns: Columns) -> Array:
         return np.asarray(super().covariance(columns) + sum(self._walks(columns)))
 
 

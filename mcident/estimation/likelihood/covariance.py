@@ -19,6 +19,7 @@ from scipy import special
 from mcident._types import Array
 from mcident.errors import InputError
 from mcident.estimation.likelihood import residual_tests as tests
+from mcident.estimation.likelihood.columns import Columns
 from mcident.estimation.likelihood.correlation import Independent, Stationary, Walked, declared
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.residual_tests import Outcome
@@ -178,7 +179,7 @@ def _mismatch(fit: Residuals, first: Structure) -> Structure:
         noise = first.score
         visible = max(excess.values())
     else:
-        noise = first.score + Stationary(fit, whole=True).covariance(fit.jacobian)
+        noise = first.score + Stationary(fit, whole=True).covariance(Columns.of(fit.jacobian))
         visible = max(_smooth_misfit(fit) / first.variance, excess.get("skew and wings", 0.0))
     return replace(
         first,
@@ -220,7 +221,7 @@ def predicted_covariance(objective: Objective, x: Array) -> Array:
     """That of a fit whose noise is as declared: for independent noise, the Cramér-Rao bound."""
     fit = Residuals.at(objective, x)
     priors = objective.priors
-    return _sandwich(fit, declared(fit).covariance(fit.jacobian) + priors.T @ priors)
+    return _sandwich(fit, declared(fit).covariance(Columns.of(fit.jacobian)) + priors.T @ priors)
 
 
 def spread_at(objective: Objective, x: Array) -> Spread:

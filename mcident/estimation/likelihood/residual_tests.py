@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import ndimage, special
+from scipy import ndimage, sparse, special
 
 from mcident._types import Array
+from mcident.estimation.likelihood.columns import Columns
 from mcident.estimation.likelihood.correlation import Independent, Walked
 from mcident.estimation.likelihood.objective import ERROR_SHARE
 from mcident.estimation.likelihood.residuals import Residuals
@@ -78,23 +79,27 @@ def roughness(fit: Residuals) -> Outcome:
     return Outcome("roughness", float(p))
 
 
-def _patterns(fit: Residuals, account: Independent) -> dict[str, Array]:
-    """For each test of patterns its columns, of shape (samples, k) and of unit length."""
-    from scipy.linalg import block_diag
+def _of_unit_length(columns: sparse.csr_array) -> sparse.csr_array:
+    lengths = np.sqrt(np.bincount(columns.indices, columns.data**2, columns.shape[1]))
+    columns.data /= lengths[columns.indices] + 1e-300
+    return columns
 
+
+def _patterns(fit: Residuals, account: Independent) -> dict[str, sparse.csr_array]:
+    """For each test of patterns its columns, of shape (samples, k) and of unit length."""
     traces = fit.objective.data.traces
     walked = isinstance(account, Walked)
     found = {}
     for name, count in _STRETCHES.items():
-        found[name] = block_diag(*(fit.stretches(trace, count) for trace in traces))
+        found[name] = sparse.block_diag([fit.stretches(trace, count) for trace in traces])
         if walked or len(traces) > _MANY_TRACES:
             break
     if not walked and len(_normal_noise(fit)) == len(fit.noise):
         found["skew and wings"] = fit.shapes()
-    return {name: c / (np.linalg.norm(c, axis=0) + 1e-300) for name, c in found.items()}
+    return {name: _of_unit_length(sparse.csr_array(columns)) for name, columns in found.items()}
 
 
-def _solver_variance(fit: Residuals, columns: Array) -> Array:
+def _solver_variance(fit: Residuals, columns: sparse.csr_array) -> Array:
     """Where counts are all but zero, the solver's own error would pass for a misfit."""
     objective = fit.objective
     highest = max(trace.features.outline.height for trace in objective.data.traces)
@@ -122,14 +127,14 @@ def patterns(
     """
     count = len(fit.x)
     found = _patterns(fit, account)
-    joint = variance * account.covariance(np.hstack([fit.jacobian, *found.values()]))
+    joint = variance * account.covariance(Columns.of(fit.jacobian, *found.values()))
     outcomes = []
     first = count
     for name, columns in found.items():
         rows = np.r_[:count, first : first + columns.shape[1]]
         first += columns.shape[1]
         # The fit has taken up some of each pattern, and of the noise in it.
-        left = np.hstack([-columns.T @ fit.jacobian @ fit.inverse, np.eye(columns.shape[1])])
+        left = np.hstack([-(columns.T @ fit.jacobian) @ fit.inverse, np.eye(columns.shape[1])])
         covariance = left @ joint[np.ix_(rows, rows)] @ left.T
         sizes = np.maximum(np.diag(joint)[rows[count:]], 0.01 * variance)
         if isinstance(account, Walked):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from mcident._types import Array
 from mcident.estimation.likelihood.objective import Objective
@@ -55,14 +55,12 @@ class Residuals:
         return np.asarray(size > share * size.max())
 
     def quiet(self, trace: Trace) -> Array:
-        """A mask of the trace's samples that show noise alone: no fault in the
-        pulse reaches them.
-        """
+        """A mask of the trace's samples of noise alone, which no fault of the pulse reaches."""
         size = np.abs(self.signal[trace.span])
         faint = _FAINT * self.objective.sd[trace.span] / (size.max() + 1e-300)
         return np.asarray(size <= np.clip(faint, _NOTHING, QUIET) * size.max())
 
-    def stretches(self, trace: Trace, count: int) -> Array:
+    def stretches(self, trace: Trace, count: int) -> sparse.csr_array:
         """Columns (samples, stretches) that sum the trace's misses, mostly under the signal."""
         size = np.abs(self.signal[trace.span])
         count = min(count, len(size) // 2)
@@ -75,8 +73,8 @@ class Residuals:
             mass += mass.mean() / 4  # a fifth of the stretches watch the baseline
         share = (np.cumsum(mass) - mass / 2) / mass.sum()
         labels = (share * max(count, 1)).astype(int)
-        sd = self.objective.sd[trace.span]
-        return np.where(labels[:, None] == np.unique(labels), sd[:, None], 0.0)
+        places = np.arange(len(size)), np.unique(labels, return_inverse=True)[1]
+        return sparse.csr_array((self.objective.sd[trace.span], places))
 
     def shapes(self) -> Array:
         """Columns (samples, 2) for a skew and for wings: the signal's third and fourth derivatives.

@@ -67,9 +67,9 @@ def find_bubbles(misses: Array, sd: Array, pulse_samples: float) -> Array:
     local = ndimage.percentile_filter(size, 25, window, mode="mirror") / _LOWER_QUARTILE
     scatter = np.maximum(np.maximum(local, 1.5 * np.median(size)), sd)
     for side in (1, -1):
-        for (run,) in ndimage.find_objects(ndimage.label(side * bumps > scatter)[0]):
-            if np.max(size[run] / scatter[run]) < _STANDS_OUT:
-                continue
+        standing_out = side * bumps >= _STANDS_OUT * scatter
+        runs = ndimage.binary_propagation(standing_out, mask=side * bumps > scatter)
+        for (run,) in ndimage.find_objects(ndimage.label(runs)[0]):
             if np.sum(size[run] > size[run].max() / 2) <= longest:
                 found[run] = True
     return found
