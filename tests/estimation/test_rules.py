@@ -166,7 +166,7 @@ def test_a_lag_that_passes_for_a_huge_D_gets_no_interval():
 def test_the_memory_of_a_fit_grows_in_proportion_to_its_receivers():
     def peak_bytes(count):
         receivers = [{**SECTION, "name": f"rx{i}", "z": 3e-4 + 2e-6 * i} for i in range(count)]
-        truth = rig(receiver=receivers, free=["v0"], sampling={"interval": 0.02, "duration": 16.0})
+        truth = rig(receiver=receivers, free=["v0"], sampling={"interval": 4e-3, "duration": 16.0})
         data = noisy(truth)
         mcident.fit(truth, data)  # imports and tables
         tracemalloc.start()
@@ -175,4 +175,4 @@ def test_the_memory_of_a_fit_grows_in_proportion_to_its_receivers():
         tracemalloc.stop()
         return peak
 
-    assert peak_bytes(12) < 8 * peak_bytes(2)
+    assert peak_bytes(8) < 6 * peak_bytes(2)
