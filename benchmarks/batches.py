@@ -26,11 +26,11 @@ def main():
             np.savetxt(file, np.column_stack([data.time, data["rx"]]))
         print_header("Cores", "Fitted", "Time", "Memory after a quarter, half and all (MB)")
         for jobs in (1, 2):
-            memory, start = [], time.perf_counter()
+            memory, start = {}, time.perf_counter()
 
             def watch(done, total, memory=memory):
                 if done in (total // 4, total // 2, total):
-                    memory.append(f"{megabytes():.0f}")
+                    memory[done] = f"{megabytes():.0f}"
 
             table = mcident.batch(
                 blind(rig),
@@ -43,7 +43,7 @@ def main():
                 jobs,
                 table["status"].count("ok"),
                 f"{time.perf_counter() - start:.0f} s",
-                ", ".join(memory),
+                ", ".join(memory.values()),
             )
 
 
