@@ -3,6 +3,7 @@
 It prints any other outcome, and the slowest draws. `tests/test_random_rigs.py` runs a few.
 """
 
+import signal
 import time
 import traceback
 
@@ -11,6 +12,12 @@ from rigs import print_header, print_row, runs
 from timing import solve_by_the_paper
 
 import mcident
+
+PATIENCE = 30  # seconds for one draw, after which the verb at work is stopped
+
+
+class Stopped(BaseException):
+    """No handler within mcident catches it."""
 
 
 def _receiver(rng, name, radius, z):
@@ -104,6 +111,9 @@ def outcomes(seed, least_alpha=0.003, verbs=("fit", "track")):
             result, outcome = work(), "result"
         except (mcident.InputError, mcident.ComputationError) as error:
             result, outcome = None, f"refused: {error}"
+        except Stopped:
+            result, outcome = None, "stopped"
+            signal.alarm(PATIENCE)
         found.append((seed, verb, time.perf_counter() - start, outcome))
         return result
 
@@ -118,22 +128,32 @@ def outcomes(seed, least_alpha=0.003, verbs=("fit", "track")):
     return found
 
 
+def _stop(*_):
+    raise Stopped
+
+
 def _guarded(seed):
+    signal.signal(signal.SIGALRM, _stop)
+    signal.alarm(PATIENCE)
     try:
         return outcomes(seed)
     except Exception:
         return [(seed, "?", 0.0, f"unexpected: {traceback.format_exc(-2)}")]
+    finally:
+        signal.alarm(0)
 
 
 def main():
     each = mcident.Workers().map(_guarded, [(seed,) for seed in range(runs(100))])
     rows = [row for rows in each for row in rows]
     unit = solve_by_the_paper()
-    print_header("Verb", "Results", "Refusals", "Median time in solves")
+    print_header("Verb", "Results", "Refusals", "Stopped", "Median time in solves")
     for verb in ("simulate", "fit", "track"):
         own = [row for row in rows if row[1] == verb]
         results = sum(row[3] == "result" for row in own)
-        print_row(verb, results, len(own) - results, f"{np.median([r[2] for r in own]) / unit:.2g}")
+        stopped = sum(row[3] == "stopped" for row in own)
+        median = np.median([row[2] for row in own]) / unit
+        print_row(verb, results, len(own) - results - stopped, stopped, f"{median:.2g}")
     print_header("Seed", "Verb", f"Time in solves of {unit:.2f} s", "Outcome")
     slowest = sorted(rows, key=lambda row: -row[2])[:8]
     for seed, verb, seconds, outcome in slowest + [row for row in rows if row[1] == "?"]:
