@@ -13,7 +13,18 @@ from typing import Annotated
 import typer
 
 from mcident._version import __version__
-from mcident.cli import estimate, prepare, study, terminal
+from mcident.cli import terminal
+from mcident.cli.commands.batch import batch
+from mcident.cli.commands.design import design
+from mcident.cli.commands.detect import detect
+from mcident.cli.commands.diagnose import diagnose
+from mcident.cli.commands.error_rates import error_rates
+from mcident.cli.commands.fit import fit
+from mcident.cli.commands.init import init
+from mcident.cli.commands.inspect import inspect
+from mcident.cli.commands.simulate import simulate
+from mcident.cli.commands.tracer_test import tracer_test
+from mcident.cli.commands.track import track
 from mcident.errors import ComputationError, InputError
 from mcident.io.files import unwritable
 
@@ -24,9 +35,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    prepare.init, prepare.simulate, prepare.inspect, estimate.fit, estimate.diagnose,
-    estimate.tracer_test, estimate.track, estimate.detect, study.batch, study.design,
-    study.error_rates,
+    init, simulate, inspect, fit, diagnose, tracer_test, track, detect, batch, design, error_rates,
 ):  # fmt: skip
     app.command()(command)
 

@@ -26,6 +26,11 @@ CsvOut = Annotated[Path | None, typer.Option("--out", help="Write the result to 
 Plot = Annotated[
     Path | None, typer.Option("--plot", help="Write a plot to this png, svg or pdf file.")
 ]
+DataFiles = Annotated[
+    list[Path], typer.Argument(metavar="DATA...", help="Several are fitted jointly.")
+]
+Report = Annotated[Path | None, typer.Option(help="Write a self-contained HTML page.")]
+TextOut = Annotated[Path | None, typer.Option("--out", help="Write the result to this JSON file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Seed = Annotated[int, typer.Option(min=0, help="The seed of the random numbers.")]
 Jobs = Annotated[

@@ -5,9 +5,11 @@ from __future__ import annotations
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import mcident
 from mcident.errors import Notice
 from mcident.io.files import check_output, write_csv, write_rows
 
@@ -83,3 +85,14 @@ def draw(result: Any, path: Path | None) -> None:
 
         plot(result, path)
         tell(f"wrote {path}")
+
+
+def emit_curves(found: mcident.ResidenceTimes | mcident.TracerTest, out: Path | None) -> None:
+    """Write the residence-time density E and its integral F as a table."""
+    emit([("time", "E", "F"), *zip(found.time, found.E, found.F, strict=True)], out)
+
+
+def emit_recording(recording: mcident.Recording, out: Path | None) -> None:
+    """Write a recording as a table with one column for each signal."""
+    rows = zip(recording.time, *recording.signals.values(), strict=True)
+    emit(chain([["time", *recording.signals]], rows), out)

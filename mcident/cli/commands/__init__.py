@@ -1,0 +1,1 @@
+"""The commands of `mcident`, one in each module."""
