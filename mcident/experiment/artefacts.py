@@ -43,16 +43,21 @@ class Artefact(Table):
 
     @model_validator(mode="after")
     def _keys_suit_kind(self) -> Self:
-        if (self.width is None) != (self.kind == "step"):
-            raise ValueError("a peak and a curve need a width, and a step has none")
+        if self.kind == "curve" and self.width is None:
+            raise ValueError("a curve needs a width; add it")
+        if self.kind == "step" and self.width is not None:
+            raise ValueError("a step has no width; remove it")
         for key in ("height",) if self.kind == "curve" else CURVE_KEYS:
             if getattr(self, key):
                 raise ValueError(f"a {self.kind} has no key '{key}'; remove it")
         return self
 
     def values(self, times: Array) -> Array:
-        if self.width is None:
+        """Return what it adds to the readings. A peak adds nothing until its width is known."""
+        if self.kind == "step":
             return np.where(times >= self.at, self.height, 0.0)
+        if self.width is None:
+            return np.zeros(len(times))
         x = (times - self.at) / self.width
         if self.kind == "peak":
             return np.asarray(self.height * np.exp(-(x**2) / 2))

@@ -34,10 +34,18 @@ class Pulsation(Table):
 
 
 class FlowStep(Table):
-    """From `time` on, the centre-line speed is `v0`."""
+    """A change of the flow: from `time` on, the centre-line speed is `v0`.
+
+    `flow_given_as` remembers whether the speed or the flow rate stays fixed if the radius varies.
+    """
 
     time: Instant
     v0: Speed
+    flow_given_as: Literal["v0", "flow_rate"] = "v0"
+
+    def in_wider_tube(self, ratio: float) -> "FlowStep":
+        """Return the step as it is in a tube whose radius is `ratio` times as large."""
+        return self.model_copy(update={"v0": self.v0 * ratio ** SPEED_POWERS[self.flow_given_as]})
 
 
 class Pressure(Table):
@@ -53,6 +61,7 @@ SPEED_POWERS = {"v0": 0, "flow_rate": -2, "pressure": 2}
 
 # The deviation of ln D up to which a dozen species follow the distribution to 1e-3 of the peak.
 MAX_SPREAD = 1.5
+ROUGH_RADIUS = 1e-4  # m: stands in for a free radius that was left out, until a fit finds it
 
 
 class Channel(Table):

@@ -21,7 +21,7 @@ from mcident.experiment.additions import (
     shares_of,
 )
 from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
-from mcident.experiment.channel import SPEED_POWERS, Channel
+from mcident.experiment.channel import ROUGH_RADIUS, SPEED_POWERS, Channel
 from mcident.experiment.fluids import FLUIDS
 from mcident.experiment.parameters import Role, split_name, unit_of, with_role
 from mcident.experiment.receiver import Receiver
@@ -201,16 +201,40 @@ class Experiment(Table):
                 self.get(name)
             has_unit = hasattr(value, "m_as")
             plain[name] = in_unit(value, unit_of(name)).tolist() if has_unit else value
-        document = self.with_values(plain).model_dump()
+        following = self._flow_following(plain)
+        document = self._changed({**following, **plain}).model_dump()
+        if "v0" in following.keys() & self.uncertainty.keys() - plain.keys():
+            # The error of a flow rate or a pressure is the same share of any speed that it gives.
+            document["uncertainty"]["v0"] *= following["v0"] / self["v0"]
         if tables.keys() & {"release", "releases"}:
             document.pop("release", None)
             document.pop("releases", None)
         return Experiment(**{**document, **tables})
 
+    def for_recording(self, run: Run) -> "Experiment":
+        """Return the experiment as it was in one of its `recordings`."""
+        shared = {name: sigma for name, sigma in self.uncertainty.items() if name not in run.set}
+        own = self.with_tables(
+            recordings=(), noise=run.noise or self.noise, uncertainty=shared | run.uncertainty
+        )
+        if run.flow_given_as:
+            own = own.with_values({"flow_given_as": run.flow_given_as})
+        return own.replace(run.set) if run.set else own
+
     def with_values(self, values: Mapping[str, Any]) -> "Experiment":
         """Like `replace`, without validation: for the inner loops of estimators."""
+        following = self._flow_following(values)
+        if "v0" in (*self.fit.free, *self.uncertainty):  # the estimator moves it by itself
+            following.pop("v0", None)
+        return self._changed({**following, **values})
+
+    def _changed(self, values: Mapping[str, Any]) -> "Experiment":
+        """Return an unvalidated copy with these values, and with fractions that still sum to 1."""
+        if self.species and any(name.endswith(".fraction") for name in values):
+            rest = balancing(self.species, {*values, *self.fit.free})
+            values = {f"{rest}.fraction": None, **values}
         changes: dict[str, dict[str, Any]] = {}
-        for name, value in {**self._following(values), **values}.items():
+        for name, value in values.items():
             owner, key = split_name(name)
             changes.setdefault(owner, {})[key] = value
 
@@ -228,20 +252,18 @@ class Experiment(Table):
                 tables[key] = tuple(changed(table.name, table) for table in getattr(self, key))
         return self.model_copy(update=tables)
 
-    def _following(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """What changes with these values: the last fraction, and a flow given by its cause."""
+    def _flow_following(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the speeds that change with these values, as their flow was given by its cause."""
         channel = self.channel
         following: dict[str, Any] = {}
-        if self.species and any(name.endswith(".fraction") for name in values):
-            following[f"{balancing(self.species, {*values, *self.fit.free})}.fraction"] = None
-        if not channel.v0 or "v0" in (*self.fit.free, *self.uncertainty):
-            return following
         factor = 1.0
         if values.get("radius"):
-            factor *= (values["radius"] / channel.radius) ** SPEED_POWERS[channel.flow_given_as]
+            ratio = values["radius"] / channel.radius
+            factor *= ratio ** SPEED_POWERS[channel.flow_given_as]
+            following["steps"] = tuple(step.in_wider_tube(ratio) for step in channel.steps)
         if values.get("viscosity") and channel.flow_given_as == "pressure":
             factor *= (channel.known_viscosity or values["viscosity"]) / values["viscosity"]
-        if factor != 1:
+        if channel.v0 and factor != 1:
             following["v0"] = channel.v0 * factor
         return following
 
@@ -379,7 +401,7 @@ def _with_rough_values(tables: dict[str, Any]) -> dict[str, Any]:
 
     tables = dict(tables)
     if "channel" in tables:
-        rough = {"radius": 1e-4, "viscosity": FLUIDS["liquid"].viscosity}
+        rough = {"radius": ROUGH_RADIUS, "viscosity": FLUIDS["liquid"].viscosity}
         tables["channel"] = filled(tables["channel"], "", rough)
     if isinstance(tables["releases"], list | tuple):
         tables["releases"] = [

@@ -142,3 +142,4 @@ class Run(Table):
     set: dict[str, Number] = {}
     uncertainty: dict[str, NonNegative] = {}
     noise: Noise | None = None
+    flow_given_as: Literal["flow_rate"] | None = None  # if the v0 in `set` was given as one

@@ -144,13 +144,7 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
     names = [receiver.name for receiver in experiment.receivers]
     trials = []
     for run, source in zip(runs, sources * (len(runs) // len(sources)), strict=True):
-        shared = {
-            name: sigma for name, sigma in experiment.uncertainty.items() if name not in run.set
-        }
-        own = experiment.with_tables(
-            recordings=(), noise=run.noise or experiment.noise, uncertainty=shared | run.uncertainty
-        )
-        own = own.replace(run.set) if run.set else own
+        own = experiment.for_recording(run)
         options = _options(own, run)
         recording = _recording(source, options)
         releases = [_from_event(_with_inlet(r, source, options), recording) for r in own.releases]

@@ -1,5 +1,6 @@
 """The concentration field, its flux (eq:7) and Green's function (eq:58)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -11,15 +12,24 @@ from mcident.channel.model import tolerance_notices
 from mcident.channel.physics.modes import Distribution, Modes
 from mcident.channel.physics.path import clock_of
 from mcident.channel.physics.tubes import branches, speeds_of
-from mcident.channel.system.basis import domain_for, fixed_modes, links_of, refine_basis
+from mcident.channel.system.basis import (
+    USELESS_ERROR,
+    domain_for,
+    fixed_modes,
+    links_of,
+    refine_basis,
+)
 from mcident.channel.system.dynamics import Dynamics, source_of
 from mcident.channel.system.schedule import march
-from mcident.errors import InputError, Notice
+from mcident.errors import ComputationError, InputError, Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import checked_times, in_unit
 from mcident.experiment.release import Release
 
 MAX_VALUES = 50_000_000
+# Multiplications for the flux in a tube with absorbing ends, which take a few seconds. Near an end
+# its error only halves when the modes are doubled, so a refinement without limit takes minutes.
+_WORK_FOR_A_FLUX = 4e9
 _CHECKED_POINTS = 4000
 
 
@@ -55,8 +65,12 @@ def _solve(
     source: Callable[[Dynamics], Array],
     measure: Callable[..., Array],
     symmetric: bool,
+    work: float = math.inf,
 ) -> Solution:
-    """measure(dynamics, state, time, r, phi, z) at each time, in a basis that is refined for it."""
+    """Return measure(dynamics, state, time, r, phi, z) at each time, in a basis refined for it.
+
+    The refinement stops before one pass through the times takes more multiplications than `work`.
+    """
     experiment = experiment.with_tables(parts=())  # they lie beyond the field
     at = checked_times(np.atleast_1d(in_unit(times, "s")), "times")
     if len(at) * points[0].size > MAX_VALUES:
@@ -69,6 +83,13 @@ def _solve(
         states = march(dynamics, source(dynamics), at)
         return np.array([measure(dynamics, x, t, *where) for t, x in zip(at, states, strict=True)])
 
+    def is_affordable(modes: Modes) -> bool:
+        if work == math.inf:
+            return True
+        fastest = speeds_of(experiment)[-1]["v0"]
+        step = Dynamics(experiment, modes).work(until / len(at), experiment.diffusion, fastest)
+        return len(at) * step <= work
+
     modes = fixed_modes(experiment, until, mirror)
     error = None
     if modes is None:
@@ -77,7 +98,8 @@ def _solve(
         tolerance = experiment.solver.tolerance
         domain = domain_for(links, until / clock_of(experiment), tolerance, mirror)
         even = symmetric and experiment.release.shape == "uniform"
-        domain = replace(domain, first=(0 if even else 4, *domain.first[1:]))
+        first = (0 if even else 4, *domain.first[1:])
+        domain = replace(domain, first=first, fits_budget=is_affordable)
         some = np.random.default_rng(0).permutation(points[0].size)[:_CHECKED_POINTS]
         sample = tuple(x.ravel()[some] for x in points)
         modes, _, error = refine_basis(
@@ -149,7 +171,17 @@ def flux(
         error = max((one.error for _, one in each if one.error is not None), default=None)
         values = np.sum([share * one.values for share, one in each], axis=0)
         return Solution(values, error, tolerance_notices(error, experiment))
-    return _solve(experiment, times, points, lambda d: source_of(d, initial), _flux, not initial)
+    work = _WORK_FOR_A_FLUX if experiment.channel.length else math.inf
+    found = _solve(
+        experiment, times, points, lambda d: source_of(d, initial), _flux, not initial, work
+    )
+    if work < math.inf and (found.error or 0.0) > USELESS_ERROR:
+        raise ComputationError(
+            "the flux changes within a thin layer at an absorbing end, which the solver cannot "
+            f"resolve within its limit of {work:.0e} multiplications; ask for points further "
+            'inside, or simulate a receiver with shape = "outlet" in a tube without channel.length'
+        )
+    return found
 
 
 def greens_function(

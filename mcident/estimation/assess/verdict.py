@@ -19,6 +19,12 @@ from mcident.experiment.parameters import Role, unit_of
 _TRADE_OFF = 0.98  # a correlation
 # A lag that leaves a misfit of this share of the signal has already halved D.
 _LARGE_MISFIT = 0.05
+_BEYOND_THE_LIMIT = {
+    "bound": "widen fit.bounds, or check the model",
+    "physical": "it cannot go further",
+    "range": "mcident searches no further by itself. Check the units and channel.fluid, or state "
+    "wider fit.bounds",
+}
 
 
 class Verdicts:
@@ -107,19 +113,22 @@ class Verdicts:
         )
 
     def _at_bound(self, k: int, estimate: Estimate) -> list[Notice]:
+        """Name the limit on which variable k rests, unless the fit is as good far from it."""
         variable = self._variables[k]
-        cause = variable.causes[int(abs(self._x[k] - variable.limits[1]) < ON_LIMIT)]
-        if (
-            not self._ranges[k].stuck
-            or cause == "range"
-            or (cause == "physical" and not self._is_narrow(k))
-        ):
+        side = int(abs(self._x[k] - variable.limits[1]) < ON_LIMIT)
+        cause = variable.causes[side]
+        inwards = self._ranges[k].ends[1 - side]
+        mismatch = self._profiler.spread.structure.mismatch  # which the limit itself may cause
+        presses = {
+            "bound": True,
+            "physical": self._is_narrow(k),
+            "range": mismatch or (inwards is not None and inwards < variable.useful / 2),
+        }
+        if not (self._ranges[k].stuck and presses[cause]):
             return []
-        remedy = (
-            "widen fit.bounds, or check the model" if cause == "bound" else "it cannot go further"
-        )
         limit = shown_value(estimate.best, estimate.unit)
-        return [Notice("at-bound", f"{variable.name} rests at its limit of {limit}; {remedy}")]
+        message = f"{variable.name} rests at its limit of {limit}; {_BEYOND_THE_LIMIT[cause]}"
+        return [Notice("at-bound", message)]
 
     def _reason_to_withhold(self, k: int, estimate: Estimate) -> str | None:
         """If a misfit is such that no interval can allow for it."""

@@ -17,6 +17,7 @@ from mcident.experiment.parameters import ANY, Kind, Role, Scales, is_heights, k
 
 MAX_VARIABLES = 2000
 MAX_JACOBIAN = 3e8  # unknowns times samples
+_BEYOND_STATED = 10.0  # the factor by which a search may pass a value that the user expects
 
 # Who set a limit: the user, physics, or the solver, whose range has to end somewhere.
 Cause = Literal["bound", "physical", "range"]
@@ -68,6 +69,28 @@ class Variable:
         return min(max(x, self.limits[0]), self.limits[1])
 
 
+def _searched_range(name: str, experiment: Experiment) -> tuple[float, float]:
+    """Return the range in which a parameter is sought, in SI units.
+
+    A stated fluid limits D. Otherwise the range is only a default, so it gives way to the user's
+    bounds and starting value.
+    """
+    kind = kind_for(name)
+    channel = experiment.channel
+    low, high = kind.reach
+    if kind.role is Role.DIFFUSION and channel.molecular_fluid:
+        return FLUIDS[channel.molecular_fluid].possible
+    if kind.role is Role.DIFFUSION and channel.profile == "plug":
+        high = math.inf  # an axial dispersion grows with the size of the vessel
+    if kind.reach == ANY:
+        return ANY
+    stated = (*experiment.fit.bounds.get(name, ()), experiment.get(name) or 0.0)
+    for value in (value for value in stated if 0 < value < math.inf):
+        low = min(low, value / _BEYOND_STATED)
+        high = max(high, value * _BEYOND_STATED)
+    return low, high
+
+
 def bounded(
     label: str,
     name: str,
@@ -80,7 +103,7 @@ def bounded(
     kind = kind_for(name)
     fluid = experiment.channel.molecular_fluid
     ranges: dict[Cause, tuple[float, float]] = {
-        "range": FLUIDS[fluid].possible if fluid and kind.role is Role.DIFFUSION else kind.reach,
+        "range": _searched_range(name, experiment),
         "physical": kind.limits(scales),
         "bound": experiment.fit.bounds.get(name, ANY),
     }

@@ -15,6 +15,7 @@ from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.features import Outline, outline
 from mcident.estimation.prepare.observations import Trace
 from mcident.estimation.prepare.variables import direction, having
+from mcident.estimation.search.timing import has_times_to_find, placed_in_time
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, split_name, with_role
 from mcident.experiment.release import Release
@@ -181,4 +182,8 @@ class Aligner:
     def __call__(self, x: Array) -> Candidate:
         """The aligned point, and the cost that a small further alignment would leave."""
         x = self.scaled(self._stretched(self.objective.clipped(x)))
-        return Candidate(x, self.remaining_cost(x))
+        points = [x]
+        if has_times_to_find(self.data.experiments[0], self.sought):
+            points.append(placed_in_time(self.objective, x, self.sought))
+        candidates = (Candidate(point, self.remaining_cost(point)) for point in points)
+        return min(candidates, key=lambda candidate: candidate.cost)

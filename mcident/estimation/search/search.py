@@ -1,25 +1,32 @@
 """Starting values from the data alone, in every basin that may hold the best fit."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+
+import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.errors import ComputationError
 from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.prepare.variables import Variable, moved_to
-from mcident.estimation.search.basins import Basins, cheapest, is_promising
+from mcident.estimation.prepare.variables import Variable, direction, moved_to
+from mcident.estimation.search.alignment import Candidate, faster
+from mcident.estimation.search.basins import Basins, cheapest, is_as_good, is_promising
 from mcident.estimation.search.guess import first_guess
 from mcident.estimation.search.places import Atlases, Locator, can_locate
 from mcident.estimation.search.sweeps import Sweeps
 from mcident.estimation.search.taylor import OtherRoot, alpha_of, other_root
+from mcident.estimation.search.timing import has_times_to_find, placed_in_time
 from mcident.estimation.search.twins import twins
 from mcident.experiment.parameters import Role, kind_for, with_role
 
 _DESCENTS = 3  # from the best trial shapes
 _OTHER_SHAPE = 1.5  # in some coordinate, between trial shapes that get a descent each
 _OTHER_BASIN = 0.6  # the same, for a value that the registry names as a basin of its own
-_UNALIGNED = 3.0  # the factor on the cost of a twin, which is not laid over the data first
+_UNALIGNED = 3.0  # extra cost allowed to a mirror solution, since it has not been aligned yet
 _FAR_OFF = 10.0  # times the best cost
+# E-folds of time. The steps are half the relative width of a Taylor peak at alpha = 10.
+_STRETCHES = np.linspace(-1.6, 1.6, 41)
 _MIXED_ALPHA = 0.5  # from here on the place hardly shows, and the atlas ends
 
 
@@ -53,6 +60,37 @@ def _from_named_basins(sweeps: Sweeps, basins: Basins, x: Array) -> None:
             start = sweeps.walk(trial, sweeps.diffusion)
             if start.cost < float("inf") and basins.apart(start.x, basins.started, _OTHER_BASIN):
                 basins.descend(start.x)
+
+
+def _from_other_times(sweeps: Sweeps, basins: Basins) -> None:
+    """Place several releases in time anew, now that a descent has found the pulses' shape.
+
+    A release whose time is known may have been laid on another one's pulse, so the flow is also
+    tried faster and slower.
+    """
+    objective = basins.objective
+    if not has_times_to_find(objective.data.experiments[0], sweeps.sought):
+        return
+    # A Taylor peak that arrives e times as soon keeps its width if D is e times as small.
+    pace = direction(objective.variables, faster(sweeps.sought))
+    pace -= sweeps.diffusion * pace.any()
+    for _release in objective.data.experiments[0].releases:
+        before = basins.best
+        if basins.explained:
+            return
+        trials = []
+        for stretch in _STRETCHES if pace.any() else [0.0]:
+            with suppress(ComputationError):  # it lies beyond the solver
+                x = objective.clipped(before.x + stretch * pace)
+                x = placed_in_time(objective, x, sweeps.sought)
+                trials.append(Candidate(x, sweeps.align.remaining_cost(x)))
+        started: list[Array] = []
+        for x, _ in sorted(trials, key=lambda trial: trial.cost):
+            if len(started) < _DESCENTS and basins.apart(x, started, _OTHER_SHAPE):
+                started.append(x)
+                basins.descend(x)
+        if is_as_good(before.cost, basins.best.cost):
+            return
 
 
 def _from_twins(basins: Basins, sought: set[str]) -> None:
@@ -95,6 +133,7 @@ def search(objective: Objective, atlases: Atlases) -> Found:
         _from_named_basins(sweeps, basins, basins.best.x if far_off else shaped.x)
     if not basins.found:
         raise ComputationError("the solver can follow no shape of this rig; check its sizes")
+    _from_other_times(sweeps, basins)
     _from_twins(basins, sweeps.sought)
     roots = [other_root(basins, name) for name in with_role(sorted(sweeps.sought), Role.DIFFUSION)]
     return Found(

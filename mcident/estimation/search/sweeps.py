@@ -24,7 +24,7 @@ _DISTANCE_STRIDE = 0.7  # e-folds
 _MAX_STRIDES = 12
 _WORTH_A_STRIDE = 0.97  # of the cost
 _ANGLES = 0.2 + np.arange(8) * np.pi / 4  # off the axes, on which a mirror image has no slope
-_SCANNED = 24  # distances, or times, at which one of several releases is tried
+_SCANNED = 24  # distances at which one of several releases is tried
 
 
 class Sweeps:
@@ -142,13 +142,11 @@ class Sweeps:
         return cheapest([best, found])
 
     def releases(self, best: Candidate) -> Candidate:
-        """Each of several releases along the tube and in time."""
+        """Each of several releases along the tube."""
         experiment = self.objective.data.experiments[0]
         for release in experiment.releases if len(experiment.releases) > 1 else ():
             if (name := release.parameter("z")) in self.sought:
                 best = self._scanned(best, name, 2 * _DISTANCE_STRIDE)
-            if (name := release.parameter("time")) in self.sought:
-                best = self._scanned(best, name, _SCANNED / 4)  # in widths of the pulse
         return best
 
     def shapes(self, best: Candidate) -> Candidate:

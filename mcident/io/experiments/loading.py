@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from mcident.errors import InputError
-from mcident.experiment.channel import Channel
+from mcident.experiment.channel import ROUGH_RADIUS, Channel
 from mcident.experiment.experiment import NAMED_LISTS, Experiment
 from mcident.experiment.release import Release
 from mcident.experiment.settings import DataOptions
@@ -24,22 +24,41 @@ from mcident.io.quantities.units import Measured
 _MAX_BYTES = 32 * 2**20
 
 
+def _speed_to_v0(values: dict[str, Any], channel: dict[str, Any], place: str) -> str | None:
+    """Turn a mean speed or a flow rate among these values into v0, and return the key it had."""
+    forms = [key for key in ("v0", *SPEEDS) if key in values]
+    if len(forms) > 1:
+        raise InputError(f"{place}: give only one of {' and '.join(forms)}")
+    if not forms or (key := forms[0]) == "v0":
+        return None
+    tube = {name: channel[name] for name in ("radius", "profile") if name in channel}
+    tube["radius"] = values.get("radius", tube.get("radius", ROUGH_RADIUS))
+    given = converted_value(values.pop(key), SPEEDS[key], key)
+    values["v0"] = v0 = Channel(**tube, **{key: given}).v0 or 0.0
+    if isinstance(given, Measured):
+        values["v0"] = Measured(v0)
+        values["v0"].sigma = v0 * given.sigma / (given or 1.0)
+    return key
+
+
+def _tables_in(document: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    """Return the tables of a list. Whatever else stands there is left for validation to refuse."""
+    listed = document.get(key)
+    return [one for one in listed if isinstance(one, dict)] if isinstance(listed, list) else []
+
+
 def _speeds_to_v0(document: dict[str, Any]) -> None:
     """A recording or a step may state its flow in any of the ways that the channel may."""
     channel = document.get("channel")
-    runs = document.get("recordings")
     if not isinstance(channel, dict):
         return
-    tube = {key: channel[key] for key in ("radius", "profile") if key in channel}
-    sets = [run.get("set") for run in runs if isinstance(run, dict)] if type(runs) is list else []
-    steps = channel["steps"] if isinstance(channel.get("steps"), list) else []
-    for values in (v for v in (*sets, *steps) if isinstance(v, dict)):
-        for key in SPEEDS.keys() & values.keys() if "v0" not in values else ():
-            given = converted_value(values.pop(key), SPEEDS[key], key)
-            values["v0"] = v0 = Channel(**tube, **{key: given}).v0 or 0.0
-            if isinstance(given, Measured):
-                values["v0"] = Measured(v0)
-                values["v0"].sigma = v0 * given.sigma / (given or 1.0)
+    for step in _tables_in(channel, "steps"):
+        if _speed_to_v0(step, channel, "channel.steps") == "flow_rate":
+            step["flow_given_as"] = "flow_rate"
+    for run in _tables_in(document, "recordings"):
+        own = run.get("set")
+        if isinstance(own, dict) and _speed_to_v0(own, channel, "recordings.set") == "flow_rate":
+            run["flow_given_as"] = "flow_rate"
 
 
 def _releases(document: dict[str, Any]) -> list[Any]:

@@ -11,6 +11,8 @@ _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\
 _FACTOR = r"\(?(?:1|[^\W\d¹²³]+|°[CF]?|%)(?:(?:\^|\*\*)\(?-?\d(?:\.\d+)?\)?|⁻?[¹²³]|-?\d)?\)?"
 # pint evaluates arithmetic, so only plain products of powers reach it.
 _UNIT = re.compile(rf"/?{_FACTOR}(?:(?:\s*[*/·]\s*|\s+){_FACTOR}){{0,5}}")
+_POWER_OF_TEN = re.compile(r" ?[×x*·] ?10(?:\^([-+]?\d{1,3})|(⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]{1,3}))")
+_PLAIN_DIGITS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 # What laboratories write, and what pint calls it. An sccm is taken as a volume at the tube's state.
 _SPELLINGS = {
     r"Pa[.⋅]?s\b": "Pa s",
@@ -67,14 +69,30 @@ class Measured(float):
     sigma: float
 
 
+def _with_plain_exponent(text: str) -> str:
+    """Rewrite a power of ten as journals print it, "× 10⁻¹⁰" or "x 10^-10", as "e-10"."""
+
+    def plain(found: re.Match[str]) -> str:
+        return "e" + (found[1] or found[2]).translate(_PLAIN_DIGITS)
+
+    return _POWER_OF_TEN.sub(plain, text.replace("\N{MINUS SIGN}", "-"), count=1)
+
+
 def measured(text: str, unit: str) -> float:
-    """Like `to_si`, also for "25 ± 1 um", "(25 ± 1) um", "25 um ± 1 um" and "25 um ± 4%"."""
-    pieces = re.split(r"±|\+/-|\+-", text[:200])
+    """Return a quantity in this SI unit, as a `Measured` if it is written with its uncertainty.
+
+    The forms are "25 ± 1 um", "(25 ± 1) um", "(2.5 ± 0.1)e-5 m", "25 um ± 1 um" and "25 um ± 4%".
+    """
+    pieces = re.split(r"±|\+/-|\+-", _with_plain_exponent(text[:200]))
     if len(pieces) != 2:
-        return to_si(text, unit)
+        return to_si(_with_plain_exponent(text), unit)
     if pieces[0].lstrip().startswith("("):
-        pieces = [pieces[0].replace("(", "", 1), pieces[1].replace(")", " ", 1)]
-    first, second = (_QUANTITY.fullmatch(part.replace("\N{MINUS SIGN}", "-")) for part in pieces)
+        error, _, rest = pieces[1].partition(")")
+        shared = re.match(r"\s*([eE][-+]?\d+)", rest)
+        power = shared[1] if shared else ""
+        rest = rest[shared.end() :] if shared else rest
+        pieces = [pieces[0].replace("(", "", 1).strip() + power, f"{error.strip()}{power} {rest}"]
+    first, second = map(_QUANTITY.fullmatch, pieces)
     if not (first and second) or float(second[1]) < 0:
         raise InputError(f"cannot read '{text[:80]}'; write it like \"25 ± 1 {unit}\"")
     relative = second[2] == "%" and (bool(first[2]) or bool(unit))
