@@ -39,6 +39,6 @@ def test_matching_pursuit_finds_the_time_and_the_amount_of_a_late_release():
 )
 def test_late_releases_are_found_beside_an_unknown_flow(times, amounts):
     truth, unknown = bursts(times, amounts, ["D", "v0"])
-    result = mcident.fit(unknown.replace({"D": None, "v0": None}), noisy(truth, 0.005))
+    result = mcident.fit(unknown.replace({"D": None, "v0": None}), noisy(truth, 0.005, seed=1))
     assert "model-mismatch" not in codes(result)
     assert_recovers(result, truth, truth.fit.free[1:])  # D has two Taylor roots

@@ -181,9 +181,10 @@ class Aligner:
 
     def __call__(self, x: Array) -> Candidate:
         """The aligned point, and the cost that a small further alignment would leave."""
-        x = self.scaled(self._stretched(self.objective.clipped(x)))
-        points = [x]
+        x = self.objective.clipped(x)
+        points = [self.scaled(self._stretched(x))]
         if has_times_to_find(self.data.experiments[0], self.sought):
-            points.append(placed_in_time(self.objective, x, self.sought))
+            # The first pulse may be any release's, so the flow is also tried as it was.
+            points += [placed_in_time(self.objective, one, self.sought) for one in (points[0], x)]
         candidates = (Candidate(point, self.remaining_cost(point)) for point in points)
         return min(candidates, key=lambda candidate: candidate.cost)

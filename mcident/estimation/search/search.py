@@ -89,6 +89,7 @@ def _from_other_times(sweeps: Sweeps, basins: Basins) -> None:
             if len(started) < _DESCENTS and basins.apart(x, started, _OTHER_SHAPE):
                 started.append(x)
                 basins.descend(x)
+                basins.descend(sweeps.diffusions(x).x)
         if is_as_good(before.cost, basins.best.cost):
             return
 
