@@ -11,16 +11,38 @@ from mcident.filtering.running import Method
 def kalman_filter(
     experiment: Experiment, method: Method | None = None, *, states: int | None = None
 ) -> Any:
-    """A filter of filterpy that starts at time 0, and steps by `sampling.interval`.
+    """Return the rig as one of filterpy's Kalman filters.
 
-    Without a `method` it is a linear `KalmanFilter` at known parameters: `H @ x` gives the
-    readings, and `Q` allows for releases that were not planned. With "ekf" or "ukf" it is an
-    `ExtendedKalmanFilter` or an `UnscentedKalmanFilter` that estimates `experiment.fit.free`, which
-    it holds by name in `values` and `stderr`.
+    The filter starts at time 0, and each `predict` advances it by `sampling.interval`.
 
-    The linear filter's size is rounded up to a multiple of 32, or to `states`, so that filters of
-    different rigs can share a bank.
+    Parameters
+    ----------
+    experiment : Experiment
+        The rig, with its sampling and its noise.
+    method : {"ekf", "ukf"}, optional
+        An extended or an unscented filter, which estimates the parameters in `fit.free`. Without
+        a method the filter is linear, and takes all parameters as known.
+    states : int, optional
+        The size of the linear filter's state, for filters of different rigs that share a bank. By
+        default the size is rounded up to a multiple of 32.
 
+    Returns
+    -------
+    KalmanFilter, ExtendedKalmanFilter or UnscentedKalmanFilter
+        In the linear filter, `H @ x` gives the readings, and `Q` allows for releases that were
+        not planned. The other two hold their estimates by name in `values` and `stderr`, in SI
+        units.
+
+    Raises
+    ------
+    InputError
+        If the sampling or a needed value is missing, or the rig has something that this kind of
+        filter cannot hold.
+    ComputationError
+        If no state of a workable size follows the rig closely enough.
+
+    Examples
+    --------
     >>> kf = mcident.kalman_filter(experiment, method="ekf")
     >>> for reading in data["rx"][1:]:
     ...     kf.predict()

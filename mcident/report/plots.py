@@ -45,8 +45,28 @@ def plot(
     | ErrorRates,
     path: PathLike | None = None,
 ) -> Figure:
-    """A matplotlib figure of a result, also saved if `path` names a .png, .svg or .pdf file.
+    """Draw the picture that suits a recording or a result.
 
+    Parameters
+    ----------
+    result : Recording or a result
+        A `Recording`, `FitResult`, `Posterior`, `TrackResult`, `Diagnosis`, `ResidenceTimes`,
+        `TracerTest`, `Design` or `ErrorRates`.
+    path : str or path, optional
+        A .png, .svg or .pdf file in which to save the figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, which you may change and save again.
+
+    Raises
+    ------
+    InputError
+        If this kind of result has no picture, or the file cannot be written.
+
+    Examples
+    --------
     >>> len(mcident.plot(data).axes)
     1
     """

@@ -70,8 +70,37 @@ def plot_slices(
     *,
     z_range: tuple[float, float] | None = None,
 ) -> Figure:
-    """One y-z slice for each time, each scaled to its own peak. y points to phi = 90 degrees.
+    """Draw the concentration in a lengthwise cut through the tube, at several times.
 
+    The cut holds the axis, and its coordinate y points to phi = 90 degrees. Each picture's colours
+    are scaled to its own peak.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        The rig, with all of its values.
+    times : array_like
+        At most 400 times, in seconds.
+    path : str or path, optional
+        A .png, .svg or .pdf file in which to save the figure.
+    z_range : (float, float), optional
+        The stretch of the tube to show, in metres; by default from before the release to beyond
+        the receivers.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel for each time.
+
+    Raises
+    ------
+    InputError
+        If a value is missing, there are too many times, or the file cannot be written.
+    ComputationError
+        If the concentration cannot be computed within the limit of work.
+
+    Examples
+    --------
     >>> figure = mcident.plot_slices(link, [1.0, 2.0], "cloud.png")
     """
     at = np.atleast_1d(in_unit(times, "s"))
@@ -90,8 +119,31 @@ def animate(
     *,
     z_range: tuple[float, float] | None = None,
 ) -> None:
-    """Write the slices as an animated GIF.
+    """Write an animated GIF of the concentration in a lengthwise cut through the tube.
 
+    Each frame is a picture as `plot_slices` draws it, and is shown for 0.1 s.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        The rig, with all of its values.
+    times : array_like
+        At most 400 times, in seconds.
+    path : str or path
+        The GIF file to write.
+    z_range : (float, float), optional
+        The stretch of the tube to show, in metres; by default from before the release to beyond
+        the receivers.
+
+    Raises
+    ------
+    InputError
+        If a value is missing, there are too many times, or the file cannot be written.
+    ComputationError
+        If the concentration cannot be computed within the limit of work.
+
+    Examples
+    --------
     >>> mcident.animate(link, [1.0, 2.0], "cloud.gif")
     """
     at = np.atleast_1d(in_unit(times, "s"))

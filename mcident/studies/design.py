@@ -32,11 +32,24 @@ _FINER_POINTS = 8
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(ResultTable):
-    """Each row holds the varied settings, each parameter's `_stderr`, and their `score`.
+    """The predicted errors of an experiment, over a range of its settings.
 
-    `best` holds the settings with the lowest score, `experiment` has them applied, and `stderr` is
-    the prediction there: None for what cannot be known. `observed` is the root mean square error
-    of simulated fits there, if any were asked for.
+    Each row of the table holds the varied settings, a column `<name>_stderr` for each free
+    parameter, and the `score` that combines these errors. A lower score is better.
+
+    Attributes
+    ----------
+    best : mapping of str to float
+        The settings with the lowest score, in SI units.
+    experiment : Experiment
+        The experiment with those settings.
+    stderr : mapping of str to float or None
+        Each parameter's predicted standard error at those settings, in SI units. It is None for a
+        parameter that the data could not tell.
+    observed : mapping of str to float or None
+        Each parameter's root mean square error in the simulated fits that `check` asked for.
+    warnings : tuple of Notice
+        What limits the prediction, such as a best setting at the end of its range.
     """
 
     best: Mapping[str, float]
@@ -201,15 +214,53 @@ def design(
     workers: Workers | None = None,
     progress: Progress | None = None,
 ) -> Design:
-    """Predict the errors of `experiment.fit.free`, taking the experiment's values as the truth.
+    """Predict the standard errors of a planned experiment, and find the settings that lower them.
 
-    `vary` maps settings to (low, high). They are mapped on `points` values each, and then on a
-    finer grid round the best. The score is the root mean square relative error of the `targets`, by
-    default all but gains and baselines. `check` simulated recordings are fitted at the optimum.
+    The experiment's values are taken as the truth. The prediction is the Cramér-Rao bound, or for
+    the noise model "particles" the error of the weighted fit. Settings are scored by the root mean
+    square of the targets' relative errors.
 
-    `over` maps what is not known yet, such as "release.r", to (low, high). Errors and scores are
-    then the mean over that region, or the `worst` in it.
+    Parameters
+    ----------
+    experiment : Experiment
+        The rig, with a value for each free parameter, its sampling, and the size of its noise.
+    vary : mapping of str to (low, high), optional
+        The settings to choose, such as "rx.z" or "flow_rate". Each end of a range is a number in
+        SI units or a string with a unit.
+    targets : sequence of str, optional
+        The free parameters whose errors count; by default all but gains and baselines.
+    over : mapping of str to (low, high), optional
+        The ranges of what is not known yet, such as "release.r". Errors and scores are then the
+        mean over three values of each range.
+    worst : bool
+        Take the largest error over those ranges, in place of the mean.
+    points : int
+        The number of values to try for each setting, before a finer grid round the best.
+    check : int
+        The number of simulated recordings to fit at the best settings. Only such fits reveal a
+        second solution.
+    seed : int
+        The seed of those recordings' noise.
+    workers : Workers, optional
+        Where the work runs; by default on all local cores.
+    progress : callable, optional
+        Is called with the number of tasks that are done, and the number in all.
 
+    Returns
+    -------
+    Design
+        The errors at each combination of settings, and the best of them.
+
+    Raises
+    ------
+    InputError
+        If a value, the sampling or the size of the noise is missing, a name or a range is wrong,
+        or there are more than 10,000 combinations.
+    ComputationError
+        If the model cannot be solved at some setting.
+
+    Examples
+    --------
     >>> best = mcident.design(experiment, {"rx.z": (0.1, 0.5)}, points=3, targets=["v0"]).best
     >>> best["rx.z"]
     0.5

@@ -37,13 +37,21 @@ _BLOCK = 50  # symbols, over which errors are counted to see whether they come i
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorRates(ResultTable):
-    """Rows of the `swept` settings, `detector`, `knowledge`, `errors`, `symbols` and `rate`.
+    """A link's simulated error rates, with a row for each setting, detector and knowledge.
 
-    `rate` is that of symbols, and `low` and `high` bound it with 95% confidence. `bit_error_rate`
-    is for a Gray code, and `information` is the mutual information between what is sent and
-    decided, in bits per second. `analytic` is the threshold detector's exact rate. `lost` counts
-    the frames whose pilots were not found, which are decoded as zeros. Several senders have a row
-    each, by `release`.
+    With several senders each has its own rows, and the column `release` names it. Beside the swept
+    settings, `detector` and `knowledge`, the columns are:
+
+    - `errors`, `symbols` and their ratio `rate`, whose 95% interval runs from `low` to `high`;
+    - `bit_error_rate`, if the symbols carry a Gray code;
+    - `information`, the mutual information between sent and decoded symbols, in bits per second;
+    - `analytic`, the threshold detector's calculated error rate, where it can be calculated;
+    - `lost`, the number of frames whose pilots were not found. These are decoded as zeros.
+
+    Attributes
+    ----------
+    swept : tuple of str
+        The names of the swept settings, whose columns are in SI units.
     """
 
     swept: tuple[str, ...]
@@ -217,13 +225,48 @@ def error_rates(
     workers: Workers | None = None,
     progress: Progress | None = None,
 ) -> ErrorRates:
-    """Send at least `symbols` random symbols from each release at each combination of settings.
+    """Simulate random transmissions over a link, and count each detector's errors.
 
-    They go in frames with the experiment's pilots, by default 32 of them and 1000 symbols. The
-    detectors know the "true" channel, or one "estimated" from each frame's pilots. All see the same
-    recordings. They are by default the four fixed ones for on-off keying from one sender, and else
-    "adaptive".
+    The symbols are sent in frames with the experiment's pilots and message length, by default 32
+    pilots and 1000 symbols. All detectors decode the same recordings.
 
+    Parameters
+    ----------
+    experiment : Experiment
+        The link, with all of its values, its sampling and its noise.
+    sweep : mapping of str to sequence, optional
+        The values to try for each setting, such as "release.symbol_interval". Each is a number in
+        SI units or a string with a unit. Every combination is simulated.
+    detectors : sequence of str, optional
+        Any of "adaptive", "viterbi", "dfe", "mmse" and "threshold". The default is the last four
+        for one sender with on-off keying, and "adaptive" for any other link.
+    knowledge : sequence of str
+        With "true" the detectors are told the channel, and with "estimated" they learn it from
+        each frame's pilots. Both may be listed.
+    symbols : int
+        The least number of symbols that each sender sends at each combination of settings.
+    seed : int
+        The seed of the symbols and of the noise.
+    workers : Workers, optional
+        Where the work runs; by default on all local cores.
+    progress : callable, optional
+        Is called with the number of tasks that are done, and the number in all.
+
+    Returns
+    -------
+    ErrorRates
+        A table of the error rates and their intervals.
+
+    Raises
+    ------
+    InputError
+        If a value or the sampling is missing, a setting is unknown, a detector does not suit the
+        link, or there are more than 10,000 combinations.
+    ComputationError
+        If the model cannot be solved at some setting.
+
+    Examples
+    --------
     >>> long = link.replace(release={**link.release.model_dump(), "message_length": 200})
     >>> mcident.error_rates(long, detectors=["dfe"], symbols=200)["rate"]
     [0.0]
