@@ -1,8 +1,11 @@
-"""Whole jobs, in units of one dense eigendecomposition of a 1040 x 1040 matrix on one thread.
+"""Time whole jobs, in seconds and in solves by the paper's method.
 
-The cases are those of the acceptance suite, if its folder lies beside the project.
+The first table is that of docs/performance.md. Its jobs use the files of the tutorials and of
+datasets/, so anyone can run them. With `--acceptance`, a second table times cases of the acceptance
+suite, whose folder must lie beside the project.
 """
 
+import argparse
 import compileall
 import json
 import subprocess
@@ -17,8 +20,11 @@ import mcident
 from mcident.channel.engines.plume.table import forget_tables
 from mcident.channel.engines.tabulated.plan import forget
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-JOBS = {
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+REPEATS = 3
+
+ACCEPTANCE_JOBS = {
     "simulate": ["place-fast-flow"],
     "fit": [
         "fit-taylorgram", "fit-flow-dominant", "fit-particles-point", "place-ideal-point-fit",
@@ -28,24 +34,30 @@ JOBS = {
     "track": ["track-pump-step", "place-ideal-point-track"],
     "detect": ["salt-100ms-pump2-0", "link-line-4-pumps-1"],
 }  # fmt: skip
-COMMANDS = [
-    ("fit", "fit-taylorgram"),
-    ("fit", "sturdy-front-as-pulse"),
-    ("fit", "sturdy-turbulent"),
-    ("fit", "lab-axial-dispersion"),
-    ("diagnose", "diagnose-bubble"),
-    ("diagnose", "diagnose-wall"),
-]
+ACCEPTANCE_COMMANDS = {
+    "fit": ["fit-taylorgram", "sturdy-front-as-pulse", "sturdy-turbulent", "lab-axial-dispersion"],
+    "diagnose": ["diagnose-bubble", "diagnose-wall"],
+}
 
 
-def case(name):
+def tutorial(name, experiment, data):
+    folder = ROOT / "docs/tutorials" / name
+    return folder / experiment, folder / data
+
+
+def dataset(name):
+    folder = ROOT / "datasets" / name
+    return folder / "experiment.toml", folder / "data.csv"
+
+
+def acceptance_case(name):
     folder = next(SHARED.glob(f"*/{name}"))
     data = json.loads((folder / "check.json").read_text()).get("file", "data.csv")
     return folder / "experiment.toml", folder / data
 
 
-def job(verb, name):
-    file, data = case(name)
+def call(verb, file, data):
+    """Return the work of one Python function, with its files read beforehand."""
     experiment = mcident.load(file)
     if verb == "simulate":
         return partial(mcident.simulate, experiment)
@@ -53,8 +65,14 @@ def job(verb, name):
     return partial(getattr(mcident, verb), experiment, recording)
 
 
-def long_taylorgram():
-    """`diagnose` of a simulated one with an undeclared lag, in 40,000 samples."""
+def command(verb, file, data):
+    """Return the work of one whole command, in a process of its own."""
+    words = [sys.executable, "-m", "mcident", verb, file, data]
+    return partial(subprocess.run, words, capture_output=True, check=False)
+
+
+def long_diagnosis():
+    """Return the work of diagnosing a Taylor peak with an undeclared lag, in 40,000 samples."""
     rig = mcident.load(Path(mcident.__file__).parent / "io/templates/taylor.toml")
     truth = rig.replace(
         {"uv.lag": 4.0}, sampling={"interval": 0.0075, "duration": 300}, noise={"sigma": 0.2}
@@ -62,29 +80,62 @@ def long_taylorgram():
     return partial(mcident.diagnose, rig, mcident.simulate(truth, noise=True))
 
 
+def manual_jobs():
+    """Yield the label and the work of each job whose files come with the project."""
+    peak = tutorial("taylor", "capillary.toml", "run1.csv")
+    slow_sensor = tutorial("taylor", "capillary.toml", "run2.csv")
+    reactor = tutorial("reactor", "reactor.toml", "tracer.csv")
+    source = tutorial("locate", "three.toml", "counts.csv")
+    yield "Fit the tutorial's Taylor peak", call("fit", *peak)
+    yield "The same as a whole command", command("fit", *peak)
+    yield "Diagnose the tutorial's slow sensor", call("diagnose", *slow_sensor)
+    yield "Diagnose a slow sensor in 40,000 samples", long_diagnosis()
+    yield "Fit the tutorial's reactor", call("fit", *reactor)
+    yield "Locate the tutorial's source", call("fit", *source)
+    for verb, name in [
+        ("fit", "flow-dominant-uniform-gaussian"),
+        ("fit", "mixed-point-particles"),
+        ("track", "drifting-pump"),
+        ("detect", "drifting-pump"),
+    ]:
+        yield f"`{verb}` of `datasets/{name}`", call(verb, *dataset(name))
+
+
+def acceptance_jobs():
+    """Yield the label and the work of each job from the acceptance suite."""
+    for verb, names in ACCEPTANCE_JOBS.items():
+        for name in names:
+            yield f"`{verb}` of `{name}`", call(verb, *acceptance_case(name))
+    for verb, names in ACCEPTANCE_COMMANDS.items():
+        for name in names:
+            yield f"The whole command `{verb}` of `{name}`", command(verb, *acceptance_case(name))
+
+
 def forget_all():
     forget()
     forget_tables()
 
 
-def main():
-    unit = solve_by_the_paper()
-
-    def row(label, work, before=forget_all):
+def print_times(jobs, solve):
+    print_header("Job", "Seconds", f"Solves of {solve:.2f} s")
+    for label, work in jobs:
         work()  # imports and compilation
-        taken = seconds(work, 3, before)
-        print_row(label, f"{taken:.2f}", f"{taken / unit:.2f}")
+        taken = seconds(work, REPEATS, forget_all)
+        print_row(label, f"{taken:.2f}", f"{taken / solve:.2f}")
 
-    print_header("Job", "Seconds", f"Solves of {unit:.2f} s")
-    for verb, names in JOBS.items() if SHARED.exists() else ():
-        for name in names:
-            row(f"`{verb}` of `{name}`", job(verb, name))
-    row("`diagnose` of a taylorgram of 40,000 samples", long_taylorgram())
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--acceptance", action="store_true", help="also time the acceptance cases")
+    acceptance = parser.parse_args().acceptance
+    if acceptance and not SHARED.exists():
+        parser.error(f"the acceptance cases are not in {SHARED}")
+
     compileall.compile_dir(Path(mcident.__file__).parent, quiet=1)  # as an installation does
-    for verb, name in COMMANDS if SHARED.exists() else ():
-        words = [sys.executable, "-m", "mcident", verb, *case(name)]
-        run = partial(subprocess.run, words, capture_output=True, check=False)
-        row(f"the whole command `{verb}` of `{name}`", run, list)
+    solve = solve_by_the_paper()
+    print_times(manual_jobs(), solve)
+    if acceptance:
+        print_times(acceptance_jobs(), solve)
 
 
 if __name__ == "__main__":
