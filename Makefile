@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 DEMO = datasets/mixed-point-particles
 
-.PHONY: demo test lint floors benchmark
+.PHONY: demo test lint docs tutorials floors benchmark
 
 demo: .venv/.has-mcident
 	mkdir -p out
@@ -18,6 +18,15 @@ lint: .venv/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual as a site in out/site. A warning, such as a broken link, is an error.
+docs: .venv/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --config-file .mkdocs.yml
+
+# Renews the output and the pictures that the manual shows.
+tutorials: .venv/.has-mcident
+	$(BIN)/python docs/scripts/transcripts.py
+	$(BIN)/python docs/scripts/draw_rig.py
 
 # A fit with the oldest versions that pyproject.toml allows.
 floors:

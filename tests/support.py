@@ -1,5 +1,6 @@
 """Small rigs for the tests: 200 um of travel in a tube of radius 100 um, at 50 um/s."""
 
+import importlib.util
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,13 @@ SECTION = {"name": "rx", "shape": "section", "z": 3e-4, "length": 5e-5}
 OUTLET = {"name": "rx", "shape": "outlet", "z": 3e-4}
 BOX = {"name": "rx", "shape": "box", "r": 5e-5, "z": 3e-4, "side": 4e-5}
 PROBE = {"name": "rx", "shape": "point", "r": 5e-5, "z": 3e-4, "volume": 8e-15}
+
+
+def script(path):
+    """Import a script that lies outside the package, by its path from the project's root."""
+    spec = importlib.util.spec_from_file_location("script", ROOT / path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
 
 
 def rig(alpha=0.1, release=UNIFORM, receiver=SECTION, channel=None, free=(), **tables):

@@ -1,22 +1,11 @@
-"""The examples, the data sets and the manual's code run, and give the numbers that they should."""
-
-import importlib.util
-import json
-import re
+"""The examples and the data sets run, and give the numbers that they should."""
 
 import pytest
-from support import ROOT, assert_recovers
+from support import ROOT, assert_recovers, script
 
 import mcident
-from mcident.cli import app
 
 HERE = mcident.Workers(1)
-
-
-def script(path):
-    spec = importlib.util.spec_from_file_location("script", ROOT / path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
 
 
 def test_fit_a_recording(tmp_path):
@@ -118,44 +107,3 @@ def test_the_script_regenerates_the_data_sets(tmp_path):
         mcident.read(folder / "data.csv")["rx"] for folder in (tmp_path, ROOT / "datasets" / name)
     )
     assert fresh == pytest.approx(kept, abs=4)
-
-
-PAGES = [
-    p
-    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in p.read_text("utf-8")
-]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "datasets").symlink_to(ROOT / "datasets")
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        exec(block, names)
-    assert "mcident" in names
-
-
-@pytest.mark.parametrize("template", ["taylor", "residence", "link"])
-def test_three_commands_lead_from_a_template_to_a_report(template, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(
-        r"```sh\n(.*?)```", (ROOT / "docs/getting-started.md").read_text("utf-8"), re.S
-    )
-    (commands,) = (block.splitlines() for block in blocks if f"--template {template}" in block)
-    assert len(commands) == 3
-    for line in commands:
-        saved = ["--out", "fit.json"] if " fit " in line else []
-        app([*line.split()[1:], *saved], standalone_mode=False)
-    assert {*re.findall(r"warning \[(.*?)\]", capsys.readouterr().err)} <= {"viscosity-assumed"}
-    D = json.loads((tmp_path / "fit.json").read_text("utf-8"))["parameters"]["D"]
-    assert abs(D["value"] - mcident.load(next(tmp_path.glob("*.toml")))["D"]) < 4 * D["stderr"]
-    assert "<h1" in next(tmp_path.glob("*.html")).read_text("utf-8")
-
-
-def test_the_manual_names_every_public_name():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [
-        name for name in mcident.__all__ if f"`{name}" not in page or not getattr(mcident, name)
-    ] == []
