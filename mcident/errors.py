@@ -2,6 +2,49 @@
 
 from dataclasses import dataclass
 
+ALARM = "alarm"
+NOTE = "note"
+
+# The level of every warning code, in alphabetical order. An alarm says that a number may be wrong.
+# A note says what was assumed or allowed for. docs/warnings.md explains each code.
+LEVELS = {
+    "at-bound": ALARM,
+    "correlated-noise": NOTE,
+    "cut-short": ALARM,
+    "dead-time": NOTE,
+    "excess-noise": NOTE,
+    "filter-diverged": ALARM,
+    "filter-inconsistent": ALARM,
+    "floor": NOTE,
+    "flow-disagrees": ALARM,
+    "growing-noise": NOTE,
+    "implausible": ALARM,
+    "missing-times": NOTE,
+    "model-mismatch": ALARM,
+    "no-reading": NOTE,
+    "no-samples": NOTE,
+    "no-signal": ALARM,
+    "not-converged": ALARM,
+    "not-identifiable": ALARM,
+    "not-laminar": ALARM,
+    "outside-range": ALARM,
+    "repeated-times": ALARM,
+    "rough-error-bars": NOTE,
+    "sample-sheet": ALARM,
+    "saturated": NOTE,
+    "second-solution": ALARM,
+    "secondary-flow": ALARM,
+    "slight-skew": NOTE,
+    "spikes": NOTE,
+    "time-columns-differ": ALARM,
+    "time-unit-assumed": NOTE,
+    "tolerance-not-met": ALARM,
+    "trade-off": NOTE,
+    "unexplained": ALARM,
+    "unreliable": ALARM,
+    "viscosity-assumed": NOTE,
+}
+
 
 class InputError(Exception):
     """A file, argument or setting is wrong. The message names the place and the remedy."""
@@ -13,7 +56,26 @@ class ComputationError(Exception):
 
 @dataclass(frozen=True)
 class Notice:
-    """A warning that travels with a result. `code` is stable; `message` is for people."""
+    """A warning that travels with a result.
+
+    Attributes
+    ----------
+    code : str
+        A stable name for the kind of warning, such as "model-mismatch".
+    message : str
+        What happened and what to do about it, for people to read.
+    level : {"alarm", "note"}
+        An alarm says that a number may be wrong. A note says what was assumed or allowed for.
+        The default is the level of the code, and "alarm" for a code that mcident does not know.
+    """
 
     code: str
     message: str
+    level: str = ""
+
+    def __post_init__(self) -> None:
+        if self.level not in (ALARM, NOTE):
+            object.__setattr__(self, "level", LEVELS.get(self.code, ALARM))
+
+    def __str__(self) -> str:
+        return f"{self.level} [{self.code}]: {self.message}"

@@ -4,7 +4,7 @@ import math
 
 from mcident._types import Array
 from mcident.channel.physics.regime import regime
-from mcident.errors import Notice
+from mcident.errors import NOTE, Notice
 from mcident.estimation.assess.ranges import ON_LIMIT
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.variables import Variable
@@ -109,4 +109,5 @@ def other_root_notice(name: str, best: float, other: float) -> Notice:
         f"{name} = {other:.3g} m^2/s gives nearly the same peak (the other Taylor root). "
         f"{best:.3g} m^2/s is chosen as the more plausible value; if that is wrong, state "
         "channel.fluid or fit.bounds",
+        NOTE,
     )
