@@ -10,6 +10,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError, Notice
+from mcident.experiment.sparse_signals import SparseSignals, at_times
 from mcident.experiment.table import suggest
 
 _OVERLOAD = 9e36  # SCPI writes 9.9e37, and netCDF fills with 9.97e36
@@ -36,6 +37,17 @@ class Event(NamedTuple):
     text: str
 
 
+class ClockTime(NamedTuple):
+    """A reading of a logger's clock: `seconds` since the start of `date`, which is as written.
+
+    Without a date, `daily` says whether the clock starts again at midnight.
+    """
+
+    seconds: float
+    date: str = ""
+    daily: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """Named signals on common times in seconds. NaN marks a missing sample.
@@ -54,25 +66,35 @@ class Recording:
     units: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     events: tuple[Event, ...] = field(default=(), kw_only=True)
     united: bool = field(default=False, kw_only=True)  # whether its times are such a union
+    origin: ClockTime | None = field(default=None, kw_only=True)  # the file's clock at time 0
 
     def __post_init__(self) -> None:
         time = checked_times(self.time, self.source)
-        signals = {
-            name: np.asarray(getattr(y, "magnitude", y), dtype=float)
-            for name, y in self.signals.items()
-        }
-        for name, values in signals.items():
-            if values.shape != time.shape:
-                raise InputError(f"{self.source}: '{name}' needs one value for each time")
-            if np.isinf(values).any():
-                raise InputError(f"{self.source}: '{name}' is infinite; use NaN for a gap")
-            if (codes := _overload_codes(values)).any():
-                signals[name] = np.where(codes, np.nan, values)
-                self._warn_of_codes(name, time[codes], values[codes])
-            elif np.any(np.abs(values) > _LARGEST):
-                raise InputError(f"{self.source}: '{name}' exceeds {_LARGEST:g}; scale it down")
+        signals: Mapping[str, Array]
+        if isinstance(self.signals, SparseSignals):
+            samples = {
+                name: (indices, self._checked(name, time[indices], values))
+                for name, (indices, values) in self.signals.samples.items()
+            }
+            signals = SparseSignals(len(time), samples)
+        else:
+            signals = {name: self._checked(name, time, y) for name, y in self.signals.items()}
         object.__setattr__(self, "time", time)
         object.__setattr__(self, "signals", signals)
+
+    def _checked(self, name: str, time: Array, signal: Any) -> Array:
+        """Return a signal as floats, with NaN in place of overload codes."""
+        values = np.asarray(getattr(signal, "magnitude", signal), dtype=float)
+        if values.shape != time.shape:
+            raise InputError(f"{self.source}: '{name}' needs one value for each time")
+        if np.isinf(values).any():
+            raise InputError(f"{self.source}: '{name}' is infinite; use NaN for a gap")
+        if (codes := _overload_codes(values)).any():
+            self._warn_of_codes(name, time[codes], values[codes])
+            return np.where(codes, np.nan, values)
+        if np.any(np.abs(values) > _LARGEST):
+            raise InputError(f"{self.source}: '{name}' exceeds {_LARGEST:g}; scale it down")
+        return values
 
     def _warn_of_codes(self, name: str, times: Array, codes: Array) -> None:
         message = (
@@ -115,15 +137,15 @@ class Recording:
                 f"{self.source}: no sample lies between {start:g} and {stop:g} s; the data run "
                 f"from {self.time[0]:g} to {self.time[-1]:g} s, so change the window"
             )
-        signals = {name: y[keep] for name, y in self.signals.items()}
+        signals = at_times(self.signals, keep)
         events = tuple(event for event in self.events if start <= event.time <= stop)
         return replace(self, time=self.time[keep], signals=signals, events=events)
 
     def matched(self, names: Sequence[str], in_order: bool = False) -> Array:
         """The signals of these receivers, shape (samples, receivers)."""
-        columns = list(self.signals.values())
-        found = match_columns(list(self.signals), names, self.source, in_order)
-        return np.column_stack([columns[i] for i in found])
+        columns = list(self.signals)
+        found = match_columns(columns, names, self.source, in_order)
+        return np.column_stack([self.signals[columns[i]] for i in found])
 
 
 def match_columns(
