@@ -156,21 +156,7 @@ class Tracker:
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, for `Tracker.load`."""
-        document = {
-            "format": _FORMAT,
-            "kind": _KIND,
-            "version": __version__,
-            "experiment": to_document(self.experiment),
-            "method": self._method,
-            "rank": self._rank,
-            "time": self._time,
-        }
-        if self._filter:
-            start = {name: self._filter.experiment[name] for name in self.experiment.fit.free}
-            document |= {"start": start, **self._filter.stored()}
-        else:
-            document["kept"] = asdict(self._kept)
-        write_text(path, to_json(document, None) + "\n")
+        write_text(path, to_json(stored_state(self), None) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Tracker":
@@ -188,6 +174,23 @@ class Tracker:
             tracker._filter = RunningFilter(started, tracker._method, tracker._rank, setup)
             tracker._filter.restore(stored, tracker._time)
         return tracker
+
+
+def stored_state(tracker: Tracker) -> dict[str, Any]:
+    """Return the document that `Tracker.save` writes. `Tracker.load` ignores keys added to it."""
+    document = {
+        "format": _FORMAT,
+        "kind": _KIND,
+        "version": __version__,
+        "experiment": to_document(tracker.experiment),
+        "method": tracker._method,
+        "rank": tracker._rank,
+        "time": tracker._time,
+    }
+    if tracker._filter:
+        start = {name: tracker._filter.experiment[name] for name in tracker.experiment.fit.free}
+        return document | {"start": start, **tracker._filter.stored()}
+    return document | {"kept": asdict(tracker._kept)}
 
 
 def running_filter(tracker: Tracker) -> RunningFilter | None:
