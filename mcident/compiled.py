@@ -1,20 +1,35 @@
 """Compiling with numba."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from numba import njit
+from numba.core.caching import FunctionCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+class _OptionalCache(FunctionCache):
+    """numba's cache on disk, which a full or failing disk only makes slower."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(OSError):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
 def compiled(**options: Any) -> Callable[[_Function], _Function]:
-    """Like `njit`, with a cache on disk wherever one can be written."""
+    """Return a decorator like `njit`, with a cache on disk wherever one can be written."""
 
     def decorate(function: _Function) -> Any:
-        try:
-            return njit(cache=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # a read-only install, and no home folder
-            return njit(error_model="numpy", **options)(function)
+        dispatcher: Any = njit(error_model="numpy", **options)(function)
+        with suppress(RuntimeError):  # a read-only install, and no home folder
+            dispatcher._cache = _OptionalCache(function)  # as `cache=True` sets numba's own
+        return dispatcher
 
     return decorate

@@ -3,7 +3,6 @@
 import atexit
 import errno
 import gc
-import io
 import os
 import signal
 import sys
@@ -25,8 +24,11 @@ from mcident.cli.commands.inspect import inspect
 from mcident.cli.commands.simulate import simulate
 from mcident.cli.commands.tracer_test import tracer_test
 from mcident.cli.commands.track import track
+from mcident.cli.encodings import spell_out_missing_characters
 from mcident.errors import ComputationError, InputError
 from mcident.io.files import unwritable
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -56,9 +58,8 @@ def _root(
 
 
 def main() -> None:
-    """Exits with 0 on a result, 2 on bad input, and 1 on a failed computation."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    """Run the command, and exit with 0 on a result, 2 on bad input, or 1 on a failure."""
+    spell_out_missing_characters()
     # A request to terminate is handled like Ctrl-C, which leaves no file half written.
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -73,11 +74,14 @@ def main() -> None:
         terminal.tell(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except Exception as error:
-        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
             terminal.tell(f"error: {unwritable(error.filename or 'the output', error)}")
             sys.exit(2)
         if os.environ.get("MCIDENT_TRACEBACK"):
             raise
+        if isinstance(error, MemoryError):
+            terminal.tell("error: out of memory; use less data, or allow mcident more memory")
+            sys.exit(1)
         terminal.tell(
             f"error: unexpected {type(error).__name__}: {error}. Set MCIDENT_TRACEBACK=1 to "
             "see where"

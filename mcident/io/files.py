@@ -9,6 +9,8 @@ import os
 import re
 import secrets
 import shutil
+import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,6 +22,8 @@ from mcident.errors import InputError
 PathLike = str | os.PathLike[str]
 
 MAX_BYTES = 2**30
+_CHUNK_BYTES = 2**20
+_RETRY_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0, 2.0)  # seconds
 
 _MARKS = (
     (b"\xff\xfe\0\0", "utf-32"),
@@ -43,22 +47,37 @@ class FileInMemory:
         return self.name
 
 
+def _read_at_most(file: IO[bytes], limit: int) -> bytes | None:
+    """Return the content, or None past the limit. Memory is taken only for what is there."""
+    size = os.fstat(file.fileno()).st_size
+    if size > limit:
+        return None
+    parts = [file.read(size)]
+    size = len(parts[0])
+    while size <= limit and (part := file.read(_CHUNK_BYTES)):  # a pipe states no size
+        parts.append(part)
+        size += len(part)
+    return b"".join(parts) if size <= limit else None
+
+
 def read_bytes(path: PathLike, limit: int = MAX_BYTES) -> bytes:
+    """Return a file's content. Raise `InputError` if it is unreadable, empty or over `limit`."""
     if isinstance(path, FileInMemory):
         return path.content
     try:
         with open(path, "rb") as file:
-            content = b"" if os.fstat(file.fileno()).st_size > limit else file.read(limit + 1)
-            if len(content) > limit or os.fstat(file.fileno()).st_size > limit:
-                raise InputError(f"{path}: the limit is {limit >> 20} MB; split the file")
+            content = _read_at_most(file, limit)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    if content is None:
+        raise InputError(f"{path}: the limit is {limit >> 20} MB; split the file")
     if not content.strip():
         raise InputError(f"{path}: the file is empty; check that it was saved")
     return content
 
 
 def encoding_of(content: bytes, guess: bool) -> str:
+    """Name the encoding of a text. Only with `guess` is a code page other than cp1252 tried."""
     for mark, name in _MARKS:
         if content.startswith(mark):
             return name
@@ -83,13 +102,13 @@ def encoding_of(content: bytes, guess: bool) -> str:
 
 
 def plain_line_ends(text: str) -> str:
-    """With a line feed for each line's end, and without a byte order mark."""
+    """Return the text with a line feed at each line's end, and no byte order mark."""
     text = text.lstrip("\ufeff")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def decode(content: bytes, source: object, encoding: str | None = None) -> str:
-    """Text in any common encoding, with plain line ends."""
+    """Decode text in any common encoding, and give it plain line ends."""
     try:
         text = content.decode(encoding or encoding_of(content, guess=False))
     except (UnicodeError, LookupError) as error:
@@ -103,12 +122,30 @@ def decode(content: bytes, source: object, encoding: str | None = None) -> str:
     return plain_line_ends(text)
 
 
+def is_same_file(one: PathLike, other: PathLike) -> bool:
+    """Return whether two paths name one file, which need not exist yet."""
+    try:
+        return os.path.samefile(one, other)
+    except OSError:
+        first, second = (str(Path(path).resolve()) for path in (one, other))
+    ignores_case = sys.platform in ("darwin", "win32")
+    return first.casefold() == second.casefold() if ignores_case else first == second
+
+
+def path_from(folder: PathLike, path: PathLike) -> str:
+    """Return a path relative to a folder, or an absolute one if they are on different drives."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:
+        return Path(path).absolute().as_posix()
+
+
 def check_output(path: PathLike | None, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any work is done, a path that cannot be written or that holds an input."""
     if path is None:
         return
     target = Path(path).resolve()
-    if any(target == Path(other).resolve() for other in inputs):
+    if any(is_same_file(path, other) for other in inputs):
         raise InputError(f"{path}: this is also an input, which would be lost; choose another name")
     if target.is_dir() or not target.parent.is_dir():
         raise InputError(f"{path}: cannot be written; name a file in a folder that exists")
@@ -118,12 +155,25 @@ def unwritable(path: object, error: OSError) -> InputError:
     """The error for an output that the system has refused."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return InputError(f"{path}: the disk is full; free some space, or write to another disk")
+    if error.errno == errno.EFBIG:
+        return InputError(f"{path}: is over the system's limit on a file's size; raise that limit")
     return InputError(f"{path}: cannot be written ({error.strerror}); choose another")
+
+
+def _replace(scratch: Path, target: Path) -> None:
+    """Rename a file. Windows refuses this while a virus scanner or a viewer has either open."""
+    for pause in _RETRY_PAUSES:
+        try:
+            os.replace(scratch, target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(scratch, target)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete."""
+    """Open a file that takes the place of `path` only once it is complete."""
     check_output(path)
     target = Path(path).resolve()
     scratch = target.with_name(f".{secrets.token_hex(6)}.part")
@@ -138,7 +188,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(scratch, target)
+        _replace(scratch, target)
     except OSError as error:
         raise unwritable(path, error) from None
     finally:
@@ -185,7 +235,7 @@ def to_json(value: Any, indent: int | None = 1) -> str:
 
 
 def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:
-    """One of mcident's own files, which names its `kind` and the version of its format."""
+    """Read one of mcident's own files, which names its `kind` and the version of its format."""
     try:
         document = json.loads(decode(read_bytes(path), path))
     except (ValueError, RecursionError) as error:

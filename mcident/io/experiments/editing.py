@@ -1,6 +1,5 @@
 """Changing an experiment file while its comments, order and units stay as they were written."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from tomlkit.items import Array as InlineArray
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.release import LONE_RELEASE
 from mcident.io.experiments.loading import load, to_document
-from mcident.io.files import PathLike, decode, read_bytes
+from mcident.io.files import PathLike, decode, path_from, read_bytes
 
 
 def _append(written: Any, key: str, rows: list[dict[str, Any]]) -> None:
@@ -42,7 +41,7 @@ def _keep_inlets_in_reach(written: Any, source: PathLike, target: PathLike) -> N
     for release in written.get("releases") or [written["release"]]:
         if "file" in (inlet := release.get("inlet", {})):
             named = Path(source).parent / inlet["file"]
-            inlet["file"] = Path(os.path.relpath(named, Path(target).parent)).as_posix()
+            inlet["file"] = path_from(Path(target).parent, named)
 
 
 def edited_text(source: PathLike, changed: Experiment, target: PathLike) -> str:
