@@ -7,14 +7,17 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from rigs import print_header, print_row, runs, uniform
+from rigs import DISTANCE, SPEED, print_header, print_row, runs, uniform
 from scipy import signal
 
 import mcident
 
 PILOTS, COUNT = 64, 600
 KINDS = ("white noise", "counts", "uneven pulses", "wandering baseline", "fast clock", "jitter")
-LINKS = ("four levels", "two senders", "two receivers", "a gap")
+LINKS = ("four levels", "two senders", "two receivers", "a gap", "receptors")
+MISSTATED = ("wrong start", "wrong distance", "wrong start, pumps", "wrong distance, pumps")
+FIRST_SEED = 1000  # the decoders were developed on lower seeds
+LOST = 0.15  # a sender with a larger share of wrong symbols counts as lost
 EDGES = np.array([0, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.501])
 
 
@@ -56,6 +59,14 @@ def sender(rng, name, alphabet, **keys):
     return {"name": name, **sent, "symbols": symbols, **keys}, message
 
 
+def outcome(found, messages):
+    """Each symbol's claimed chance of error and whether it is wrong, with a row for each sender."""
+    decided = np.array([list(one.message) for one in found.releases.values()], int)
+    confidence = np.array([one.confidence for one in found.releases.values()])
+    doubted = [w.message.split(":")[0] for w in found.warnings if w.code == "unreliable"]
+    return 1 - confidence, decided != messages, np.isin(list(found.releases), doubted)
+
+
 def one_link(kind, seed):
     """Like `one_run`, for the links that are more than on-off keying. They count particles."""
     rng = np.random.default_rng([len(KINDS) + LINKS.index(kind), seed])
@@ -64,6 +75,7 @@ def one_link(kind, seed):
     keys |= {"symbol_interval": rng.uniform(2, 3), "amount": 60 * 4 ** rng.random()}
     receivers = [rig.receivers[0].model_dump()]
     sent = [sender(rng, "a", ["0", "1"], **keys)]
+    unknown = ["D", "v0"]
     if kind == "four levels":
         sent = [sender(rng, "a", list("0123"), **keys | {"amount": 5 * keys["amount"]})]
     if kind == "two senders":
@@ -74,29 +86,83 @@ def one_link(kind, seed):
         ]
     if kind == "two receivers":
         receivers.insert(0, {**receivers[0], "name": "small", "z": 2.5e-4, "length": 1e-5})
+    if kind == "receptors":
+        sent = [sender(rng, "a", ["0", "1"], **keys | {"amount": 10 * keys["amount"]})]
+        receivers[0]["binding"] = {"on": 2e-3, "off": 1.0, "receptors": 3000}
+        unknown += ["rx.gain", "rx.offset"]
     releases, messages = zip(*sent, strict=True)
-    truth = rig.replace(releases=releases, receivers=receivers, fit={})
+    truth = rig.replace(releases=releases, receivers=receivers, fit={"free": unknown})
     times = np.arange(0, 90 + keys["symbol_interval"] * len(releases[0]["symbols"]), 0.5)
-    data = mcident.simulate(truth, times, noise=True, seed=seed)
+    readings = mcident.simulate(truth, times, noise=True, seed=seed)
+    known = truth.replace(
+        {"D": None, "v0": None}, releases=[{**release, "symbols": None} for release in releases]
+    )
     if kind == "a gap":
-        data["rx"][np.abs(times - 0.6 * times[-1]) < 15] = np.nan
-    unsent = [{**release, "symbols": None} for release in releases]
-    found = mcident.detect(truth.replace({"D": None, "v0": None}, releases=unsent), data)
-    decided = np.array(list("".join(one.message for one in found.releases.values())), int)
-    confidence = np.concatenate([one.confidence for one in found.releases.values()])
-    warned = any(warning.code == "unreliable" for warning in found.warnings)
-    return 1 - confidence, decided != np.concatenate(messages), warned
+        readings["rx"][np.abs(times - 0.6 * times[-1]) < 15] = np.nan
+    if kind == "receptors":
+        readings = (times, rng.uniform(-500, 500) + 10 ** rng.uniform(-1, 1) * readings["rx"])
+        known = known.replace(noise={})
+    return outcome(mcident.detect(known, readings), messages)
+
+
+def coded_sender(rng, name, slots, in_runs, **keys):
+    """A release that sends each bit as a balanced code or its complement, and its message."""
+    code = rng.permutation(np.arange(slots) % 2)
+    alphabet = ["".join(map(str, word)) for word in (code, 1 - code)]
+    bits = np.append(1, rng.permutation(np.arange(11) % 2))
+    pilots = np.repeat(bits, 8) if in_runs else rng.permutation(np.arange(96) % 2)
+    pilots = "".join(map(str, pilots))
+    message = rng.integers(0, 2, 60)
+    symbols = pilots + "".join(np.array(alphabet)[message])
+    sent = {"alphabet": alphabet, "pilots": pilots, "message_length": len(message)}
+    return {"name": name, **sent, "symbols": symbols, **keys}, message
+
+
+def misstated_link(kind, seed):
+    """Like `one_run`, for two or three senders whose stated start or distance is wrong.
+
+    Each is off by up to two symbols, in time or in the travel of the fastest particles. Pumps are
+    like those of the salt testbed: their pilots come in long runs, and a stroke jolts the sensor.
+    """
+    rng = np.random.default_rng([len(KINDS + LINKS) + MISSTATED.index(kind), seed])
+    rig = uniform(np.exp(rng.uniform(np.log(0.05), 0)), "gaussian")
+    pumps = "pumps" in kind
+    slots, interval = rng.choice([4, 6, 8]), rng.uniform(1.2, 2.0)
+    keys = {"shape": "uniform", "z_width": 30e-6, "symbol_interval": interval}
+    sent = []
+    for k in range(rng.integers(2, 4)):
+        place = {"z": -rng.uniform(0, 6e-4), "time": 40 + (100 * k + rng.random()) * interval}
+        sent.append(coded_sender(rng, "abc"[k], slots, pumps, amount=1000, **keys, **place))
+    releases, messages = zip(*sent, strict=True)
+    end = releases[-1]["time"] + interval * len(releases[-1]["symbols"]) + 90
+    times = np.arange(0, end, interval / 2)
+    readings = mcident.simulate(rig.replace(releases=releases, fit={}), times)["rx"]
+    sigma = readings.max() * np.exp(rng.uniform(np.log(0.005), np.log(0.03)))
+    readings = readings + sigma * rng.standard_normal(len(times))
+    stated = []
+    for release in releases:
+        if pumps:
+            strokes = np.flatnonzero(np.array(list(release["symbols"]), int))
+            ages = (times[:, None] - release["time"]) / interval - strokes
+            jolts = np.sum(-ages * np.exp(-2 * ages**2), axis=1)
+            readings += sigma * rng.uniform(3, 10) * jolts
+        error = rng.uniform(-2, 2) * slots * interval
+        moved = {"time": release["time"] + error}
+        if "distance" in kind:
+            moved = {"z": min(release["z"] + error * SPEED, DISTANCE / 2)}
+        stated.append({**release, **moved, "symbols": None})
+    known = rig.replace({"D": None, "v0": None}, releases=stated, fit={}, noise={})
+    return outcome(mcident.detect(known, (times, readings)), messages)
 
 
 def one_run(kind, seed):
-    """Each symbol's claimed chance of error, whether it is wrong, and whether it warned."""
+    """Each symbol's claimed chance of error, whether it is wrong, and which senders warned."""
+    if kind in MISSTATED:
+        return misstated_link(kind, seed)
     if kind in LINKS:
         return one_link(kind, seed)
     known, data, bits = transmit(kind, np.random.default_rng([KINDS.index(kind), seed]))
-    found = mcident.detect(known, data)
-    wrong = np.array(list(found.symbols), int) != bits
-    warned = any(warning.code == "unreliable" for warning in found.warnings)
-    return 1 - np.array(found.confidence[PILOTS:]), wrong[PILOTS:], warned
+    return outcome(mcident.detect(known, data), [bits[PILOTS:]])
 
 
 def draw(axes, claimed, wrong, label):
@@ -112,15 +178,19 @@ def main():
     axes, line = figure.subplots(), np.array([1e-5, 0.5])
     axes.fill_between(line, line / 3, line * 3, color="0.92", label="within a factor of 3")
     axes.plot(line, line, color="0.5", linewidth=0.8)
-    print_header("Link", "Warned", "Wrong in the rest", "Claimed", "`error_rate` right")
-    for kind in KINDS + LINKS:
-        outcomes = mcident.Workers().map(one_run, [(kind, seed) for seed in range(runs(30))])
-        claimed, wrong, warned = map(np.array, zip(*outcomes, strict=True))
+    print_header(
+        "Link", "Warned", "Lost unwarned", "Wrong in the rest", "Claimed", "`error_rate` right"
+    )
+    seeds = range(FIRST_SEED, FIRST_SEED + runs(20))
+    for kind in KINDS + LINKS + MISSTATED:
+        outcomes = mcident.Workers().map(one_run, [(kind, seed) for seed in seeds])
+        claimed, wrong, warned = map(np.concatenate, zip(*outcomes, strict=True))
         draw(axes, claimed[~warned].ravel(), wrong[~warned].ravel(), kind)
         said, rate = claimed.mean(axis=1), wrong.mean(axis=1)
+        lost = f"{np.sum((rate > LOST) & ~warned)} of {len(rate)}"
         right = (rate <= 3 * said + 0.005) & (said <= 3 * rate + 0.01)
         rates = (f"{x[~warned].mean():.2%}" for x in (rate, said))
-        print_row(kind, f"{warned.mean():.0%}", *rates, f"{right.mean():.0%}")
+        print_row(kind, f"{warned.mean():.0%}", lost, *rates, f"{right.mean():.0%}")
     axes.set(xlabel="claimed chance of error", ylabel="share of wrong symbols", xlim=(1e-5, 0.6))
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(Path(__file__).parent.parent / "docs/confidence.png", dpi=100)

@@ -14,8 +14,8 @@ from .channel.analysis.transfer import transfer_function as transfer_function
 from .channel.physics.regime import Regime as Regime
 from .channel.physics.regime import regime as regime
 from .detection.decoding import Detection as Detection
-from .detection.decoding import Message as Message
 from .detection.decoding import detect as detect
+from .detection.message import Message as Message
 from .diagnosis.diagnose import diagnose as diagnose
 from .diagnosis.result import Diagnosis as Diagnosis
 from .errors import ComputationError as ComputationError

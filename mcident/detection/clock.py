@@ -8,6 +8,7 @@ from scipy import linalg
 
 from mcident._types import Array
 
+FASTEST_CLOCK = 0.02  # the largest share by which a transmitter's clock is believed to be off
 _ANCHOR = 100.0  # the precision of the first delay, which the pilots have set
 
 

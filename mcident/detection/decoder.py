@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -15,11 +15,12 @@ from mcident.detection.fixed.taps import Taps, extent
 from mcident.detection.fixed.threshold import by_threshold
 from mcident.detection.fixed.viterbi import by_viterbi
 from mcident.detection.joint.learner import Learner
-from mcident.detection.joint.response import AHEAD, MEMORY
+from mcident.detection.joint.response import MEMORY
+from mcident.detection.joint.transmission import lead_of
 from mcident.detection.on_off.learner import learn_and_decode
 from mcident.detection.on_off.rows import MAX_PHASES, Cutter
 from mcident.detection.pilots import Pilots
-from mcident.detection.reliability import Decoded, with_best_clock
+from mcident.detection.reliability import Decoded, are_sure, pooled, with_best_clock
 from mcident.detection.senders import Sender
 from mcident.errors import InputError
 from mcident.estimation.problem import white_noise
@@ -90,18 +91,25 @@ class Decoder:
 
     @staticmethod
     def from_pilots(pilots: Pilots, senders: list[Sender], trial: Trial) -> "Decoder":
-        """The first sender's pilots have given the channel, by which the others are then sought."""
+        """Return the decoder for a channel that the first sender's pilots have given.
+
+        The other senders are sought with that channel. Each message is cut to what the recording
+        can hold, so the cost of decoding does not depend on the stated length.
+        """
         fitted = pilots.experiment
         noise = _stated_noise(fitted)
         if not fitted.noise.law.independent_counts:
             noise = np.array(list(map(_noise_of_pilots, pilots.signals, pilots.misses)))
         arrivals = [modelled(fitted, sender, fitted.release.time) for sender in senders]
+        times = trial.recording.time
         if len(senders) > 1:
-            times = trial.recording.time
             step = max(min(s.interval for s in senders) / 2, float(np.median(np.diff(times))))
             grid = Grid.of(trial, step, times[0], times[-1])
             arrivals = acquired(grid, pilots.clearest, arrivals)
-        return Decoder(fitted, arrivals, noise, 1.0)
+        recorded = [
+            replace(a, sender=a.sender.cut_to(times[-1] - a.start - a.onset)) for a in arrivals
+        ]
+        return Decoder(fitted, recorded, noise, 1.0)
 
     def _above_baseline(self, trial: Trial) -> Array:
         """Shape (receivers, samples), with the pulses turned upwards."""
@@ -114,7 +122,7 @@ class Decoder:
         most = _BINS_IN_A_SLOT[min(len(self.arrivals), 2) - 1]
         bins = int(np.clip(round(slot * (len(times) - 1) / np.ptp(times)), 1, most))
         onsets = [(a.start + a.onset, a.sender) for a in self.arrivals]
-        begin = min(onset - (AHEAD + 8) * sender.interval for onset, sender in onsets)
+        begin = min(a.start + a.onset - (lead_of(a) + 8) * a.sender.interval for a in self.arrivals)
         end = max(
             onset + (1.02 * sender.slots + MEMORY) * sender.interval for onset, sender in onsets
         )
@@ -157,15 +165,27 @@ class Decoder:
         )
 
     def beliefs(self, trial: Trial) -> list[Decoded]:
-        """Each sender's chances, from a link that is learnt."""
+        """Return the chances of each sender's symbols, from a link that is learnt.
+
+        Where both adaptive decoders apply, neither is the better on every link. The trellis follows
+        a link that bends, and the joint decoder keeps the whole of a long pulse. So both are run,
+        unless the first is already sure, and the data decide between them.
+        """
         grid = self._grid(trial)
         read = np.isfinite(grid.values)
         if not read.any():
             raise InputError(
                 f"{trial.label}: has no reading where the symbols arrive; check the times"
             )
-        if self._suits_trellis(trial):
-            return [self._by_trellis(trial)]
+        if not self._suits_trellis(trial):
+            return self._jointly(grid)
+        by_trellis = self._by_trellis(trial)
+        if are_sure([by_trellis]):
+            return [by_trellis]
+        (jointly,) = self._jointly(grid)
+        return [pooled(by_trellis, jointly)]
+
+    def _jointly(self, grid: Grid) -> list[Decoded]:
         return with_best_clock(lambda clock: Learner(grid, self.arrivals, self.trust, clock).run())
 
     def taps(self, times: Array, white: Array) -> tuple[Taps, Array]:

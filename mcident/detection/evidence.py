@@ -10,17 +10,14 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
-from mcident.errors import InputError, Notice
+from mcident.errors import Notice
 from mcident.estimation.problem import find_clipped
-from mcident.experiment.experiment import Experiment
-from mcident.experiment.receiver import Receiver
 from mcident.io.inputs import Trial
 
 _FAR_OUT = 5.0  # times the usual range of the readings, beyond which one is a code
 _STUCK_SLOTS = 3
 _CHANCE = 1e-9  # of so many equal readings in a row, below which the sensor is stuck
 GAP = 3.0  # bins, or usual spacings, without a sample
-_MOST_BOUND = 0.98  # of the receptors, beyond which their count says nothing of the signal
 
 
 def _codes(values: Array) -> Array:
@@ -49,40 +46,11 @@ def _stuck(times: Array, values: Array, slot: float, counts: bool) -> Array:
     return stuck
 
 
-def _signal(receiver: Receiver, times: Array, readings: Array) -> Array:
-    """What a sensor that bends, or binds, has seen, times its gain."""
-    signal = receiver.signal_behind(readings - receiver.offset)
-    if binding := receiver.binding:
-        if not (binding.on and binding.off and binding.receptors):
-            raise InputError(
-                f"{receiver.name}.binding: decoding needs its three values; fit them first"
-            )
-        share = np.minimum(signal / binding.receptors, _MOST_BOUND)
-        # dB/dt = on × signal × (receptors - B) - off × B, solved for the signal.
-        signal = (
-            np.gradient(-np.log1p(-share), times) + binding.off * share / (1 - share)
-        ) / binding.on
-    return np.asarray(receiver.gain * signal)
+def screened(trial: Trial, slot: float) -> tuple[Trial, list[Notice]]:
+    """Return the trial with NaN for what is no reading, and a warning for each kind of those.
 
-
-def as_linear(experiment: Experiment) -> Experiment:
-    """With sensors whose readings are those that `usable` gives."""
-    receivers = [
-        r.model_copy(
-            update={"binding": None, "full_scale": None, "saturation": None, "offset": 0.0}
-        )
-        if r.binding or r.full_scale
-        else r.model_copy(update={"saturation": None})
-        for r in experiment.receivers
-    ]
-    linear = experiment.with_tables(receivers=tuple(receivers))
-    if any(r.binding or r.full_scale for r in experiment.receivers):
-        linear = linear.with_tables(noise=type(experiment.noise)())
-    return linear
-
-
-def usable(trial: Trial, slot: float) -> tuple[Trial, list[Notice]]:
-    """The trial with NaN for what is no reading, and with linear sensors; and its warnings."""
+    `slot` is the length of the shortest slot in seconds.
+    """
     recording = trial.recording
     counts = trial.experiment.noise.law.counts
     signals = {}
@@ -101,10 +69,8 @@ def usable(trial: Trial, slot: float) -> tuple[Trial, list[Notice]]:
             if len(lost):
                 message = f"{len(lost)} reading(s) are {fault}, and count as none"
                 notices.append(Notice("no-reading", f"{trial.label}, '{receiver.name}': {message}"))
-        nonlinear = receiver.binding or receiver.full_scale
-        signals[receiver.name] = _signal(receiver, recording.time, column) if nonlinear else column
-    cleaned = replace(recording, signals=signals)
-    return replace(trial, experiment=as_linear(trial.experiment), recording=cleaned), notices
+        signals[receiver.name] = column
+    return replace(trial, recording=replace(recording, signals=signals)), notices
 
 
 def means_between(times: Array, values: Array, edges: Array) -> Array:

@@ -1,5 +1,6 @@
 """The channel and the start of the first transmission, from its pilots alone."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _LEAST_SAMPLES = 20
 _MOST_MISFIT = 0.7  # of the pilots' own variance, beyond their noise
 _DETECTION = 30.0  # the least chi-square that they must explain
 
+Unknowns = Callable[[Experiment], list[str]]  # names the free parameters of a fit to the pilots
+
 
 class Pilots(NamedTuple):
     """The experiment with the fitted channel and start, and whether the pilots were there at all.
@@ -37,18 +40,27 @@ class Pilots(NamedTuple):
     found: bool
 
 
-def _unknowns(experiment: Experiment) -> tuple[str, ...]:
-    """What the user left free, else D and v0; the start; and the instruments' scales."""
+def channel_unknowns(experiment: Experiment) -> list[str]:
+    """Return what the user has left free, or else D and v0, and the start of the transmission.
+
+    The amount and the pulses' heights are left out, since the decoders learn the scale themselves.
+    """
     known = experiment.parameter_names()
     free = [name for name in experiment.fit.free if name in known and not is_heights(name)]
     transport = with_role(known, Role.DIFFUSION, Role.SPEED)
     free += [name for name in transport if not experiment.fit.free or experiment.get(name) is None]
     free.append(experiment.release.parameter("time"))
+    return [name for name in free if name not in with_role(free, Role.STRENGTH)]
+
+
+def _link_unknowns(experiment: Experiment) -> list[str]:
+    """Return the channel's unknowns, and the gain and offset of each linear sensor."""
+    names = channel_unknowns(experiment)
     for receiver in experiment.receivers:
-        free.append(receiver.parameter("gain"))
+        names.append(receiver.parameter("gain"))
         if not experiment.noise.law.counts:
-            free.append(receiver.parameter("offset"))
-    return tuple(name for name in dict.fromkeys(free) if name not in with_role(free, Role.STRENGTH))
+            names.append(receiver.parameter("offset"))
+    return names
 
 
 def _thinned(trial: Trial, step: float) -> Trial:
@@ -73,11 +85,12 @@ def _stretch_of_pilots(trial: Trial, sender: Sender) -> Trial:
     return replace(trial, recording=trial.recording.between(-np.inf, end))
 
 
-def _fitted(trial: Trial, sender: Sender) -> Pilots:
+def _fitted(trial: Trial, sender: Sender, unknowns: Unknowns) -> Pilots:
+    """Fit the unknowns to the pilots of one sender, as if it were the only one."""
     pilots = "".join(map(str, sender.pilots))
     alone = simplified(trial.experiment).with_tables(release=sender.release, uncertainty={})
     alone = alone.with_releases(symbols=pilots, heights=None)
-    alone = alone.with_free(_unknowns(alone))
+    alone = alone.with_free(tuple(dict.fromkeys(unknowns(alone))))
     stretch = _stretch_of_pilots(replace(trial, experiment=alone), sender)
     thin = Problem([_thinned(stretch, sender.interval / _BINS_IN_A_SLOT)], False)
     x = descend(thin.objective(TOLERANCE), thin.found.starts[0], 6, 1.0).x
@@ -104,12 +117,12 @@ def _fitted(trial: Trial, sender: Sender) -> Pilots:
     )
 
 
-def fit_pilots(trial: Trial, senders: list[Sender]) -> Pilots:
-    """Those of the earliest sender. If the stated times do not tell which, each is tried."""
+def fit_pilots(trial: Trial, senders: list[Sender], unknowns: Unknowns = _link_unknowns) -> Pilots:
+    """Fit the earliest sender's pilots. If the stated times do not tell which, each is tried."""
     earliest = min(sender.release.time for sender in senders)
     first, *others = (sender for sender in senders if sender.release.time == earliest)
-    found = [_fitted(trial, first)]
+    found = [_fitted(trial, first, unknowns)]
     for sender in others:
         with suppress(ComputationError):
-            found.append(_fitted(trial, sender))
+            found.append(_fitted(trial, sender, unknowns))
     return min(found, key=lambda pilots: pilots.misfit)

@@ -1,4 +1,4 @@
-"""What a decoder hands back, and whether it can be believed."""
+"""What a decoder hands back, whether it can be believed, and how two decodings are combined."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,81 +7,121 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
-from mcident.detection.clock import CLOCKS, Clock
-from mcident.errors import Notice
+from mcident.detection.clock import CLOCKS, FASTEST_CLOCK, Clock
 
-_LOST = 0.05  # from about this share of errors on, wrong decisions teach the decoder wrongly
-FASTEST_CLOCK = 0.02  # no transmitter's is off by more
-_STRETCH = 24  # symbols
-UNUSUAL = 8.0  # times the usual squared miss
-_SURE = 1e-3  # the share of errors below which no other clock is tried
-_CLEARLY_FEWER = 0.7  # of the expected errors
+PILOTS_NOT_FOUND = "its pilots were not found in the recording"
+LOST = 0.05  # share of errors from which wrong decisions begin to teach the decoder wrongly
+UNUSUAL = 8.0  # times the usual squared residual, above which the signal is not what was learnt
+_STRETCH = 24  # symbols over which the residuals must stay unusual; one bubble lasts fewer
+_SURE = 1e-3  # share of expected errors below which no second decoding is tried
+_CLEARLY_FEWER = 0.7  # of the steady clock's expected errors, which the free clock must get below
+_MOST_OVERCONFIDENCE = 5.0  # true over expected errors, about the most that real links have shown
+# Errors that either decoder may make without expecting them. By the rule of three, an event that
+# a recording has never shown may still come this often in the next one.
+_UNFORESEEN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """One sender's `chances` (symbols, words).
+    """One sender's message as a decoder sees it: `chances` has shape (symbols, words).
 
-    `misfit` is each symbol's squared miss over the usual one, and `drift` that of the clock.
-    `faults` are what the decoder's own checks have found, and they imply at least the share `least`
-    of errors.
+    `misfit` is each symbol's squared residual over the usual one, and `drift` is the share by which
+    the sender's clock is slow. `faults` are what the decoder's own checks have found. They imply
+    that the share `guessed` of the symbols is no better than a guess, whatever `chances` says.
     """
 
     chances: Array
     misfit: Array
     drift: float
     faults: tuple[str, ...] = ()
-    least: float = 0.0
+    guessed: float = 0.0
 
     @property
     def expected_errors(self) -> float:
+        """The number of wrong symbols that `chances` leads one to expect."""
         return float(np.sum(1 - self.chances.max(axis=1)))
 
+    @property
+    def doubts(self) -> list[str]:
+        """The reasons to think that the signal or the timing is lost, apart from `chances`."""
+        reasons = list(self.faults)
+        if abs(self.drift) > FASTEST_CLOCK:
+            reasons.append(f"the symbols come {self.drift:+.1%} from the symbol_interval")
+        lasting = ndimage.median_filter(self.misfit, _STRETCH, mode="mirror") > UNUSUAL
+        if lasting.any():
+            reasons.append(
+                f"round symbol {lasting.argmax() + 1} of the message the signal is not what was "
+                "learnt, so the timing may have slipped"
+            )
+        return reasons
 
-def _merged(steady: Decoded, free: Decoded) -> Decoded:
-    if free.expected_errors < _CLEARLY_FEWER * steady.expected_errors and not free.faults:
-        return free
-    differing = np.sum(free.chances.argmax(axis=1) != steady.chances.argmax(axis=1))
-    if differing < 2 * steady.expected_errors:
+
+def are_sure(decodings: Sequence[Decoded]) -> bool:
+    """Return whether these messages leave so little doubt that a second decoding is needless."""
+    symbols = sum(len(one.chances) for one in decodings)
+    errors = sum(one.expected_errors + one.guessed * len(one.chances) for one in decodings)
+    return errors <= _SURE * symbols
+
+
+def _differing(first: Decoded, second: Decoded) -> int:
+    """Return the number of symbols that two decodings decide differently."""
+    return int(np.sum(first.chances.argmax(axis=1) != second.chances.argmax(axis=1)))
+
+
+def _unless_contradicted(chosen: Decoded, other: Decoded) -> Decoded:
+    """Return the chosen decoding, with a fault if a sound second one reads much of it otherwise.
+
+    Two decodings cannot differ in more symbols than they have errors together. If they differ in
+    far more than they expect, one of them has slipped without noticing, and it may be either.
+    """
+    symbols = len(chosen.chances)
+    explained = _MOST_OVERCONFIDENCE * (chosen.expected_errors + other.expected_errors)
+    differing = _differing(chosen, other)
+    if other.doubts or differing <= explained + LOST * symbols:
+        return chosen
+    fault = "two ways of decoding it contradict each other"
+    guessed = max(chosen.guessed, differing / symbols)
+    return replace(chosen, faults=(*chosen.faults, fault), guessed=guessed)
+
+
+def pooled(validated: Decoded, modelled: Decoded) -> Decoded:
+    """Combine a decoding whose chances are cross-validated with one that rests on a model.
+
+    The decoder that suits the link explains more of the signal, and so expects fewer errors. But a
+    model that is wrong expects too few. The second decoding is therefore charged with all the
+    disagreement between the two that the first one's own errors cannot account for.
+
+    The chances are averaged with weights in proportion to 1 / errors², so a far poorer decoder
+    adds next to no doubt. A decoding that has failed a check yields to one that has not.
+    """
+    if bool(validated.doubts) != bool(modelled.doubts):
+        return modelled if validated.doubts else validated
+    own_errors = validated.expected_errors
+    model_errors = max(modelled.expected_errors, _differing(validated, modelled) - own_errors)
+    share = 1 / (1 + ((model_errors + _UNFORESEEN) / (own_errors + _UNFORESEEN)) ** 2)
+    chances = (1 - share) * validated.chances + share * modelled.chances
+    better, poorer = (modelled, validated) if model_errors < own_errors else (validated, modelled)
+    return replace(_unless_contradicted(better, poorer), chances=chances)
+
+
+def _of_better_clock(steady: Decoded, free: Decoded) -> Decoded:
+    """Return the steady clock's decoding, unless the free clock's is clearly better."""
+    clearly_fewer = free.expected_errors < _CLEARLY_FEWER * steady.expected_errors
+    if not free.faults and (clearly_fewer or steady.faults):
+        return _unless_contradicted(free, steady)
+    if _differing(steady, free) < 2 * steady.expected_errors:
         return replace(steady, chances=(steady.chances + free.chances) / 2)
     return steady
 
 
 def with_best_clock(decode: Callable[[Clock], list[Decoded]]) -> list[Decoded]:
-    """A clock that is free to drift can talk itself into a slip. So the steady one is tried first.
+    """Decode with a steady clock, and again with a free one if that leaves doubt.
 
-    It stands unless the free one leaves clearly less doubt. Where both read alike, they are
-    averaged.
+    A clock that is free to drift can talk itself into a slip, so the steady one is preferred.
+    Where both read alike, their chances are averaged.
     """
-    steady = decode(CLOCKS[0])
-    symbols = sum(len(one.chances) for one in steady)
-    if sum(one.expected_errors for one in steady) <= _SURE * symbols:
+    steady_clock, free_clock = CLOCKS
+    steady = decode(steady_clock)
+    if are_sure(steady):
         return steady
-    return list(map(_merged, steady, decode(CLOCKS[1])))
-
-
-def doubts(decoded: Decoded, error_rate: float) -> list[str]:
-    """The reasons to distrust a message of which this share is expected to be wrong."""
-    reasons = list(decoded.faults)
-    if error_rate > _LOST:
-        reasons.append(
-            f"about {error_rate:.0%} of the symbols are wrong by the decoder's own estimate"
-        )
-    if abs(decoded.drift) > FASTEST_CLOCK:
-        reasons.append(f"the symbols come {decoded.drift:+.1%} from the symbol_interval")
-    # A median, since one bubble loses no timing.
-    lasting = ndimage.median_filter(decoded.misfit, _STRETCH, mode="mirror") > UNUSUAL
-    if lasting.any():
-        reasons.append(
-            f"round symbol {lasting.argmax() + 1} of the message the signal is not what was "
-            "learnt, so the timing may have slipped"
-        )
-    return reasons
-
-
-def unreliable(name: str, reasons: Sequence[str]) -> Notice:
-    return Notice(
-        "unreliable",
-        f"{name}: the signal or the timing is lost: {'; '.join(reasons)}. Check the pilots, the "
-        "symbol_interval and the column",
-    )
+    return list(map(_of_better_clock, steady, decode(free_clock)))

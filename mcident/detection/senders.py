@@ -1,11 +1,13 @@
 """What each transmitter sends: its pilots, and then words of an alphabet, slot by slot."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mcident._types import Array
+from mcident.detection.clock import FASTEST_CLOCK
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.release import Release, digits_of
@@ -46,6 +48,19 @@ class Sender:
     def points(self) -> Array:
         """Each word's coordinates from the mean word, shape (alphabet, dimensions)."""
         return np.asarray((self.words - self.words.mean(axis=0)) @ self.axes.T)
+
+    def symbols_within(self, seconds: float) -> int:
+        """Return how many symbols of the message have begun their last slot after this time."""
+        slots = math.floor(seconds / self.interval) + 1 - len(self.pilots)
+        return int(np.clip(slots // self.words.shape[1], 0, self.length))
+
+    def cut_to(self, seconds: float) -> "Sender":
+        """Return the sender without the symbols that cannot have begun after this time.
+
+        A fast clock is allowed for, and the message keeps at least one symbol.
+        """
+        begun = self.symbols_within(seconds * (1 + FASTEST_CLOCK)) + 1
+        return replace(self, length=min(begun, self.length))
 
     def heights(self, coordinates: Array) -> Array:
         """Of all its slots, for a message with these coordinates (length, dimensions)."""

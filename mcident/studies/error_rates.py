@@ -11,11 +11,12 @@ from scipy import special, stats
 
 from mcident._types import Array, Progress
 from mcident.detection.decoder import DETECTORS, Decoder, Detector, require_suitable
-from mcident.detection.evidence import as_linear, usable
+from mcident.detection.evidence import screened
 from mcident.detection.fixed.taps import extent
 from mcident.detection.fixed.threshold import best_threshold
 from mcident.detection.pilots import fit_pilots
 from mcident.detection.senders import Sender, senders_of
+from mcident.detection.sensors import as_linear, linearised
 from mcident.errors import ComputationError, InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.release import Release
@@ -119,7 +120,7 @@ def _frame(
         "true": (known := Decoder.known(as_linear(experiment), senders))
     }
     recording = simulate(sent, _times(experiment, known), noise=True, seed=int(rng.integers(2**59)))
-    trial = usable(Trial("1", experiment, recording), math.inf)[0]
+    trial = linearised(screened(Trial("1", experiment, recording), math.inf)[0])
     if any(knowledge == "estimated" for _, knowledge in methods):
         decoders["estimated"] = _estimated(trial, senders)
     outcomes = []

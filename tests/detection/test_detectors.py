@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -55,21 +56,25 @@ def test_a_clock_that_runs_fast_is_followed():
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_weak_link_does_not_slip_and_knows_its_error_rate(seed):
-    bits = np.random.default_rng(seed).integers(0, 2, 500)
-    sent, sampling = "".join(map(str, bits)), {"interval": 0.3, "duration": 780.0}
-    data = noisy(link(1.5, sampling=sampling).replace({"release.symbols": sent}), 0.04, seed)
-    found = mcident.detect(link(1.5, detect={"pilots": sent[:64], "count": 500}), data)
-    wrong = np.array(list(found.symbols), int) != bits
-    assert 0.005 < wrong[64:].mean() < 0.1
-    assert found.error_rate / 3 < wrong[64:].mean() < 3 * found.error_rate
-    assert np.mean(found.confidence, where=wrong) < 0.9 < np.mean(found.confidence, where=~wrong)
+def test_pulses_that_overlap_heavily_are_decoded_as_well_as_a_known_channel_allows():
+    bits = np.random.default_rng(1).integers(0, 2, 260)
+    sent = "".join(map(str, bits))
+    truth = link(1.5, sampling={"interval": 0.3, "duration": 420.0})
+    data = noisy(truth.replace({"release.symbols": sent}), 0.04, 1)
+    found = mcident.detect(link(1.5, detect={"pilots": sent[:64], "count": len(sent)}), data)
+    assert found.symbols == sent
+    assert found.error_rate < 0.01
 
 
-def test_a_short_recording_is_an_error(received):
-    with pytest.raises(mcident.InputError, match="lower detect.count"):
-        mcident.detect(link(5.0, detect={**PILOTS, "count": 500}), received)
+@pytest.mark.parametrize(("until", "held"), [(330.0, 47), (96.0, 0)])
+def test_a_message_longer_than_the_recording_is_decoded_as_far_as_it_goes(received, until, held):
+    too_long = link(5.0, detect={**PILOTS, "count": 50_000})
+    found = mcident.detect(too_long, received.between(0, until))
+    (warning,) = found.warnings
+    assert (warning.code, f"about {held} of the 49984" in warning.message) == ("cut-short", True)
+    assert found.symbols[: 16 + min(held, 44)] == SENT[: 16 + held]
+    assert set(found.confidence[16 + held :]) == {0.5}
+    assert found.error_rate == pytest.approx(0.5, abs=1e-3)
 
 
 @pytest.mark.parametrize("fault", ["none", "noise", "pilots", "interval"])
@@ -82,6 +87,9 @@ def test_a_lost_signal_is_called_unreliable(received, fault):
     )
     assert ("unreliable" in [w.code for w in found.warnings]) == (fault != "none")
     assert (found.error_rate > 0.01) == (fault != "none")
+    for warning in found.warnings:
+        shares = re.findall(r"([\d.]+%) of \w+ symbols", warning.message)
+        assert set(shares) <= {f"{found.error_rate:.2%}"}
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -115,6 +115,17 @@ def test_receptors_are_fitted_and_decoded():
     assert decoded(link(release, receivers=RECEPTORS)).releases["release"].message == message
 
 
+def test_the_free_gain_and_offset_of_receptors_are_estimated():
+    release, message = sender(alphabet=("0", "1", "2", "3"), symbol_interval=6.0)
+    truth = link(release, receivers=RECEPTORS)
+    counts = mcident.simulate(truth, noise=True)
+    stated = truth.replace(noise={}, fit={"free": ["D", "v0", "rx.gain", "rx.offset"]})
+    found = decoded(stated, (counts.time, 4 * counts["rx"] + 3000))
+    assert found.releases["release"].message == message
+    assert found.channel["rx.gain"] == pytest.approx(4, rel=0.25)
+    assert found.channel["rx.offset"] == pytest.approx(3000, abs=200)
+
+
 def test_four_levels_without_interference_meet_the_closed_form():
     release = {**UNIFORM, "amount": 1, "alphabet": list("0123"), "symbol_interval": 4.0}
     plain = rig(

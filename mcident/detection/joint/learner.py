@@ -7,6 +7,7 @@ the link as noise, and a wrong decision hardly confirms itself.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,21 +17,24 @@ from mcident.detection.clock import Clock, smoothed
 from mcident.detection.evidence import Grid
 from mcident.detection.joint.inference import Evidence, infer
 from mcident.detection.joint.link import Link
-from mcident.detection.joint.response import AHEAD
+from mcident.detection.joint.lock import View, best_lock
 from mcident.detection.joint.sampling import sample
 from mcident.detection.joint.symbols import Symbols
 from mcident.detection.joint.transmission import DRAWS, Transmission
-from mcident.detection.reliability import UNUSUAL, Decoded
+from mcident.detection.reliability import LOST, PILOTS_NOT_FOUND, UNUSUAL, Decoded
 from mcident.estimation.problem import white_noise
 
-_FORGOTTEN = 0.3  # of what was believed of each symbol, when a stage begins
-_ODDS = 10.0  # the logarithm of those that settle a question
-_GROWTH = 0.3  # of what a sender has sent so far, that one stage adds
+_FORGOTTEN = 0.3  # share of the belief in each symbol that is dropped when a stage begins
+_ODDS = 10.0  # log-odds above which a sender's pilots count as found
+_GROWTH = 0.3  # share of what a sender has sent so far that one stage adds
 _LEAST_STAGE = 12  # slots
 _SPAN = 3000  # slots that are learnt from together
-_ROUNDS = 3  # of expectation propagation, between two turns of learning
-_LAST_TURNS = 6  # the chances are the mean over the last half of them
-_NOISE_SLOTS = 4  # over which the noise is taken to remember
+_ROUNDS = 3  # rounds of expectation propagation between two turns of learning
+_LAST_TURNS = 6  # turns over the whole message; the chances are the mean over the last half
+_RELOCKS = 4  # checks of the locks at most, since one sender's move changes the others' odds
+_TURNS_AFTER_RELOCK = 3
+_NOISE_SLOTS = 4  # slots over which the noise is taken to be correlated
+_LOCK_IN_DOUBT = "it fits about as well when it is shifted by a symbol or two, or inverted"
 
 
 class Learner:
@@ -52,6 +56,7 @@ class Learner:
         self._rng = np.random.default_rng(0)
         self._window = slice(0, 0)
         self._reach = math.inf
+        self._lock_doubt: dict[int, float] = {}
         self._misfit = np.full(grid.size, np.nan)
 
     def _readings(self) -> Array:
@@ -134,7 +139,7 @@ class Learner:
             weights.any(axis=0), np.sum(misses**2 * weights, axis=0), np.nan
         )
         for s, one in enumerate(self._sent):
-            onsets = one.times() + AHEAD * one.phases - self._window.start
+            onsets = one.times() + one.lead - self._window.start
             seen = np.flatnonzero((onsets >= 0) & (onsets < len(mean[0])))
             if len(seen) < 2 * _LEAST_STAGE:
                 continue
@@ -210,28 +215,51 @@ class Learner:
         )
         return own - flat > _ODDS
 
-    def _relock(self, s: int) -> float:
-        """Compare the message with itself shifted by a symbol, and with its words in reverse order.
+    def _views(self, s: int) -> list[View]:
+        """Return what each receiver sees of one sender, once the others' signals are taken out."""
+        draws = self._draws()
+        others = draws.mean(axis=0)
+        others[s] = 0.0
+        # Robust weights would discount the very misses by which a wrong lock shows.
+        rows = zip(self._links, self._readings(), self._weights(draws, robust=False), strict=True)
+        return [View(link.alone(s), y - link.signal(others), weights) for link, y, weights in rows]
 
-        The likeliest takes its place. Returns by how much it beats the next, in log odds.
-        """
+    def _relock(self, s: int) -> bool:
+        """Move a sender to its likeliest lock, note the doubt, and return whether it has moved."""
         sent = self._sent[s]
-        own = self._own_chances(s, self._symbols.chances)
-        unknown = np.full((1, own.shape[1]), 1 / own.shape[1])
-        messages = [own, np.vstack([own[1:], unknown]), np.vstack([unknown, own[:-1]])]
-        messages += [message[:, ::-1] for message in messages]
-        heights = [sent.sender.heights(message @ sent.sender.points) for message in messages]
-        scores = np.array(self._log_chances(s, heights))
-        if best := int(scores.argmax()):
-            sent.heights[:] = heights[best]
-            self._learn(self._draws(), False)
+        message = self._own_chances(s, self._symbols.chances) @ sent.sender.points
+        lock, self._lock_doubt[s] = best_lock(sent, self._window, self._views(s), message)
+        if lock.moved:
+            sent.heights[:] = sent.sender.heights(lock.coordinates)
+            for link, alone in zip(self._links, lock.links, strict=True):
+                link.adopt(s, alone)
             self._symbols.forget(np.flatnonzero(self._symbols.owner == s))
-        return float(np.diff(np.sort(scores))[-1])
+        return lock.moved
+
+    def _settle_locks(self, senders: Sequence[int]) -> None:
+        """Relock these senders until none moves. One that keeps moving stays in doubt."""
+        moved: list[int] = []
+        for _ in range(_RELOCKS):
+            moved = [s for s in senders if self._relock(s)]
+            if not moved:
+                break
+            self._learn(self._draws(), robust=False)
+            for _ in range(_TURNS_AFTER_RELOCK):
+                self._turn()
+        for s in moved:
+            self._lock_doubt[s] = max(self._lock_doubt[s], 0.5)
+
+    def _unchecked(self, before: float) -> list[int]:
+        """Return the senders that began in the window before this bin, and have no checked lock."""
+        begun = (s for s, one in enumerate(self._sent) if one.times()[0] < before)
+        return [s for s in begun if s not in self._lock_doubt and self._window.stop]
 
     def _take_in(self) -> list[bool]:
         """The whole recording, stage by stage. Returns whether each sender's pilots have shown."""
         shown: dict[int, bool] = {}
         for stage, end in enumerate(self._stages()):
+            # A lock is checked as late as possible, but while the window still holds the pilots.
+            self._settle_locks(self._unchecked(before=end - _SPAN * self._phases))
             self._look_at(end)
             self._symbols.forget(self._symbols.within(self._window), _FORGOTTEN)
             for turn in range(2 if stage else 4):
@@ -240,6 +268,7 @@ class Learner:
             for s, sent in enumerate(self._sent):
                 if s not in shown and end + 1 >= sent.pilots_end:
                     shown[s] = self._pilots_show(s)
+        self._settle_locks(self._unchecked(before=math.inf))
         return [shown.get(s, False) for s in range(len(self._sent))]
 
     def _settled_chances(self) -> Array:
@@ -263,25 +292,23 @@ class Learner:
         known = np.isfinite(self._misfit)
         sums = np.append(0.0, np.cumsum(np.where(known, self._misfit, 0.0)))
         counts = np.append(0, np.cumsum(known))
-        edges = np.append(sent.symbol_times(), sent.times()[-1] + sent.phases) + AHEAD * sent.phases
+        edges = np.append(sent.symbol_times(), sent.times()[-1] + sent.phases) + sent.lead
         edges = np.clip(np.append(sent.onset, edges).astype(int), 0, len(known))
         misfit = np.diff(sums[edges]) / np.maximum(np.diff(counts[edges]), 1)
         return np.asarray(misfit / (2 * np.median(self._misfit[known]) + 1e-300))
 
+    def _decoded(self, s: int, chances: Array, pilots_shown: bool) -> Decoded:
+        """Return one sender's message, with what the checks of its pilots and its lock found."""
+        sent = self._sent[s]
+        of_pilots, *misfit = self._misfits(sent)
+        decoded = Decoded(self._own_chances(s, chances), np.array(misfit), sent.drift)
+        if not pilots_shown or of_pilots > 2 * UNUSUAL:
+            return replace(decoded, faults=(PILOTS_NOT_FOUND,), guessed=1.0)
+        doubt = self._lock_doubt[s]
+        return replace(decoded, faults=(_LOCK_IN_DOUBT,) if doubt > LOST else (), guessed=doubt)
+
     def run(self) -> list[Decoded]:
+        """Decode the whole recording, and return each sender's message."""
         shown = self._take_in()
-        locks = [self._relock(s) for s in range(len(self._sent))]
         chances = self._settled_chances()
-        found = []
-        for s, sent in enumerate(self._sent):
-            own = self._own_chances(s, chances)
-            of_pilots, *misfit = self._misfits(sent)
-            faults: tuple[str, ...] = ()
-            if not shown[s] or of_pilots > 2 * UNUSUAL:
-                faults = ("its pilots were not found in the recording",)
-            elif locks[s] < _ODDS and len(own) > 1:
-                faults = (
-                    "it fits as well when it is shifted by a symbol, or its words are swapped",
-                )
-            found.append(Decoded(own, np.array(misfit), sent.drift, faults, 0.5 if faults else 0.0))
-        return found
+        return [self._decoded(s, chances, pilots_shown) for s, pilots_shown in enumerate(shown)]

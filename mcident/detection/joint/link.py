@@ -1,5 +1,6 @@
 """One receiver's side of a link as it is learnt: each sender's pulse, baseline and noise."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,13 +8,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, ndimage, signal
 
 from mcident._types import Array
-from mcident.detection.joint.response import FIRST_SIZES, SHIFT, Terms
+from mcident.detection.joint.response import SHIFT, Terms
 
-_FREEDOM = 8.0  # of Student's noise, so that one odd reading decides no symbol
-_HELD = 3.0  # terms that the first size of each kind counts as, while its size is learnt
-_BINS_FOR_A_LAG = 25  # from which each coefficient of the noise's autoregression is learnt
-_EXACT = 1e-3  # of the pulse: no model is better, however small the noise
-_QUIETEST = 0.1  # of the mean variance
+_FREEDOM = 8.0  # degrees of freedom of Student's noise, so that one odd reading decides no symbol
+_PRIOR_WEIGHT = 3.0  # weight of a group's prior size, in pseudo-observations
+_SMALLEST_SIZE = 1 / 30  # of a group's prior size, from which it can still grow back
+_SIZE_UPDATES = 6  # of the groups' sizes, when a pulse is learnt afresh
+_BINS_FOR_A_LAG = 25  # bins needed for each coefficient of the noise's autoregression
+_EXACT = 1e-3  # least noise, as a share of the pulse, since no model is better than that
+_QUIETEST = 0.1  # least variance without a signal, as a share of the mean variance
 
 
 def _delayed(values: Array, coefficients: Array) -> Array:
@@ -39,15 +42,29 @@ class Link:
         self.floor = noise**2
         self.shot = 0.0
         self._order = order
-        self._first = FIRST_SIZES * trust
-        self._sizes = [self._first.copy() for _ in terms]
+        self._trust = trust
+        self._sizes = [trust * one.prior_sizes for one in terms]
         highest = max(one.peak for one in terms)
         self._least = (_EXACT * highest) ** 2
         self._any_baseline = 1e4 * highest
 
+    def alone(self, s: int) -> "Link":
+        """Return a copy that holds only sender `s`, with the same baseline and noise."""
+        link = copy.copy(self)
+        link.terms = [self.terms[s]]
+        link.pulses = [self.pulses[s]]
+        link._sizes = [self._sizes[s].copy()]
+        return link
+
+    def adopt(self, s: int, alone: "Link") -> None:
+        """Take over the pulse of sender `s` from a link that holds that sender alone."""
+        (self.pulses[s],) = alone.pulses
+        (self._sizes[s],) = alone._sizes
+
     def signal(self, trains: Array) -> Array:
+        """Return the signal above the baseline that these trains cause."""
         each = (
-            signal.oaconvolve(train, pulse)[: len(train)]
+            np.convolve(train, pulse)[: len(train)]
             for train, pulse in zip(trains, self.pulses, strict=True)
         )
         return np.asarray(sum(each))
@@ -90,7 +107,7 @@ class Link:
         for trains in draws:
             design = self._design(trains, active) * roots[:, None]
             modelled = sum(
-                signal.oaconvolve(trains[s], self.terms[s].model)[: len(readings)] for s in active
+                np.convolve(trains[s], self.terms[s].model)[: len(readings)] for s in active
             )
             left = self.whitened(readings - self._resting - modelled) * roots
             gram += design.T @ design
@@ -103,7 +120,7 @@ class Link:
     ) -> tuple[Array, Array, Array]:
         """The terms' weights, the Cholesky factor of their precision, and their priors."""
         sizes = np.concatenate(
-            [[self._any_baseline], *(self._sizes[s][self.terms[s].kinds] for s in active)]
+            [[self._any_baseline], *(self._sizes[s][self.terms[s].groups] for s in active)]
         )
         factor = linalg.cholesky(
             gram * np.outer(sizes, sizes) + np.eye(len(sizes)), lower=True, check_finite=False
@@ -114,34 +131,47 @@ class Link:
             sizes,
         )
 
-    def evidence(self, readings: Array, draws: Array, weights: Array) -> float:
-        """The log-likelihood of these trains, integrated over all pulses, up to a constant."""
-        active = np.flatnonzero(draws[0].any(axis=1)).tolist()
-        gram, pull, power = self._normal_equations(readings, draws, weights, active)
+    def _log_evidence(self, gram: Array, pull: Array, power: float, active: Sequence[int]) -> float:
         found, factor, _ = self._solved(gram, pull, active)
         return float((found @ pull - power) / 2 - np.log(np.diag(factor)).sum())
 
-    def _learn_pulses(self, readings: Array, draws: Array, weights: Array) -> float:
-        """Returns the number of terms that the data have determined."""
+    def evidence(self, readings: Array, draws: Array, weights: Array) -> float:
+        """Return the log-likelihood of these trains with the pulses integrated out."""
         active = np.flatnonzero(draws[0].any(axis=1)).tolist()
-        gram, pull, _ = self._normal_equations(readings, draws, weights, active)
+        return self._log_evidence(*self._normal_equations(readings, draws, weights, active), active)
+
+    def _update_pulses(self, gram: Array, pull: Array, active: Sequence[int]) -> float:
+        """Solve for the pulses and renew the groups' sizes. Return how many terms the data fix.
+
+        The update is MacKay's: size² = sum of w² / sum of gamma over a group, where gamma is the
+        share of a weight's prior variance that the data have removed.
+        """
         found, factor, _ = self._solved(gram, pull, active)
-        told = 1 - np.sum(linalg.lapack.dtrtri(factor, lower=True)[0] ** 2, axis=0)
+        gamma = 1 - np.sum(linalg.lapack.dtrtri(factor, lower=True)[0] ** 2, axis=0)
         self.baseline = self._resting + float(found[0])
         first = 1
         for s in active:
-            kinds = self.terms[s].kinds
-            own = slice(first, first + len(kinds))
+            groups = self.terms[s].groups
+            own = slice(first, first + len(groups))
             first = own.stop
             self.pulses[s] = self.terms[s].pulse(found[own])
-            # MacKay's update, from a first size that is held less firmly on the way down.
-            squares = (
-                np.bincount(kinds, found[own] ** 2)
-                + _HELD * np.minimum(self._first, 0.8 * self._sizes[s]) ** 2
-            )
-            learnt = np.sqrt(squares / (np.bincount(kinds, told[own]) + _HELD))
-            self._sizes[s][SHIFT + 1 :] = np.maximum(learnt, self._first / 30)[SHIFT + 1 :]
-        return float(told.sum())
+            prior = self._trust * self.terms[s].prior_sizes
+            # The prior follows a shrinking size down, so that needless terms vanish. It never
+            # leads: a pump's disturbance may hardly show in the pilots, and yet carry the message.
+            expected = np.minimum(prior, self._sizes[s])
+            squares = np.bincount(groups, found[own] ** 2) + _PRIOR_WEIGHT * expected**2
+            learnt = np.sqrt(squares / (np.bincount(groups, gamma[own]) + _PRIOR_WEIGHT))
+            self._sizes[s][SHIFT + 1 :] = np.maximum(learnt, _SMALLEST_SIZE * prior)[SHIFT + 1 :]
+        return float(gamma.sum())
+
+    def learn_afresh(self, readings: Array, trains: Array, weights: Array) -> float:
+        """Forget the pulses and learn them from these trains. Return the trains' `evidence`."""
+        everyone = range(len(self.terms))
+        self._sizes = [self._trust * one.prior_sizes for one in self.terms]
+        gram, pull, power = self._normal_equations(readings, trains[None], weights, everyone)
+        for _ in range(_SIZE_UPDATES):
+            self._update_pulses(gram, pull, everyone)
+        return self._log_evidence(gram, pull, power, everyone)
 
     def _learn_noise(self, readings: Array, draws: Array, weights: Array, used: float) -> None:
         signals = np.array([self.signal(trains) for trains in draws])
@@ -168,6 +198,8 @@ class Link:
         self.floor = mean - self.shot * float(level.mean())
 
     def learn(self, readings: Array, draws: Array, weights: Array) -> None:
-        """From several equally likely `draws` (draws, senders, bins) of the trains."""
-        used = self._learn_pulses(readings, draws, weights)
+        """Renew the pulses and the noise from equally likely `draws` (draws, senders, bins)."""
+        active = np.flatnonzero(draws[0].any(axis=1)).tolist()
+        gram, pull, _ = self._normal_equations(readings, draws, weights, active)
+        used = self._update_pulses(gram, pull, active)
         self._learn_noise(readings, draws, weights, used)

@@ -1,7 +1,10 @@
-"""A sender's pulse at one receiver as it is learnt: the tube's model, and departures from it.
+"""A sender's pulse at one receiver, written as the tube's model plus a weighted sum of terms.
 
-Real links depart from the model: pulses have other shapes, and a pump shows in the signal before
-its particles arrive. Each kind of departure has a size of its own, which the data tell.
+    pulse = model + sum over j of w_j × term_j,    with the prior    w_j ~ Normal(0, size_j²)
+
+Real links depart from the model: pulses have other shapes, and a pump disturbs the sensor before
+its particles arrive. The terms come in groups that share a size, and the sizes are learnt from the
+data (automatic relevance determination).
 """
 
 from dataclasses import dataclass
@@ -11,49 +14,62 @@ from scipy import ndimage
 
 from mcident._types import Array
 
-AHEAD = 16  # slots before its onset, in which a release may show
-MEMORY = 48  # slots after it; a longer tail passes as slow noise
-_DETAILED = 10  # slots after the onset, up to which every bin may depart by itself
-_SMOOTH = 2  # slots between the knots of the smooth departures, at the onset
+MEMORY = 48  # slots after the onset that a pulse lasts; a longer tail passes as slow noise
+_DETAILED = 10  # slots after the onset, up to which each bin has a term of its own
+_KNOT_SPACING = 2  # slots between the knots of the smooth terms, at the onset
+_EARLY_GROUP = 4  # slots before the onset that share a size, since a pump's disturbance is brief
 
-# The kinds of terms, and the size that each is first expected to have, as a share of the pulse.
-SCALE, SHIFT, SMOOTH, EARLY, ROUGH = range(5)
-FIRST_SIZES = np.array([1.0, 0.5, 0.2, 0.03, 0.05])
+# The groups of terms. The sizes of the first two are fixed. EARLY is the first of several groups.
+SCALE, SHIFT, SMOOTH, ROUGH, EARLY = range(5)
+# The size that each group is expected to have before any data, as a share of the pulse.
+_PRIOR_SIZES = np.array([1.0, 0.5, 0.2, 0.05, 0.03])
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The pulse is `model` plus a sum of terms, each of one of the `kinds`, at every bin's age.
+    """The terms that may be added to the `model` pulse, which is given at the age of each bin.
 
-    The first terms are the `shapes` (ages, shapes). Each of the rest is one bin, from the first on.
+    The first terms are the columns of `shapes` (ages, shapes). Each of the rest is one bin of
+    height `peak`, from the first bin on. `groups` holds the group of each term.
     """
 
     model: Array
     shapes: Array
-    kinds: Array
+    groups: Array
     peak: float
 
     @staticmethod
-    def around(model: Array, peak: float, phases: float) -> "Terms":
-        """For a pulse that rises at bin `AHEAD` × `phases`, with that many bins in a slot."""
-        slots = np.arange(len(model)) / phases - AHEAD
-        knots = np.append(-_SMOOTH * np.arange(3, 0, -1), _SMOOTH * 5 * (1.2 ** np.arange(11) - 1))
+    def around(model: Array, phases: float, lead: float) -> "Terms":
+        """Return the terms for a pulse that rises after `lead` slots of `phases` bins each."""
+        peak = float(np.abs(model).max()) + 1e-300
+        slots = np.arange(len(model)) / phases - lead
+        before = -_KNOT_SPACING * np.arange(3, 0, -1)
+        ever_wider = _KNOT_SPACING * 5 * (1.2 ** np.arange(11) - 1)
+        knots = np.append(before, ever_wider)
         hats = np.array([np.interp(slots, knots, row) for row in np.eye(len(knots))[1:-1]]).T
         envelope = ndimage.maximum_filter1d(np.abs(model), int(3 * phases) + 1) + peak / 20
         shapes = np.column_stack([model, np.gradient(model) * phases, hats * envelope[:, None]])
-        bins = np.where(slots[slots < _DETAILED] < -1, EARLY, ROUGH)
-        kinds = np.concatenate([[SCALE, SHIFT], np.full(hats.shape[1], SMOOTH), bins])
-        return Terms(model, shapes, kinds, peak)
+        earliness = -1 - slots[slots < _DETAILED]
+        of_bins = np.where(earliness > 0, EARLY + earliness // _EARLY_GROUP, ROUGH).astype(int)
+        groups = np.concatenate([[SCALE, SHIFT], np.full(hats.shape[1], SMOOTH), of_bins])
+        return Terms(model, shapes, groups, peak)
+
+    @property
+    def prior_sizes(self) -> Array:
+        """The size of each group before any data, as a share of the pulse."""
+        return np.asarray(_PRIOR_SIZES[np.minimum(np.arange(self.groups.max() + 1), EARLY)])
 
     @property
     def detailed(self) -> int:
-        return len(self.kinds) - int(self.shapes.shape[1])
+        """The number of bins that have a term of their own."""
+        return len(self.groups) - int(self.shapes.shape[1])
 
     def columns(self, lagged: Array) -> Array:
-        """Each term's signal, from the heights that lie each age back; shape (bins, terms)."""
+        """Return each term's signal (bins, terms), from the heights that lie each age back."""
         return np.hstack([lagged @ self.shapes, self.peak * lagged[:, : self.detailed]])
 
     def pulse(self, weights: Array) -> Array:
+        """Return the pulse that has these weights of the terms."""
         count = self.shapes.shape[1]
         pulse = self.model + self.shapes @ weights[:count]
         pulse[: self.detailed] += self.peak * weights[count:]

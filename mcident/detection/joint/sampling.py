@@ -54,6 +54,21 @@ def _precision(evidence: Evidence) -> sparse.csr_array:
     return sparse.csr_array(sparse.bmat(blocks))
 
 
+def _dense_rows(matrix: sparse.csr_array, rows: slice) -> tuple[Array, slice]:
+    """Return these rows between their first and last entries, and the columns that they span.
+
+    SciPy's own slicing gives the same, but takes longer than all the sampling.
+    """
+    bounds = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(bounds[0], bounds[-1])
+    columns = matrix.indices[entries]
+    span = slice(columns.min(initial=rows.start), columns.max(initial=rows.stop - 1) + 1)
+    dense = np.zeros((len(bounds) - 1, span.stop - span.start))
+    row_of_entry = np.repeat(np.arange(len(dense)), np.diff(bounds))
+    dense[row_of_entry, columns - span.start] = matrix.data[entries]
+    return dense, span
+
+
 def _groups(evidence: Evidence, points: Array, valid: Array) -> Iterator[_Group]:
     """Each shares half of its symbols with the next."""
     count, words, dimensions = points.shape
@@ -65,10 +80,7 @@ def _groups(evidence: Evidence, points: Array, valid: Array) -> Iterator[_Group]
         existing = combinations[valid[symbols, combinations].all(axis=1)]
         places = points[symbols, existing].reshape(len(existing), -1)
         own = slice(first * dimensions, (first + size) * dimensions)
-        rows = precision[own]
-        coupled = np.append(rows.indices, [own.start, own.stop - 1])
-        reach = slice(coupled.min(), coupled.max() + 1)
-        coupling = rows[:, reach].toarray()
+        coupling, reach = _dense_rows(precision, own)
         inner = slice(own.start - reach.start, own.stop - reach.start)
         alone = places @ evidence.pull[own] - np.sum(places @ coupling[:, inner] * places, 1) / 2
         coupling[:, inner] = 0.0

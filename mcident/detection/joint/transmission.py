@@ -1,30 +1,52 @@
 """One sender's transmission on the grid of the readings: when each of its slots shows, and how."""
 
+import math
+
 import numpy as np
 
 from mcident._types import Array
 from mcident.detection.acquisition import Arrival
 from mcident.detection.evidence import Grid
-from mcident.detection.joint.response import AHEAD, MEMORY, Terms
+from mcident.detection.joint.response import MEMORY, Terms
 
 DRAWS = 2  # of the message, from which a link is learnt; more gain nothing on real links
+MAX_SLIP = 2  # symbols by which a lock is suspected to be early or late
+_LEAST_LEAD = 16  # slots before its onset in which a pulse is always learnt
+_MOST_LEAD = 48  # slots; the cost of learning grows with the square of the pulse's length
+_RELEASE_MARGIN = 4  # slots by which a pump may act before its stated time
+
+
+def lead_of(arrival: Arrival) -> int:
+    """Return the number of slots before its onset in which a sender's pulse is learnt.
+
+    A pump disturbs the sensor as it releases. If the pulse did not reach back to that moment, the
+    decoder could explain the disturbance only by an earlier symbol, and would lock on to that one.
+    """
+    sender = arrival.sender
+    since_stated = (arrival.start + arrival.onset - sender.release.time) / sender.interval
+    to_release = math.ceil(since_stated) + _RELEASE_MARGIN
+    for_slips = min((MAX_SLIP + 1) * sender.words.shape[1], _MOST_LEAD)
+    # A stated time that lies further back is no more than a rough hint, or was never stated.
+    return int(max(_LEAST_LEAD, for_slips, to_release if to_release <= _MOST_LEAD else 0))
 
 
 class Transmission:
-    """Times are in bins. A slot's pulse is held from `AHEAD` slots before its onset.
+    """One sender's slots on the grid. Times are in bins, and a slot lasts `phases` bins.
 
-    `delays` are those of each slot against the stated interval, in slots. `heights` holds
-    equally likely draws of the slots' heights.
+    A slot's pulse is held from `lead` bins before its onset. `delays` are those of each slot
+    against the stated interval, in slots. `heights` holds equally likely draws of their heights.
     """
 
     def __init__(self, arrival: Arrival, grid: Grid) -> None:
         self.sender = arrival.sender
         self.phases = self.sender.interval / grid.step
-        self._first = round(grid.bin_of(arrival.start + arrival.onset) - AHEAD * self.phases)
-        self.ages = round((AHEAD + MEMORY) * self.phases)
+        lead = lead_of(arrival)
+        self.lead = lead * self.phases
+        self._first = round(grid.bin_of(arrival.start + arrival.onset) - self.lead)
+        self.ages = round((lead + MEMORY) * self.phases)
         ages = grid.origin + grid.step * (self._first + np.arange(self.ages)) - arrival.start
         pulses = arrival.sampled(ages, grid.step)
-        self.terms = [Terms.around(p, float(np.abs(p).max()) + 1e-300, self.phases) for p in pulses]
+        self.terms = [Terms.around(pulse, self.phases, lead) for pulse in pulses]
         self.delays = np.zeros(self.sender.slots)
         self.drift = 0.0
         self.heights = np.tile(self.sender.expected_heights(), (DRAWS, 1))
@@ -36,7 +58,7 @@ class Transmission:
     @property
     def onset(self) -> float:
         """Of the first slot."""
-        return float(self.times()[0] + AHEAD * self.phases)
+        return float(self.times()[0] + self.lead)
 
     @property
     def pilots_end(self) -> float:

@@ -53,7 +53,7 @@ def _checked(decoded: Decoded, ones: Array, pilots: Array) -> Decoded:
         return decoded
     wrong = int(np.sum(right < 0.5))
     fault = f"decoded like the other symbols, {wrong} of {len(ones)} pilots come out otherwise"
-    return replace(decoded, faults=(fault,), least=min(wrong / len(ones), 0.5))
+    return replace(decoded, faults=(fault,), guessed=min(2 * wrong / len(ones), 1.0))
 
 
 class _Learner:

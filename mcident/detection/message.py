@@ -1,0 +1,99 @@
+"""One sender's message as the user gets it, with a confidence that allows for every doubt."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcident._types import Array
+from mcident.detection.acquisition import Arrival
+from mcident.detection.clock import FASTEST_CLOCK
+from mcident.detection.reliability import LOST, Decoded
+from mcident.detection.senders import Sender
+from mcident.errors import Notice
+from mcident.io.inputs import Trial
+
+
+@dataclass(frozen=True)
+class Message:
+    """What one release has sent after its pilots.
+
+    Attributes
+    ----------
+    message : str
+        One digit for each symbol: the place of its word in the release's alphabet, from 0.
+    confidence : tuple of float
+        The probability that each symbol is right.
+    error_rate : float
+        The expected share of wrong symbols, which is the mean of 1 - `confidence`.
+    start : float
+        When the first pilot was released, in seconds.
+    probabilities : tuple of tuple of float
+        For each symbol, the probability of each word of the alphabet.
+
+    Examples
+    --------
+    >>> sent = link.replace({"release.symbols": "110100" + "0110"})
+    >>> found = mcident.detect(link, mcident.simulate(sent, noise=True)).releases["release"]
+    >>> found.message, min(found.confidence) > 0.99
+    ('0110', True)
+    """
+
+    message: str
+    confidence: tuple[float, ...] = field(repr=False)
+    error_rate: float
+    start: float
+    probabilities: tuple[tuple[float, ...], ...] = field(repr=False)
+
+
+def _symbols_recorded(arrival: Arrival, decoded: Decoded, trial: Trial) -> int:
+    """Return how many symbols arrive before the readings end, at the pace of the sender's clock."""
+    read = trial.recording.time[np.isfinite(trial.readings).any(axis=1)]
+    pace = 1 + float(np.clip(decoded.drift, -FASTEST_CLOCK, FASTEST_CLOCK))
+    return arrival.sender.symbols_within((read[-1] - arrival.start - arrival.onset) / pace)
+
+
+def _unreliable(sender: Sender, doubts: list[str], error_rate: float) -> Notice:
+    reasons = "; ".join([*doubts, f"{error_rate:.2%} of its symbols are expected to be wrong"])
+    return Notice(
+        "unreliable",
+        f"{sender.name}: the signal or the timing may be lost: {reasons}. Check the pilots, the "
+        "symbol_interval and the column",
+    )
+
+
+def _cut_short(sender: Sender, recorded: int, trial: Trial) -> Notice:
+    key = "detect.count" if trial.experiment.detect else sender.release.parameter("message_length")
+    return Notice(
+        "cut-short",
+        f"{sender.name}: the recording holds only about {recorded} of the {sender.length} symbols "
+        f"of the message, and the rest are guesses. Record for longer, or lower {key}",
+    )
+
+
+def judged(
+    sender: Sender, arrival: Arrival, decoded: Decoded, decided: Array, trial: Trial
+) -> tuple[Message, list[Notice]]:
+    """Return the message with these `decided` words, and its warnings.
+
+    `sender` is as the user has stated it. The decoding may cover only the beginning of its message.
+    """
+    words = len(sender.words)
+    recorded = _symbols_recorded(arrival, decoded, trial)
+    chances = np.full((sender.length, words), 1 / words)
+    chances[:recorded] += (1 - decoded.guessed) * (decoded.chances[:recorded] - 1 / words)
+    decided = np.pad(decided, (0, sender.length - len(decided)))
+    confidence = chances[np.arange(sender.length), decided]
+    message = Message(
+        message="".join(map(str, decided.tolist())),
+        confidence=tuple(confidence.tolist()),
+        error_rate=float(np.mean(1 - confidence)) if sender.length else 0.0,
+        start=arrival.start,
+        probabilities=tuple(map(tuple, chances.tolist())),
+    )
+    warnings = []
+    doubts = decoded.doubts if recorded else list(decoded.faults)
+    if doubts or np.sum(1 - confidence[:recorded]) > LOST * recorded:
+        warnings.append(_unreliable(sender, doubts, message.error_rate))
+    if recorded < sender.length:
+        warnings.append(_cut_short(sender, recorded, trial))
+    return message, warnings
