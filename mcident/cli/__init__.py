@@ -24,7 +24,7 @@ from mcident.cli.commands.inspect import inspect
 from mcident.cli.commands.simulate import simulate
 from mcident.cli.commands.tracer_test import tracer_test
 from mcident.cli.commands.track import track
-from mcident.cli.encodings import spell_out_missing_characters
+from mcident.cli.plain_text import plain_output
 from mcident.errors import ComputationError, InputError
 from mcident.io.files import unwritable
 
@@ -57,9 +57,9 @@ def _root(
     """D, v0 and the release position from a signal in a laminar tube flow."""
 
 
+@plain_output()
 def main() -> None:
     """Run the command, and exit with 0 on a result, 2 on bad input, or 1 on a failure."""
-    spell_out_missing_characters()
     # A request to terminate is handled like Ctrl-C, which leaves no file half written.
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)

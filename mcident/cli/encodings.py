@@ -24,12 +24,15 @@ _SPELLINGS = {
     "α": "alpha",
     "σ": "sigma",
     "φ": "phi",
+    "χ": "chi",
+    **dict(zip("▁▂▃▄▅▆▇█", "_.,-=+*#", strict=True)),  # the bars of a sparkline
 }
 
 
 def _in_ascii(character: str) -> str:
     without_accent = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-    return _SPELLINGS.get(character) or without_accent or "?"
+    escape_code = character.encode("ascii", "backslashreplace").decode()
+    return _SPELLINGS.get(character) or without_accent or escape_code
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
@@ -38,9 +41,16 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
     return "".join(map(_in_ascii, error.object[error.start : error.end])), error.end
 
 
+codecs.register_error(_HANDLER, _spell_out)
+
+
+def spelled_out(text: str, encoding: str) -> str:
+    """Return the text with ASCII in place of the characters that the encoding lacks."""
+    return text.encode(encoding, _HANDLER).decode(encoding)
+
+
 def spell_out_missing_characters() -> None:
     """Make standard output and standard error write ASCII for what they cannot encode."""
-    codecs.register_error(_HANDLER, _spell_out)
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors=_HANDLER)

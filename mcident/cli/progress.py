@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING
 
+from mcident.cli.plain_text import unfiltered
 from mcident.cli.terminal import tell
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def _as_a_bar(description: str) -> Iterator[Progress]:
     from rich.console import Console
 
     columns = *progress.Progress.get_default_columns(), progress.TimeElapsedColumn()
-    console = Console(stderr=True)
+    console = Console(file=unfiltered(sys.stderr))
     with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -14,6 +14,7 @@ from mcident.detection.pilots import fit_pilots
 from mcident.detection.reliability import PILOTS_NOT_FOUND
 from mcident.detection.senders import Sender, senders_of
 from mcident.detection.sensors import calibrated, free_sensor_values, linearised
+from mcident.displayed import Displayed
 from mcident.errors import Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import choice
@@ -23,7 +24,7 @@ from mcident.threads import single_threaded
 
 
 @dataclass(frozen=True)
-class Detection:
+class Detection(Displayed):
     """The messages that `detect` has read from a recording.
 
     Attributes

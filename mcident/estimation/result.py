@@ -1,7 +1,7 @@
 """The result of a fit, and its file."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,9 @@ import numpy as np
 from mcident._types import Array
 from mcident._version import __version__
 from mcident.channel.physics.regime import Regime
+from mcident.displayed import Displayed
 from mcident.errors import InputError, Notice
+from mcident.estimation.result_words import listed_estimates, summary_of
 from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import bare, is_heights
@@ -22,18 +24,42 @@ from mcident.io.tabular import Tabular
 
 _KIND = "fit result"
 _FORMAT = 1
-REGION_RISE = 2.448  # the root of the chi-square that 95% stay below, with two degrees of freedom
+_NO_FILE = ("data", "simulation")  # the sources of recordings that were made in Python
+# The edge of a 95% region in a plane, in standard deviations: the square root of the 95% quantile
+# of chi-square with two degrees of freedom.
+REGION_RISE = 2.448
+# Early results list the tests' p-values, but not which tests failed. They failed below this.
+_EARLY_TEST_LEVEL = 0.002
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One parameter, in SI units. What the data cannot tell is None.
+    """What a fit found out about one parameter, in SI units. What the data cannot tell is None.
 
-    `interval` is the 95% interval, with None for an open end. `best` is where the fit came to
-    rest, which means nothing unless the parameter is `identifiable`. `alternatives` are the values
-    in other solutions that fit as well. `profile` holds pairs of a value and the standard
-    deviations by which the fit is worse there. If the experiment has ± values, `shares` splits the
-    variance between them and the "data".
+    Attributes
+    ----------
+    value, stderr : float or None
+        The value to quote, and its standard error.
+    interval : (float or None, float or None)
+        The 95% interval. An end is None if the data set no limit on that side.
+    unit : str
+        The SI unit. It is empty for a pure number, or for the instrument's own unit.
+    identifiable : bool
+        Whether the data confine the parameter on both sides, and no other value fits as well.
+    verdict : str
+        The same in words, with advice if the parameter is not identifiable.
+    best : float
+        Where the fit ended. Do not quote it unless the parameter is identifiable.
+    alternatives : tuple of float
+        The parameter's values in other solutions that fit as well.
+    trades_with : tuple of str
+        The parameters whose correlation with this one exceeds 0.98 in size.
+    profile : tuple of (float, float)
+        The profile likelihood: values of the parameter, each with the number of standard
+        deviations by which the fit is worse there.
+    shares : mapping of str to float
+        The share of the variance that comes from each value that the experiment states with a ±,
+        and from the "data". It is empty if there are no such values.
     """
 
     value: float | None
@@ -49,7 +75,7 @@ class Estimate:
     shares: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     def summary(self) -> str:
-        """The value with its error, to as many digits as that supports."""
+        """Return the value and its error as text, to as many digits as the error supports."""
         if self.value is None or not self.stderr:
             return "not identifiable"
         return shown_value(self.value, self.unit, self.stderr)
@@ -74,9 +100,10 @@ class Curve:
 
 @dataclass(frozen=True)
 class Source:
-    """One recording: its file, the hash of its numbers, and how it was fitted.
+    """One recording of a fit: its file, the SHA-256 of its numbers, and its regime.
 
-    `residual` is the root mean square over the range of the readings, for the worst receiver.
+    `residual` is the root mean square of data minus fit, divided by the range of the readings.
+    With several receivers it is that of the worst.
     """
 
     name: str
@@ -89,7 +116,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Classical:
-    """A closed form fitted to the same data; `residual` is as in `Source`."""
+    """A classical formula, fitted to the same data for comparison; `residual` as in `Source`."""
 
     values: Mapping[str, float]
     residual: float
@@ -97,10 +124,16 @@ class Classical:
 
 @dataclass(frozen=True, eq=False)
 class SourceMap:
-    """Where a release could be: places `r` and `phi`, each with the `z` that fits best there.
+    """The profile likelihood of a release's place in the cross-section.
 
-    `rise` holds the standard deviations by which the best fit at each place is worse than the best
-    of all. Places that are not listed are far worse than those round them.
+    Attributes
+    ----------
+    r, phi : ndarray
+        The places that were tried, in metres and radians. All others fit far worse.
+    z : ndarray
+        The position along the tube that fits best at each place, in metres.
+    rise : ndarray
+        The number of standard deviations by which the fit at each place is worse than the best.
     """
 
     r: Array = field(repr=False)
@@ -132,10 +165,37 @@ class Later:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitResult(Tabular):
-    """`result["D"]` is an `Estimate`. `correlation` is in the order of `parameters`.
+class FitResult(Displayed, Tabular):
+    """The result of `fit`. `result["D"]` is an `Estimate`, and `print(result)` says what to quote.
 
-    `tests` holds the p-value of each test of the residuals.
+    If v0 was fitted in laminar flow, `result["mean_velocity"]` is the mean speed.
+
+    Attributes
+    ----------
+    parameters : mapping of str to Estimate
+        The free parameters. One that belongs to a single recording has a name such as "v0@2".
+    warnings : tuple of Notice
+        The alarms and notes.
+    experiment : Experiment
+        The experiment as it was given; `fitted()` returns it with the estimates.
+    recordings : tuple
+        For each recording its `name`, `file`, `sha256`, `samples`, `residual` and `regime`.
+    correlation : ndarray
+        The correlation matrix of the estimates, in the order of `parameters`.
+    solver_error : float
+        The solver's estimate of its own error, as a share of the peak.
+    derived : mapping of str to Estimate
+        What follows from D, such as the hydrodynamic radius.
+    classical : mapping
+        The `values` and the `residual` of each classical formula, if they were asked for.
+    curves : tuple
+        For each receiver in each recording the arrays `time`, `data` and `model`.
+    version : str
+        The version of mcident that made the fit.
+    tests : mapping of str to float
+        The p-value of each test of the residuals.
+    failed_tests : tuple of str
+        The names of the tests that failed.
     """
 
     parameters: Mapping[str, Estimate]
@@ -149,22 +209,42 @@ class FitResult(Tabular):
     curves: tuple[Curve, ...] = field(default=(), repr=False)
     version: str = __version__
     tests: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    failed_tests: tuple[str, ...] = field(default=(), kw_only=True)
     _later: Later = field(default=Later(), kw_only=True)
 
     @cached_property
     def lmfit(self) -> Any:
-        """lmfit's own `MinimizerResult`, in which `rx.gain` is `rx_gain`; None once stored."""
+        """lmfit's `MinimizerResult`, in which `rx.gain` is `rx_gain`. A loaded result has None."""
         return self._later.lmfit()
 
     @cached_property
     def maps(self) -> Mapping[str, SourceMap]:
-        """One for each release whose r and phi are free, by its name. They take a few seconds."""
+        """A map of each release whose r and phi are free, by name. The first use takes seconds."""
         return self._later.maps()
 
     @cached_property
     def unseen(self) -> tuple[Notice, ...]:
-        """What these data cannot show, and what it would do. No error bar allows for it."""
+        """Notes on faults that could hide in these data. No error bar allows for them."""
         return self._later.unseen()
+
+    @cached_property
+    def _mean_speeds(self) -> dict[str, Estimate]:
+        """The mean speed for each fitted v0. In plug flow v0 is the mean speed, so it is empty."""
+        ratio = self.experiment.channel.mean_ratio
+        return {
+            label.replace("v0", "mean_velocity", 1): _mean_speed(estimate, ratio)
+            for label, estimate in self.parameters.items()
+            if bare(label) == "v0" and ratio != 1
+        }
+
+    @cached_property
+    def _titles(self) -> dict[str, str]:
+        files = {source.name: Path(source.file).name for source in self.recordings}
+        distinct = len(set(files.values())) == len(files)
+        return {
+            name: file if distinct and name.isdigit() and file not in _NO_FILE else name
+            for name, file in files.items()
+        }
 
     def _records(self) -> list[dict[str, Any]]:
         return [
@@ -183,32 +263,27 @@ class FitResult(Tabular):
     def __repr__(self) -> str:
         shown = [f"{name} = {e.summary()}" for name, e in list(self.parameters.items())[:6]]
         more = ["..."] if len(self.parameters) > len(shown) else []
-        codes = list(dict.fromkeys(warning.code for warning in self.warnings))
+        codes = dict.fromkeys(f"{warning.code} ({warning.level})" for warning in self.warnings)
         return f"<FitResult: {', '.join(shown + more)}; warnings: {', '.join(codes) or 'none'}>"
 
     def title_of(self, recording: str) -> str:
-        """What people call the recording of this name: by its file, unless it was given a name."""
-        files = {source.name: Path(source.file).name for source in self.recordings}
-        distinct = len(set(files.values())) == len(files) and files[recording] not in (
-            "data",
-            "simulation",
-        )
-        return files[recording] if distinct and recording.isdigit() else recording
+        """Return the name that the user gave a recording, or else the name of its file."""
+        return self._titles[recording]
 
     def __getitem__(self, name: str) -> Estimate:
-        known = {**self.parameters, **self.derived}
+        known = {**self.parameters, **self.derived, **self._mean_speeds}
         if name not in known:
             raise InputError(f"'{name}' was not estimated; {suggest(name, known)}")
         return known[name]
 
     def __str__(self) -> str:
-        known = {**self.parameters, **self.derived}
-        width = max(map(len, known))
-        lines = [f"{name:{width}}  {estimate.summary()}" for name, estimate in known.items()]
-        return "\n".join(lines + [f"warning [{w.code}]: {w.message}" for w in self.warnings])
+        listed = listed_estimates(self)
+        width = max(map(len, listed))
+        rows = [f"{name:{width}}  {e.summary():26}  {e.verdict}" for name, e in listed.items()]
+        return "\n".join([str(summary_of(self)), "", *rows, *map(str, self.warnings)])
 
     def fitted(self) -> Experiment:
-        """The experiment at the values where the fit came to rest, for its first recording."""
+        """Return the experiment with each parameter's `best` value, for the first recording."""
         first = self.recordings[0].name
         runs = self.experiment.recordings
         values: dict[str, Any] = dict(runs[0].set) if runs else {}
@@ -228,10 +303,12 @@ class FitResult(Tabular):
             "parameters": {name: asdict(e) for name, e in self.parameters.items()},
             "warnings": [asdict(notice) for notice in self.warnings],
             "derived": {name: asdict(e) for name, e in self.derived.items()},
+            "mean_speeds": {name: asdict(e) for name, e in self._mean_speeds.items()},
             "classical": {name: asdict(c) for name, c in self.classical.items()},
             "correlation": self.correlation,
             "solver_error": self.solver_error,
             "tests": self.tests,
+            "failed_tests": self.failed_tests,
             "unseen": [asdict(notice) for notice in self.unseen],
             "recordings": [asdict(source) for source in self.recordings],
             "experiment": to_document(self.experiment),
@@ -240,12 +317,30 @@ class FitResult(Tabular):
         }
 
     def to_json(self) -> str:
-        """Strict JSON of everything but the curves and the maps."""
+        """Return everything but the curves and the maps as strict JSON, in SI units."""
         return to_json(self._document(curves=False))
 
     def save(self, path: PathLike) -> None:
-        """Write everything, for `load_result`."""
+        """Write the whole result to a JSON file, which `load_result` reads."""
         write_text(path, to_json(self._document(curves=True), None) + "\n")
+
+
+def _mean_speed(v0: Estimate, ratio: float) -> Estimate:
+    """Return the estimate of the mean speed, which is `ratio` times v0."""
+
+    def scaled(speed: float | None) -> float | None:
+        return None if speed is None else ratio * speed
+
+    return replace(
+        v0,
+        value=scaled(v0.value),
+        stderr=scaled(v0.stderr),
+        interval=(scaled(v0.interval[0]), scaled(v0.interval[1])),
+        verdict="Half of v0.",
+        best=ratio * v0.best,
+        alternatives=tuple(ratio * speed for speed in v0.alternatives),
+        profile=(),
+    )
 
 
 def _estimate(stored: dict[str, Any]) -> Estimate:
@@ -265,8 +360,25 @@ def _source_map(stored: dict[str, Any]) -> SourceMap:
 
 
 def load_result(path: PathLike) -> FitResult:
-    """Read what `FitResult.save` or `mcident fit --json` wrote.
+    """Read a fit's result from the JSON file that `FitResult.save` or `mcident fit` wrote.
 
+    Parameters
+    ----------
+    path : str or path
+        The file. The output of `--json` holds no curves, so only that of `--out` can be plotted.
+
+    Returns
+    -------
+    FitResult
+        The result as it was saved, but without its `lmfit`.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is damaged, is not a fit's result, or has a later format.
+
+    Examples
+    --------
     >>> mcident.fit(experiment, data).save("fit.json")
     >>> mcident.load_result("fit.json")["D"].identifiable
     True
@@ -275,6 +387,8 @@ def load_result(path: PathLike) -> FitResult:
     with undamaged(path, _KIND):
         maps = {name: _source_map(one) for name, one in stored.get("maps", {}).items()}
         unseen = [Notice(**notice) for notice in stored.get("unseen", ())]
+        tests = stored.get("tests", {})
+        failed = [name for name, p in tests.items() if p is None or p < _EARLY_TEST_LEVEL]
         return FitResult(
             parameters={name: _estimate(e) for name, e in stored["parameters"].items()},
             warnings=tuple(Notice(**notice) for notice in stored["warnings"]),
@@ -288,6 +402,7 @@ def load_result(path: PathLike) -> FitResult:
             classical={name: Classical(**c) for name, c in stored["classical"].items()},
             curves=tuple(_curve(c) for c in stored["curves"]),
             version=stored["version"],
-            tests=stored.get("tests", {}),
+            tests=tests,
+            failed_tests=tuple(stored.get("failed_tests", failed)),
             _later=Later(maps=partial(dict, maps), unseen=partial(tuple, unseen)),
         )

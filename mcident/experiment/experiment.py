@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from mcident._types import Array
+from mcident.displayed import Displayed
 from mcident.errors import InputError
 from mcident.experiment import checks
 from mcident.experiment.additions import (
@@ -43,7 +44,7 @@ from mcident.experiment.table import NonNegative, Table, suggest
 NAMED_LISTS = ("releases", "receivers", "species", "parts", "artefacts")
 
 
-class Experiment(Table):
+class Experiment(Displayed, Table):
     """Everything that an experiment file holds, in SI units.
 
     `experiment["release.z"]` reads a parameter, and `experiment.replace({"D": 1e-10})` gives a

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcident._types import Array
+from mcident.displayed import Displayed
 from mcident.errors import InputError, Notice
 from mcident.experiment.sparse_signals import SparseSignals, at_times
 from mcident.experiment.table import suggest
@@ -49,7 +50,7 @@ class ClockTime(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Recording:
+class Recording(Displayed):
     """Named signals on common times in seconds. NaN marks a missing sample.
 
     `error` is the solver's estimate of its error, as a share of the peak, in a noise-free

@@ -40,5 +40,5 @@ class Tabular:
         if len(rows) > _SHOWN_ROWS:
             lines.append(f"<p>and {len(rows) - _SHOWN_ROWS} more rows</p>")
         for warning in getattr(self, "warnings", ()):
-            lines.append(f"<p>warning [{_cell(warning.code)}]: {_cell(warning.message)}</p>")
+            lines.append(f"<p>{_cell(warning)}</p>")
         return "".join(lines)

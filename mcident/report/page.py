@@ -1,47 +1,28 @@
 """The report of a fit or a batch: one HTML page that needs no other file."""
 
-import base64
-import io
 from contextlib import suppress
-from typing import Any
-
-import jinja2
-import tomli_w
-from matplotlib.figure import Figure
 
 from mcident._version import __version__
 from mcident.diagnosis.result import Diagnosis
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
-from mcident.experiment.experiment import Experiment
-from mcident.io.experiments.loading import to_document
+from mcident.estimation.result_words import listed_estimates, summary_of
 from mcident.io.files import PathLike, write_text
 from mcident.report import batches, signal_plots
 from mcident.report.diagnoses import diagnosis_plot, diagnosis_tables, diagnosis_words
-from mcident.report.figures import render
 from mcident.report.residence import residence_plot, residence_table
 from mcident.report.tables import fit_tables, posterior_table
+from mcident.report.templates import as_toml, embedded, filled
 from mcident.studies.batch.fitting import Batch
 from mcident.studies.residence.of_model import residence_times
 from mcident.studies.residence.tracer import TracerTest
 
 
-def _embedded(figure: Figure) -> str:
-    render(figure, picture := io.BytesIO(), "png")
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-
-
-def _page(name: str, experiment: Experiment, **content: Any) -> str:
-    pages = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "pages"), autoescape=True)
-    stated = tomli_w.dumps(to_document(experiment))
-    return pages.get_template(name).render(experiment=stated, **content)
-
-
 def _batch_page(batch: Batch) -> str:
-    return _page(
+    return filled(
         "batch.html",
-        batch.experiment,
+        experiment=as_toml(batch.experiment),
         title=f"mcident batch of {len(batch.rows)} runs",
         version=__version__,
         warnings=batch.warnings,
@@ -77,17 +58,18 @@ def _fit_page(
         tables = [tables[0], *diagnosis_tables(diagnosis), *tables[1:]]
         figures["Residuals under each explanation"] = diagnosis_plot(diagnosis)
     files = list(dict.fromkeys(source.file for source in fit.recordings))
-    return _page(
+    return filled(
         "fit.html",
-        fit.experiment,
+        experiment=as_toml(fit.experiment),
+        summary=summary_of(fit),
         title=f"mcident fit of {files[0]}",
         fit=fit,
         files=files,
-        estimates=zip(tables[0].rows, {**fit.parameters, **fit.derived}.values(), strict=True),
+        estimates=zip(tables[0].rows, listed_estimates(fit).values(), strict=True),
         tables=tables[1:],
         diagnosis=diagnosis_words(diagnosis) if diagnosis else [],
         warnings=warnings,
-        pictures={title: _embedded(figure) for title, figure in figures.items()},
+        pictures={title: embedded(figure) for title, figure in figures.items()},
     )
 
 
@@ -98,10 +80,26 @@ def write_report(
     diagnosis: Diagnosis | None = None,
     tracer: TracerTest | None = None,
 ) -> None:
-    """Write estimates, verdicts, warnings, plots, and the inputs needed to repeat the work.
+    """Write a result as one HTML page, with its plots and the inputs needed to repeat the work.
 
-    A fit's report can also show a `diagnosis`, and a `tracer` test of the same data.
+    Parameters
+    ----------
+    result : FitResult, Posterior or Batch
+        What to report.
+    path : str or path
+        The HTML file to write. It needs no other file, and no network.
+    diagnosis : Diagnosis, optional
+        A diagnosis of the same data, to show in a fit's report.
+    tracer : TracerTest, optional
+        A tracer test of the same data, to show in a fit's report.
 
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+
+    Examples
+    --------
     >>> mcident.write_report(mcident.fit(experiment, data), "report.html")
     """
     if isinstance(result, Batch):

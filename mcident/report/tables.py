@@ -1,4 +1,4 @@
-"""Results as rows of text, for the terminal and the HTML page alike."""
+"""The tables of fits, posteriors, designs and error rates."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mcident.estimation.result import Estimate, FitResult
+from mcident.estimation.result_words import listed_estimates, titled
 from mcident.experiment.display import shown_interval, shown_value
 from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.report.text_table import TextTable, number
@@ -18,14 +19,34 @@ if TYPE_CHECKING:  # a fit's table need not wait for these to load
     from mcident.studies.design import Design
     from mcident.studies.error_rates import ErrorRates
 
-_LEAST_SHARE = 0.005
+_LEAST_SHARE = 0.005  # of a variance; a smaller one would be shown as 0%
+_MOST_COMPARED = 4  # parameters, in the table of the classical formulas
+
+# What the residuals must do to pass each test.
+_TESTS = {
+    "scatter": "they scatter no more than the stated noise",
+    "neighbours": "neighbouring samples are independent",
+    "long stretches": "they have no slow wave",
+    "short stretches": "they have no short bump",
+    "skew and wings": "they show no skew or wings in the pulse",
+    "baseline curve": "the baseline has no smooth curve",
+    "baseline event": "the baseline has no stray peak or jump",
+}
+# For the regime in which a classical formula holds: the formula's name, and its range of alpha.
+_FORMULAS = {
+    "dispersive": ("Taylor-Aris", "above 1"),
+    "flow-dominant": ("flow-dominant", "below 0.05"),
+}
 
 
-def _unless_empty(title: str, header: list[str], rows: list[list[str]]) -> list[TextTable]:
-    return [TextTable(title, header, rows)] if rows else []
+def _unless_empty(
+    title: str, header: list[str], rows: list[list[str]], caption: str = ""
+) -> list[TextTable]:
+    return [TextTable(title, header, rows, caption)] if rows else []
 
 
 def estimate_tables(estimates: Mapping[str, Estimate], title: str) -> list[TextTable]:
+    """Return a table with each value, interval and verdict, or no table if there are none."""
     rows = [
         [name, e.summary(), shown_interval(*e.interval, e.unit), e.verdict]
         for name, e in estimates.items()
@@ -33,21 +54,21 @@ def estimate_tables(estimates: Mapping[str, Estimate], title: str) -> list[TextT
     return _unless_empty(title, ["parameter", "value", "95% interval", "verdict"], rows)
 
 
-def _titled(result: FitResult, name: str) -> str:
-    """A parameter's name, with its recording called as people call it."""
-    parameter, _, recording = name.partition("@")
-    known = any(source.name == recording for source in result.recordings)
-    return f"{parameter}@{result.title_of(recording)}" if known else name
-
-
 def _share_tables(estimates: Mapping[str, Estimate]) -> list[TextTable]:
+    """Split each variance between the data and the values that the experiment states with a ±."""
     rows = []
     for name, estimate in estimates.items():
         if estimate.stderr and estimate.shares.get("data", 1) < 1 - _LEAST_SHARE:
             ranked = sorted(estimate.shares.items(), key=lambda pair: -pair[1])
-            shares = (f"{source} {share:.0%}" for source, share in ranked if share >= _LEAST_SHARE)
+            shares = (
+                f"{share:.0%} from {'the data' if source == 'data' else f'the ± of {source}'}"
+                for source, share in ranked
+                if share >= _LEAST_SHARE
+            )
             rows.append([name, ", ".join(shares)])
-    return _unless_empty("Where the variance comes from", ["parameter", "shares"], rows)
+    return _unless_empty(
+        "Where the errors come from", ["parameter", "shares of its variance"], rows
+    )
 
 
 def _recording_table(result: FitResult) -> TextTable:
@@ -63,17 +84,25 @@ def _recording_table(result: FitResult) -> TextTable:
         ]
         for source in result.recordings
     ]
-    title = "Recordings"
+    caption = "The residual is the root mean square of data minus fit, over the readings' range."
     transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
     if not all(result[name].identifiable for name in transport):
-        title += " (alpha and Peclet rest on a value that is not identifiable)"
+        caption += " The regime, alpha and Peclet rest on a value that is not identifiable."
     header = ["name", "samples", "residual", "regime", "alpha", "Peclet", "Reynolds"]
-    return TextTable(title, header, rows)
+    return TextTable("Recordings", header, rows, caption)
+
+
+def _test_tables(result: FitResult) -> list[TextTable]:
+    rows = [
+        [name, "failed" if name in result.failed_tests else "passed", _TESTS.get(name, "")]
+        for name in result.tests
+    ]
+    return _unless_empty("Tests of the residuals", ["test", "result", "it passes if"], rows)
 
 
 def _classical_tables(result: FitResult) -> list[TextTable]:
     transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
-    names = [*transport, *with_role(result.parameters, Role.POSITION)][:4]
+    names = [*transport, *with_role(result.parameters, Role.POSITION)][:_MOST_COMPARED]
 
     def cell(name: str, value: float | None) -> str:
         if value is None:
@@ -82,34 +111,40 @@ def _classical_tables(result: FitResult) -> list[TextTable]:
         full = result[name].value
         return f"{shown} ({value / full - 1:+z.1%})" if full and name in transport else shown
 
-    rows = [
-        [
-            "Taylor-Aris" if form == "dispersive" else form,
-            *(cell(name, shortcut.values.get(name)) for name in names),
-            f"{shortcut.residual:.2%}",
-        ]
-        for form, shortcut in result.classical.items()
-    ]
-    header = ["formula", *(_titled(result, name) for name in names), "residual"]
-    return _unless_empty("What the classical formulas would give", header, rows)
+    rows = []
+    for form, classical in result.classical.items():
+        formula, alphas = _FORMULAS[form]
+        suits = all(source.regime.name == form for source in result.recordings)
+        rows.append(
+            [
+                formula,
+                "yes" if suits else f"no, needs alpha {alphas}",
+                *(cell(name, classical.values.get(name)) for name in names),
+                f"{classical.residual:.2%}",
+            ]
+        )
+    return _unless_empty(
+        "For comparison only: the classical formulas",
+        ["formula", "suits this rig", *(titled(result, name) for name in names), "residual"],
+        rows,
+        "In brackets is how far each formula is from the estimate above.",
+    )
 
 
 def fit_tables(result: FitResult) -> list[TextTable]:
-    """The first holds the estimates."""
-    estimates = {_titled(result, n): e for n, e in {**result.parameters, **result.derived}.items()}
-    chances = [[f"{p:.2g}" if p > 1e-9 else "under 1e-9" for p in result.tests.values()]]
+    """Return the tables of a fit, of which the first holds the estimates."""
+    estimates = listed_estimates(result)
     return [
         *estimate_tables(estimates, "Estimates"),
         *_share_tables(estimates),
         _recording_table(result),
-        *_unless_empty(
-            "Tests of the residuals (p-values)", list(result.tests), chances if result.tests else []
-        ),
+        *_test_tables(result),
         *_classical_tables(result),
     ]
 
 
 def posterior_table(posterior: Posterior) -> TextTable:
+    """Return each parameter's median and interval, and how well its chains have mixed."""
     rows = []
     for name, samples in posterior.samples.items():
         low, median, high = np.quantile(samples, [0.025, 0.5, 0.975])
@@ -130,6 +165,7 @@ def posterior_table(posterior: Posterior) -> TextTable:
 
 
 def design_tables(design: Design) -> list[TextTable]:
+    """Return the best settings, and the standard errors that a fit would have with them."""
     best = [[name, shown_value(value, setting_unit(name))] for name, value in design.best.items()]
     rows = []
     for name, error in design.stderr.items():
@@ -145,10 +181,11 @@ def design_tables(design: Design) -> list[TextTable]:
     if design.observed:
         header.append("in simulated fits")
     settings = _unless_empty("Best settings", ["setting", "value"], best)
-    return [*settings, TextTable("Standard errors", header, rows)]
+    return [*settings, TextTable("Standard errors that a fit would have", header, rows)]
 
 
 def error_rate_table(rates: ErrorRates) -> TextTable:
+    """Return a row for each setting, detector and knowledge of the channel."""
     senders = ["release"] if "release" in rates.columns else []
     rows = [
         [

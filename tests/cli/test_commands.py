@@ -146,4 +146,4 @@ def test_a_tracer_test_from_the_sample_recording(run):
 
 def test_turbulence_is_said_before_the_data_are_read(run):
     Path("fast.toml").write_text(Path("experiment.toml").read_text().replace("50 um/s", "50 m/s"))
-    assert run("fit fast.toml absent.csv", 2).err.startswith("warning [not-laminar]")
+    assert run("fit fast.toml absent.csv", 2).err.startswith("alarm [not-laminar]")

@@ -25,17 +25,21 @@ def design(
         typer.Option(help="A setting and its range, as in rx.z=0.1mm:2mm; repeatable."),
     ] = None,
     target: Annotated[
-        list[str] | None, typer.Option(help="A parameter to optimise for; repeatable.")
+        list[str] | None,
+        typer.Option(help="A parameter whose error is to be minimised; repeatable."),
     ] = None,
     over: Annotated[
         list[str] | None,
         typer.Option(help="An unknown and its range, as in release.r=0um:80um; repeatable."),
     ] = None,
     worst: Annotated[
-        bool, typer.Option("--worst", help="Judge by the worst error there, not the mean.")
+        bool,
+        typer.Option("--worst", help="Minimise the largest error within --over, not the mean."),
     ] = False,
-    points: Annotated[int, typer.Option(help="Values of each setting in the map.")] = 13,
-    check: Annotated[int, typer.Option(help="Simulated fits that check the optimum.")] = 0,
+    points: Annotated[int, typer.Option(help="How many values of each setting to try.")] = 13,
+    check: Annotated[
+        int, typer.Option(help="How many simulated fits check the best settings.")
+    ] = 0,
     out: CsvOut = None,
     plot: Plot = None,
     seed: Seed = 0,

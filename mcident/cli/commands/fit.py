@@ -25,6 +25,27 @@ from mcident.cli.progress import shown_progress
 from mcident.errors import ComputationError, InputError
 
 
+def _show(
+    result: "mcident.FitResult",
+    sampled: "mcident.Posterior | None",
+    times: "mcident.ResidenceTimes | None",
+    tracer: "mcident.TracerTest | None",
+) -> None:
+    """Print what to quote, then the tables, and last what the data cannot show."""
+    from mcident.estimation.result_words import summary_of
+    from mcident.report.tables import fit_tables, posterior_table
+
+    terminal.show_summary(summary_of(result))
+    terminal.show(*fit_tables(result))
+    if sampled:
+        terminal.show(posterior_table(sampled))
+    if times:
+        from mcident.report.residence import residence_table
+
+        terminal.show(residence_table(times, tracer))
+    terminal.say(*(f"What these data cannot show: {notice.message}." for notice in result.unseen))
+
+
 @reads_data
 def fit(
     experiment: ExperimentFile,
@@ -36,7 +57,9 @@ def fit(
     profile: Annotated[
         bool, typer.Option("--profile", help="Trace every profile likelihood finely.")
     ] = False,
-    classical: Annotated[bool, typer.Option(help="Fit the classical formulas too.")] = True,
+    classical: Annotated[
+        bool, typer.Option(help="Fit the classical formulas too, for comparison.")
+    ] = True,
     posterior: Annotated[bool, typer.Option("--posterior", help="Sample the posterior.")] = False,
     corner: Annotated[
         Path | None, typer.Option(help="Sample the posterior, and write its corner plot.")
@@ -87,15 +110,7 @@ def fit(
     if json:
         print((sampled or result).to_json())
     else:
-        from mcident.report.tables import fit_tables, posterior_table
-
-        terminal.show(*fit_tables(result), *([posterior_table(sampled)] if sampled else []))
-        if times:
-            from mcident.report.residence import residence_table
-
-            terminal.show(residence_table(times, tracer))
-        for notice in result.unseen:
-            print(f"What these data cannot show: {notice.message}.")
+        _show(result, sampled, times, tracer)
     terminal.warn(result.warnings + (sampled.warnings if sampled else ()))
     terminal.draw(result, plot)
     terminal.draw(sampled, corner)

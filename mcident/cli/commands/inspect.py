@@ -24,11 +24,9 @@ def inspect(
     if json:
         print(recording_json(recording))
     else:
-        print(
-            terminal.plain("\n".join([recording.source, *(f"- {n}" for n in recording.notes), ""]))
-        )
+        print(recording.source, *(f"- {note}" for note in recording.notes), "", sep="\n")
         terminal.show(*recording_tables(recording))
-        print(terminal.plain(sketch(recording)))
+        print(sketch(recording))
     if out:
         terminal.emit_recording(recording, out)
     terminal.warn(recording.warnings)

@@ -20,13 +20,15 @@ def simulate(
     out: CsvOut = None,
     noise: Annotated[bool, typer.Option("--noise", help="Add the experiment's noise.")] = False,
     particles: Annotated[
-        bool, typer.Option("--particles", help="Walk Brownian particles.")
+        bool, typer.Option("--particles", help="Simulate single Brownian particles.")
     ] = False,
     particle_count: Annotated[
-        int | None, typer.Option(help="Walk this many for each release, scaled to its amount.")
+        int | None,
+        typer.Option(help="Simulate this many particles for each release, scaled to its amount."),
     ] = None,
     form: Annotated[
-        Literal["flow-dominant", "dispersive"] | None, typer.Option(help="Use this closed form.")
+        Literal["flow-dominant", "dispersive"] | None,
+        typer.Option(help="Use this classical formula in place of the full model."),
     ] = None,
     seed: Seed = 0,
     plot: Plot = None,
@@ -41,6 +43,6 @@ def simulate(
         )
     terminal.emit_recording(result, out)
     if result.error is not None:
-        terminal.tell(f"estimated error: {result.error:.1g} of the peak")
+        terminal.tell(f"the solver estimates its own error as {result.error:.1g} of the peak")
     terminal.warn(result.warnings)
     terminal.draw(result, plot)

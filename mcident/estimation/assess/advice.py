@@ -18,8 +18,9 @@ _CARRIED = 30.0  # the Peclet number by the distance, from which on the flow car
 _MIXED = 0.15  # the alpha from which a place in the cross-section fades
 
 _TWIN_CAUSES = {
-    Role.DIFFUSION: "Slow diffusion spreads a pulse by shear as fast diffusion does by itself (the "
-    "two Taylor roots). Exclude one with fit.bounds, or add a recording at another flow rate.",
+    Role.DIFFUSION: "A small D widens a pulse through the flow profile as much as a large D does "
+    "by diffusion alone. Exclude one with channel.fluid or fit.bounds, or add a recording at "
+    "another flow rate.",
     Role.ANGLE: "An angle and its mirror image look alike. Add a receiver at another angle, or "
     "exclude one with fit.bounds.",
 }
@@ -71,10 +72,10 @@ def _statistical_cause(variable: Variable, at: float, partners: tuple[str, ...])
         return "The fit presses against fit.bounds. Widen them, or check the model."
     if partners:
         return (
-            f"It trades off against {', '.join(partners[:4])}. Fix one of them, or add a receiver "
-            "at another distance."
+            f"A change in it can be made up for by {', '.join(partners[:4])}. State the value of "
+            "one of them, or add a receiver at another distance."
         )
-    return "It changes the signal too little against the noise. Record with less noise, or fix it."
+    return "Its effect on the signal is lost in the noise. Record with less noise, or state it."
 
 
 def explain_unknown(
@@ -90,24 +91,24 @@ def explain_unknown(
     experiment = objective.experiments(x)[variable.trials[0]]
     cause = _physical_cause(experiment, variable.kind, estimate.interval[0] is None)
     if mismatch and not cause:
-        cause = "The interval must allow for the misfit. Find its cause with `mcident diagnose`."
+        cause = "The model's misfit makes the interval this wide. Run `mcident diagnose`."
     cause = cause or _statistical_cause(variable, x[k], estimate.trades_with)
     return f"{_limit(variable.name, estimate)} {cause}"
 
 
 def explain_misfit(size: float, estimate: Estimate) -> str:
     return (
-        f"The model misses {min(size, 1.0):.0%} of the signal, so the "
-        f"{shown_value(estimate.best, estimate.unit)} at which it rests may be far off. Find the "
-        "cause with `mcident diagnose`."
+        f"The model misses {min(size, 1.0):.0%} of the signal, so the best fit's "
+        f"{shown_value(estimate.best, estimate.unit)} may be far off. Find the cause with "
+        "`mcident diagnose`."
     )
 
 
 def other_root_notice(name: str, best: float, other: float) -> Notice:
     return Notice(
         "second-solution",
-        f"{name} = {other:.3g} m^2/s gives nearly the same peak (the other Taylor root). "
-        f"{best:.3g} m^2/s is chosen as the more plausible value; if that is wrong, state "
-        "channel.fluid or fit.bounds",
+        f"{name} = {other:.3g} m^2/s gives nearly the same pulse, since a small and a large D can "
+        f"widen it equally. {best:.3g} m^2/s is chosen as the more plausible value; if that is "
+        "wrong, state channel.fluid or fit.bounds",
         NOTE,
     )

@@ -22,7 +22,7 @@ _FLOW_TOLERANCE = 0.1
 
 def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
     data = optimum.objective.data
-    advice = "`mcident diagnose` looks for the cause"
+    advice = "Run `mcident diagnose` to look for the cause"
     if optimum.spread.structure.size > HOPELESS_MISFIT:
         advice = (
             "The model cannot follow this signal at all: check the column, the units, the release "
@@ -31,12 +31,12 @@ def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
         if data.experiments[0].receivers[0].is_flux:
             advice += ". For a coiled or stirred reactor, `mcident tracer-test` needs no model"
     elif len(data.names) > 1 and not data.experiments[0].fit.per_recording:
-        advice = f"If the runs differ in flow or height, name those in fit.per_recording; {advice}"
+        advice = f"If the runs differ in flow or height, name those in fit.per_recording. {advice}"
     return Notice(
         "model-mismatch",
-        f"the residuals ({residual:.2%} of the range) have structure that the noise cannot "
-        "explain, so the model misses something. The values are effective ones, and their "
-        f"intervals allow for a fault of this size. {advice}",
+        f"the residuals ({residual:.2%} of the readings' range) have a pattern that noise cannot "
+        "explain. The values are effective ones: they imitate the data, but may be biased. Their "
+        f"intervals are widened to allow for that, or withheld. {advice}",
     )
 
 
@@ -44,14 +44,14 @@ def _noise_notices(optimum: Optimum) -> Iterator[Notice]:
     structure = optimum.spread.structure
     if structure.finding is Finding.CORRELATED:
         message = (
-            "the noise is correlated in time, in the baseline too; the error bars allow for that"
+            "the noise is correlated in time, as the baseline shows; the error bars allow for that"
         )
         yield Notice("correlated-noise", message)
     if structure.finding is Finding.PARTICLES:
         yield Notice(
             "correlated-noise",
-            "the counts are correlated in time, as those of particles that stay in view are. The "
-            'error bars allow for that; set noise.model = "particles"',
+            "the counts are correlated in time, as happens when the same particles are counted in "
+            'several samples. The error bars allow for that; state noise.model = "particles"',
         )
     if structure.finding is Finding.DECLARED and structure.variance > 1:
         yield Notice(
@@ -66,8 +66,8 @@ def _noise_notices(optimum: Optimum) -> Iterator[Notice]:
     if structure.rough:
         yield Notice(
             "rough-error-bars",
-            "few simulated particles reached a receiver, so the error bars are rough, and on the "
-            "wide side",
+            "the error bars come from a simulation of particles, of which few reached a receiver. "
+            "They are therefore approximate, and probably too wide",
         )
 
 
@@ -80,14 +80,15 @@ def residual_notices(optimum: Optimum, residual: float, left_out: int) -> Iterat
     if optimum.spread.structure.skewed:
         yield Notice(
             "slight-skew",
-            "the peak is slightly skewed, as the Taylor-Aris formula or a small dead volume would "
-            "make it. The error bars do not allow for the latter; see what the data cannot show",
+            "the pulse's skew differs slightly from the model's. That is harmless in data that "
+            "the Taylor-Aris formula made. In measured data a small lag may be the cause, for "
+            "which the error bars do not allow",
         )
     fates = []
     if left_out:
         fates.append(f"{left_out} sample(s) in spikes are left out; --keep-spikes keeps them")
     if damped := np.sum(np.abs(objective.target - objective.data.values) > 3 * objective.sd):
-        fates.append(f"the robust loss gave {damped} spike(s) next to no weight")
+        fates.append(f"the robust loss gave {damped} spike(s) almost no weight")
     if fates:
         yield Notice("spikes", "; ".join(fates))
 
@@ -102,9 +103,9 @@ def _doubt(name: str, estimate: Estimate, experiment: Experiment) -> str | None:
         pinned = fluid and np.isclose(value, FLUIDS[fluid].possible, 0.01, 0).any()
         if (estimate.identifiable or pinned) and not any(a <= value <= b for a, b in ranges):
             return (
-                f"nothing diffuses like that in a {fluid or 'liquid or a gas'}. D goes with the "
-                "radius squared and against the time, so check their units, and that the radius "
-                "is not the diameter"
+                f"no particle has such a D in a {fluid or 'liquid or a gas'}. The fitted D scales "
+                "as radius squared over time, so check the units of both, and that the radius is "
+                "not the diameter"
             )
     if role is Role.SPEED and estimate.identifiable and value > _FASTEST[fluid or "gas"]:
         return "no laminar rig is that fast; check the units of the time and of the distance"
@@ -114,7 +115,7 @@ def _doubt(name: str, estimate: Estimate, experiment: Experiment) -> str | None:
         and not _SIZES[0] < value < _SIZES[1]
     ):
         return (
-            "that is smaller than an atom, or too large to stay afloat; check the units of the "
+            "that is smaller than an atom, or too large to stay suspended; check the units of the "
             "viscosity and the temperature, and that the tube's radius is not its diameter"
         )
     return None
@@ -144,10 +145,9 @@ def _disagreement(experiment: Experiment, speed: Estimate) -> Notice | None:
     if channel.flow_given_as == "pressure":
         viscosity = (channel.known_viscosity or 0.0) / ratio
         remedy = (
-            f"that suits a viscosity of {viscosity * 1e3:.3g} mPa s, and any hydrodynamic "
-            f"radius is "
-            'off by as much. Put "viscosity" in place of "v0" in fit.free, or check the pressure, '
-            "the bore and the distance"
+            f"a viscosity of {viscosity * 1e3:.3g} mPa s would explain that, and would change any "
+            'hydrodynamic radius by the same factor. Put "viscosity" in place of "v0" in fit.free, '
+            "or check the pressure, the bore and the distance"
         )
     cause = channel.flow_given_as.replace("_", " ")
     shown = shown_value(speed.value, "m/s")
@@ -171,4 +171,5 @@ def trade_off_notices(estimates: Mapping[str, Estimate]) -> Iterator[Notice]:
     unknown = {name: estimate for name, estimate in estimates.items() if not estimate.identifiable}
     pairs = [f"{a} and {b}" for a in unknown for b in unknown[a].trades_with if a < b]
     if pairs:
-        yield Notice("trade-off", f"these trade off against each other: {'; '.join(pairs[:6])}")
+        message = "a change in one of these is made up for by the other, so neither gets a value"
+        yield Notice("trade-off", f"{message}: {'; '.join(pairs[:6])}")

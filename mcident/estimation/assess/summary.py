@@ -189,6 +189,7 @@ def assess(
         classical=classical_estimates(objective, optimum.x) if wishes.classical else {},
         curves=tuple(curves_of(trials, whole, optimum)),
         tests={outcome.name: outcome.p for outcome in optimum.spread.structure.outcomes},
+        failed_tests=tuple(o.name for o in optimum.spread.structure.outcomes if not o.passed),
         _later=later,
     )
     own = [notice for _, notices_of_one in judged.values() for notice in notices_of_one]

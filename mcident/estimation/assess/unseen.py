@@ -72,8 +72,9 @@ def unseen_notices(optimum: Optimum) -> tuple[Notice, ...]:
         return ()
     lag, bias = hidden
     message = (
-        f"a dead time under {shown_value(float(f'{lag:.2g}'), 's')} would be invisible here, and "
-        f"would have {'lowered' if bias < 0 else 'raised'} D by up to {abs(bias):.1%}. A known "
-        "standard in the same rig shows it"
+        f"a lag under {shown_value(float(f'{lag:.2g}'), 's')} from a slow sensor or a mixer would "
+        f"leave no trace, and would have {'lowered' if bias < 0 else 'raised'} D by up to "
+        f"{abs(bias):.1%}. This is not an error bar to quote, since your rig may have no lag. To "
+        "find out, measure a standard of known D"
     )
     return (Notice("dead-time", message),)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcident.errors import Notice
+from mcident.errors import ALARM, NOTE, Notice
 from mcident.estimation.assess.advice import explain_misfit, explain_unknown, other_root_notice
 from mcident.estimation.assess.profile import Profiler
 from mcident.estimation.assess.ranges import ON_LIMIT, Range
@@ -21,7 +21,7 @@ _TRADE_OFF = 0.98  # a correlation
 _LARGE_MISFIT = 0.05
 _BEYOND_THE_LIMIT = {
     "bound": "widen fit.bounds, or check the model",
-    "physical": "it cannot go further",
+    "physical": "no value beyond that is possible, so its interval is one-sided",
     "range": "mcident searches no further by itself. Check the units and channel.fluid, or state "
     "wider fit.bounds",
 }
@@ -100,13 +100,13 @@ class Verdicts:
         ends = [end or 0.0 for end in found.ends]
         cut_short = found.stuck or any(side.at_limit for side in found.sides)
         reach = max(ends) if cut_short else sum(ends) / 2
-        verdict = "Identifiable." if found.sides else "Identifiable, by the covariance."
+        verdict = "Identifiable."
         if cut_short:
-            verdict = "Identifiable, near the end of its range."
+            verdict = "Identifiable, but close to a limit."
         if partners := ", ".join(estimate.trades_with[:4]):
-            verdict += f" It trades off against {partners}; the interval allows for that."
+            verdict += f" It is strongly correlated with {partners}; the interval allows for that."
         if self._profiler.spread.structure.mismatch and not variable.kind.linear:
-            verdict = "An effective value: the model misses something."
+            verdict = "An effective value, which may be biased."
         stderr = reach / self._profiler.inner * variable.transform.slope(self._x[k])
         return replace(
             estimate, value=estimate.best, stderr=stderr, identifiable=True, verdict=verdict
@@ -128,7 +128,8 @@ class Verdicts:
             return []
         limit = shown_value(estimate.best, estimate.unit)
         message = f"{variable.name} rests at its limit of {limit}; {_BEYOND_THE_LIMIT[cause]}"
-        return [Notice("at-bound", message)]
+        # A physical limit, such as a volume of zero, may well be the truth.
+        return [Notice("at-bound", message, NOTE if cause == "physical" else ALARM)]
 
     def _reason_to_withhold(self, k: int, estimate: Estimate) -> str | None:
         """If a misfit is such that no interval can allow for it."""
@@ -138,9 +139,9 @@ class Verdicts:
             return explain_misfit(structure.size, estimate)
         if is_D and structure.mismatch and is_unnatural_root(self._profiler.objective, self._x, k):
             return (
-                f"The fit rests at {shown_value(estimate.best, estimate.unit)}, which no usual "
-                "fluid has, and the model misses something. A lag or a wall can imitate such a D, "
-                "so no interval is given."
+                f"The best fit is at {shown_value(estimate.best, estimate.unit)}, which no usual "
+                "fluid has, and the model does not fit the data. A lag or a sticky wall can "
+                "imitate such a D, so no interval is given."
             )
         return None
 

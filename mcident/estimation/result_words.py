@@ -1,0 +1,159 @@
+"""The summary with which a fit's result begins: what to quote, and whether to trust it.
+
+The terminal, the report, a notebook and `print(result)` all show these same sentences.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mcident.errors import ALARM
+from mcident.experiment.parameters import KINDS, Role, bare, split_name, with_role
+
+if TYPE_CHECKING:
+    from mcident.estimation.result import Estimate, FitResult
+
+_MOST_QUOTED = 12
+# These scale or shift the readings, and say nothing about the tube or the particles.
+_NUISANCES = (Role.GAIN, Role.BASELINE, Role.HEIGHT)
+# These alarms concern single parameters, which get no value. The other values still hold.
+_ABOUT_MISSING_VALUES = ("not-identifiable", "second-solution")
+
+# By the last part of a parameter's name. A name that explains itself is left out.
+_MEANINGS = {
+    "D": "the diffusion coefficient",
+    "v0": "the speed on the tube's axis",
+    "mean_velocity": "the mean speed, which is half of v0",
+    "r": "the distance from the tube's axis",
+    "phi": "the angle round the axis",
+    "z": "the position along the tube",
+    "time": "the time of the release",
+    "amount": "the number of particles released",
+    "decay": "the rate at which the particles decay",
+    "lag": "the sensor's time constant",
+    "fraction": "this species' share of the signal",
+    "spread": "the standard deviation of ln D",
+    "retention": "the amount on the wall over the amount in the fluid",
+    "desorption": "the rate at which particles leave the wall",
+    "loss": "the speed at which the wall removes particles",
+    "hydrodynamic_radius": "the particles' size, from D",
+    "mean_hydrodynamic_radius": "the particles' mean size, weighted by signal",
+    "gain": "the sensor's scale",
+    "offset": "the sensor's baseline",
+}
+_MEANINGS_IN_PLUG_FLOW = {
+    "D": "the axial dispersion coefficient",
+    "v0": "the mean speed, as the flow is a plug",
+}
+_REGIMES = {
+    "flow-dominant": "the particles stay near their streamlines, so the signal says little about D",
+    "mixed": "the particles diffuse part of the way across the tube, so the signal depends both on "
+    "D and on where in the cross-section they started",
+    "dispersive": "the particles mix across the tube, so the pulse's width gives D, but nothing "
+    "shows where in the cross-section they started",
+}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A `heading`, the `values` to quote with their meanings, and `remarks` in whole sentences."""
+
+    heading: str
+    values: list[str]
+    remarks: list[str]
+
+    def __str__(self) -> str:
+        return "\n".join([self.heading, *(f"  {value}" for value in self.values), *self.remarks])
+
+
+def titled(result: FitResult, label: str) -> str:
+    """Return a label such as "v0@2" with its recording called as people call it: "v0@run2.csv"."""
+    name, at, recording = label.partition("@")
+    return name + at + result._titles.get(recording, recording)
+
+
+def listed_estimates(result: FitResult) -> dict[str, Estimate]:
+    """Return every estimate under its titled label, with each mean speed after its v0."""
+    listed = {}
+    for label, estimate in {**result.parameters, **result.derived}.items():
+        listed[titled(result, label)] = estimate
+        if bare(label) == "v0" and result._mean_speeds:
+            mean = label.replace("v0", "mean_velocity", 1)
+            listed[titled(result, mean)] = result._mean_speeds[mean]
+    return listed
+
+
+def _key(label: str) -> str:
+    return split_name(bare(label))[1]
+
+
+def _value_line(label: str, estimate: Estimate, meanings: Mapping[str, str]) -> str:
+    meaning = meanings.get(_key(label))
+    if estimate.value is None or not estimate.stderr:
+        named = f"{label}, {meaning}," if meaning else label
+        return f"{named} gets no value; its verdict says why"
+    return f"{label} = {estimate.summary()}" + (f", {meaning}" if meaning else "")
+
+
+def _value_lines(result: FitResult) -> list[str]:
+    """Return a line for each parameter of interest, those that all recordings share first."""
+    listed = listed_estimates(result)
+    nuisances = {key for key, kind in KINDS.items() if kind.role in _NUISANCES}
+    chosen = [label for label in listed if _key(label) not in nuisances] or list(listed)
+    chosen.sort(key=lambda label: "@" in label)
+    plug = result.experiment.channel.profile == "plug"
+    meanings = _MEANINGS | _MEANINGS_IN_PLUG_FLOW if plug else _MEANINGS
+    lines = [_value_line(label, listed[label], meanings) for label in chosen[:_MOST_QUOTED]]
+    if len(chosen) > _MOST_QUOTED:
+        lines.append(f"and {len(chosen) - _MOST_QUOTED} more")
+    return lines
+
+
+def _heading(result: FitResult) -> str:
+    alarms = dict.fromkeys(w.code for w in result.warnings if w.level == ALARM)
+    if doubts := [code for code in alarms if code not in _ABOUT_MISSING_VALUES]:
+        named = f"alarm {doubts[0]}" if len(doubts) == 1 else f"alarms {', '.join(doubts)}"
+        return f"These values may be wrong. Read the {named} before you quote them."
+    return "What to quote"
+
+
+def _about_residuals(result: FitResult) -> Iterator[str]:
+    if any(warning.code == "model-mismatch" for warning in result.warnings):
+        yield "The residuals failed their tests, so the model lacks something that the rig has."
+    elif result.failed_tests:
+        yield "The residuals failed a test, but they do not point to a fault of the model."
+    elif result.tests:
+        yield "The residuals passed their tests."
+
+
+def _about_alpha(result: FitResult) -> Iterator[str]:
+    """Say what alpha is, and what its value means for this rig."""
+    if result.experiment.channel.profile == "plug":  # nothing varies across the tube
+        return
+    regimes = [source.regime for source in result.recordings]
+    alphas = sorted(regime.alpha for regime in regimes if regime.alpha is not None)
+    if not alphas:
+        yield "There is no flow, so the particles reach the receiver by diffusion alone."
+        return
+    value = " to ".join(dict.fromkeys(f"{float(f'{a:.3g}'):g}" for a in (alphas[0], alphas[-1])))
+    transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
+    if unknown := [name for name in transport if not result[name].identifiable]:
+        value += f" at the best fit, but that is uncertain, as {bare(unknown[0])} has no value"
+    receivers = result.experiment.receivers
+    place = f" to {receivers[0].name}" if len({r.z for r in receivers}) > 1 else ""
+    sentences = [
+        f"alpha, the travel time{place} over the time to diffuse across the tube, is {value}."
+    ]
+    # A model that misses the data, and gives no D or v0, says nothing about the regime either.
+    if not (unknown and any(warning.code == "model-mismatch" for warning in result.warnings)):
+        names = dict.fromkeys(regime.name for regime in regimes if regime.name in _REGIMES)
+        sentences += [f"In this {name} regime {_REGIMES[name]}." for name in names]
+    yield " ".join(sentences)
+
+
+def summary_of(result: FitResult) -> Summary:
+    """Return what a reader needs first from a fit."""
+    errors = " ".join(["Each ± is one standard error.", *_about_residuals(result)])
+    return Summary(_heading(result), _value_lines(result), [errors, *_about_alpha(result)])
