@@ -64,6 +64,7 @@ nav:
       - detection.md
       - filters.md
       - studies.md
+      - warnings.md
   - Scripts:
       - api.md
       - libraries.md

@@ -1,6 +1,7 @@
 """The levels of warnings."""
 
 import ast
+import re
 from dataclasses import asdict
 from pathlib import Path
 
@@ -46,3 +47,14 @@ def test_the_level_follows_from_the_code_unless_it_is_given():
 def test_a_stored_notice_keeps_its_level():
     notice = Notice("second-solution", "", "note")
     assert Notice(**asdict(notice)).level == "note"
+
+
+def test_the_manual_lists_every_code_under_its_level():
+    page = (Path(__file__).parent.parent / "docs/warnings.md").read_text("utf-8")
+    _, alarms, notes = page.split("\n## ")
+    listed = [
+        (code, level)
+        for level, section in (("alarm", alarms), ("note", notes))
+        for code in re.findall(r"^\| `([a-z-]+)`", section, re.MULTILINE)
+    ]
+    assert sorted(listed) == sorted(LEVELS.items())
