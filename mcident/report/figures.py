@@ -17,13 +17,13 @@ _MAX_POINTS = 6000
 
 
 def text(label: str, unit: str = "") -> str:
-    """A user's words, which matplotlib must not read as mathematics."""
+    """Return a label with its unit, escaped so that matplotlib does not read it as mathematics."""
     printable = "".join(c if c.isprintable() else " " for c in label[:80])
     return (f"{printable} ({unit[:20]})" if unit else printable).replace("$", r"\$")
 
 
 def reading_label(name: str, unit: str) -> str:
-    """A signal's own name and unit; the name may hold the unit already."""
+    """Return a signal's axis label, with its unit unless the name holds that already."""
     plain = "reading" if re.fullmatch(r"column \d+|", name) else name
     return (
         text(plain)
@@ -35,7 +35,7 @@ def reading_label(name: str, unit: str) -> str:
 def panels(
     rows: int, columns: int = 1, size: tuple[float, float] = (8, 2.6), **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure, and a two-dimensional array of axes of this size each."""
+    """Return a figure and a two-dimensional array of axes, each of this size in inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.6), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for one in axes.flat:
@@ -44,7 +44,7 @@ def panels(
 
 
 def thinned(values: Array) -> Array:
-    """The indices to draw of a long curve: each stretch's lowest and highest, so spikes show."""
+    """Return the indices to draw of a long curve: each stretch's extremes, so that spikes show."""
     size = len(values) // (_MAX_POINTS // 2)
     if size < 2:
         return np.arange(len(values))

@@ -22,7 +22,7 @@ _SMALL = 0.25  # of the radius, below which a region is also shown close up
 
 
 def located(result: FitResult) -> list[str]:
-    """The releases of which some coordinate was fitted; the first few."""
+    """Return the names of the first few releases whose position was fitted."""
     return [
         release.name
         for release in result.experiment.releases
@@ -31,7 +31,7 @@ def located(result: FitResult) -> list[str]:
 
 
 def _shade(axes: Any, found: SourceMap, radius: float, size: float) -> Any:
-    """The rise of the misfit, with the 95% region outlined."""
+    """Shade each place by how much worse it fits, and outline the 95% region."""
     x = found.r * np.cos(found.phi) / size
     y = found.r * np.sin(found.phi) / size
     with suppress(ValueError, RuntimeError):  # the places lie on a line
@@ -76,7 +76,7 @@ def _extent(found: SourceMap, best: complex) -> float:
 
 
 def _likelihood_along(estimate: Estimate) -> tuple[Array, Array]:
-    """Places, and the likelihood there over the best: by its profile, else by its interval."""
+    """Return positions and their relative likelihood, from the profile or else the interval."""
     points = {estimate.best: 0.0, **dict.fromkeys(estimate.alternatives, 0.0)}
     for end in estimate.interval:
         if end is not None and len(estimate.profile) < 3:
@@ -87,7 +87,7 @@ def _likelihood_along(estimate: Estimate) -> tuple[Array, Array]:
 
 
 def _along(panel: SubFigure, rig: Experiment, name: str, estimate: Estimate) -> None:
-    """The likelihood, over a side view of the tube."""
+    """Plot the likelihood of z above a side view of the tube."""
     top, side = panel.subplots(2, height_ratios=[4, 1])
     receivers = [rig[receiver.parameter("z")] for receiver in rig.receivers]
     size, unit = axis_unit(max(np.abs([*receivers, estimate.best])), "m")
@@ -108,7 +108,7 @@ def _along(panel: SubFigure, rig: Experiment, name: str, estimate: Estimate) -> 
 
 
 def draw_map(panel: SubFigure, result: FitResult, name: str) -> None:
-    """Red marks the 95% region, and triangles the receivers."""
+    """Draw where a release could be. Red marks the 95% region, and triangles the receivers."""
     rig = result.fitted()
     found = result.maps.get(name)
     along = result.parameters.get(f"{name}.z")

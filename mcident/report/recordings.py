@@ -24,6 +24,7 @@ def _summaries(recording: Recording) -> Iterator[dict[str, Any]]:
 
 
 def recording_json(recording: Recording) -> str:
+    """Return a summary of each signal, with the events, notes and warnings, as JSON."""
     events = [event._asdict() for event in recording.events]
     warnings = [asdict(notice) for notice in recording.warnings]
     signals = list(_summaries(recording))
@@ -39,6 +40,7 @@ def recording_json(recording: Recording) -> str:
 
 
 def recording_tables(recording: Recording) -> list[TextTable]:
+    """Return a table of the signals, and one of the events if there are any."""
     time = recording.time
     rows = []
     for s in _summaries(recording):
@@ -59,7 +61,7 @@ def recording_tables(recording: Recording) -> list[TextTable]:
 
 
 def sketch(recording: Recording) -> str:
-    """Of the first signal that has readings."""
+    """Return a plot, in characters, of the first signal that has readings."""
     name, values = next((n, y) for n, y in recording.signals.items() if np.isfinite(y).any())
     time = recording.time[np.isfinite(values)]
     values = values[np.isfinite(values)]

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from mcident.errors import InputError
+from mcident.errors import ALARM, InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import Curve, FitResult
 from mcident.experiment.display import axis_unit
@@ -21,7 +21,7 @@ _MAX_CURVES = 40
 
 
 def recording_plot(recording: Recording) -> Figure:
-    """With a panel for each unit."""
+    """Plot the readings against time, with a panel for each unit."""
     groups: dict[str, list[str]] = {}
     for name in list(recording.signals)[:_MAX_CURVES]:
         groups.setdefault(recording.units.get(name, ""), []).append(name)
@@ -69,9 +69,10 @@ def _headline(result: FitResult) -> str:
     roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.ANGLE, Role.POSITION)
     shown = with_role(result.parameters, *roles)[:6]
     facts = [text(f"{n} = {result[n].summary()}".replace("= not", "is not")) for n in shown]
-    if any(notice.code == "model-mismatch" for notice in result.warnings):
-        facts.append("model mismatch: effective values")
-    return "\n".join(",   ".join(facts[i : i + 3]) for i in range(0, len(facts), 3))
+    lines = [",   ".join(facts[i : i + 3]) for i in range(0, len(facts), 3)]
+    if alarms := dict.fromkeys(w.code for w in result.warnings if w.level == ALARM):
+        lines.append(f"alarm: {', '.join(alarms)}")
+    return "\n".join(lines)
 
 
 def _draw_fit(panel: SubFigure, result: FitResult) -> None:
@@ -114,7 +115,7 @@ def _draw_fit(panel: SubFigure, result: FitResult) -> None:
 
 
 def fit_plot(result: FitResult) -> Figure:
-    """Data, fit and residuals, and below them a map for each release that was located."""
+    """Plot data, fit and residuals, and below them a map for each release that was located."""
     if not result.curves:
         raise InputError("this result was stored without its data; save it with --out to plot it")
     names = located(result)

@@ -23,7 +23,7 @@ _MAX_FRAMES = 400
 def _plane(
     experiment: Experiment, times: Array, z_range: tuple[float, float] | None
 ) -> tuple[Array, Array, Array]:
-    """y, z, and the concentration with shape (times, y, z), as precisely as the eye can tell."""
+    """Return y, z and the concentration of shape (times, y, z), to 3% of its peak."""
     if len(times) > _MAX_FRAMES:
         raise InputError(f"the limit is {_MAX_FRAMES} pictures; ask for fewer times")
     places = [

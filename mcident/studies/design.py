@@ -10,7 +10,7 @@ import numpy as np
 from mcident._types import Array, Progress
 from mcident.channel.model import Model
 from mcident.channel.physics.regime import coil_notices
-from mcident.errors import ComputationError, InputError, Notice
+from mcident.errors import NOTE, ComputationError, InputError, Notice
 from mcident.estimation.fitting import fit
 from mcident.estimation.problem import Problem
 from mcident.experiment.experiment import Experiment
@@ -284,7 +284,7 @@ def design(
     chosen = adjusted(experiment, best)
     stderr = {k.removesuffix("_stderr"): v for k, v in top.items() if k.endswith("_stderr")}
     warnings = [
-        Notice("at-bound", f"the best {name} is at the end of its range; a wider one may do better")
+        Notice("at-bound", f"the best {name} is at the end of its range; try a wider one", NOTE)
         for name, ends in ranges.items()
         if any(math.isclose(best[name], end) for end in ends)
     ]

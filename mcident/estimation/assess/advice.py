@@ -14,17 +14,17 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Kind, Role
 
 _FLOW_DOMINATES = 0.05  # the alpha below which diffusion leaves little trace
-_CARRIED = 30.0  # the Peclet number by the distance, from which on the flow carries the pulse
-_MIXED = 0.15  # the alpha from which a place in the cross-section fades
+_CARRIED = 30.0  # above this axial Peclet number the flow, not diffusion, carries the pulse
+_MIXED = 0.15  # above this alpha the signal begins to forget the place in the cross-section
 
-_TWIN_CAUSES = {
+_WHY_TWO_SOLUTIONS = {
     Role.DIFFUSION: "A small D widens a pulse through the flow profile as much as a large D does "
     "by diffusion alone. Exclude one with channel.fluid or fit.bounds, or add a recording at "
     "another flow rate.",
     Role.ANGLE: "An angle and its mirror image look alike. Add a receiver at another angle, or "
     "exclude one with fit.bounds.",
 }
-_ANY_TWIN = "Exclude one with fit.bounds, or add a receiver."
+_EXCLUDE_ONE = "Exclude one with fit.bounds, or add a receiver."
 
 
 def _limit(name: str, estimate: Estimate) -> str:
@@ -81,13 +81,12 @@ def _statistical_cause(variable: Variable, at: float, partners: tuple[str, ...])
 def explain_unknown(
     objective: Objective, x: Array, k: int, estimate: Estimate, mismatch: bool
 ) -> str:
-    """Why variable k is not identifiable, and what would help."""
+    """Say why variable k is not identifiable, and what would help."""
     variable = objective.variables[k]
     if estimate.alternatives:
         values = (shown_value(v, estimate.unit) for v in (estimate.best, *estimate.alternatives))
-        return (
-            f"{' and '.join(values)} fit equally well. {_TWIN_CAUSES.get(variable.role, _ANY_TWIN)}"
-        )
+        advice = _WHY_TWO_SOLUTIONS.get(variable.role, _EXCLUDE_ONE)
+        return f"{' and '.join(values)} fit equally well. {advice}"
     experiment = objective.experiments(x)[variable.trials[0]]
     cause = _physical_cause(experiment, variable.kind, estimate.interval[0] is None)
     if mismatch and not cause:
@@ -97,6 +96,7 @@ def explain_unknown(
 
 
 def explain_misfit(size: float, estimate: Estimate) -> str:
+    """Say that a value is withheld, as the model misses the share `size` of the signal."""
     return (
         f"The model misses {min(size, 1.0):.0%} of the signal, so the best fit's "
         f"{shown_value(estimate.best, estimate.unit)} may be far off. Find the cause with "
@@ -105,6 +105,7 @@ def explain_misfit(size: float, estimate: Estimate) -> str:
 
 
 def other_root_notice(name: str, best: float, other: float) -> Notice:
+    """Say which root of the Taylor-Aris dispersion, D + (mean speed R)² / (48 D), was chosen."""
     return Notice(
         "second-solution",
         f"{name} = {other:.3g} m^2/s gives nearly the same pulse, since a small and a large D can "

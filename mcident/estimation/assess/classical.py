@@ -1,4 +1,4 @@
-"""The textbook shortcuts fitted to the same data."""
+"""The Taylor-Aris and flow-dominant formulas, fitted to the same data for comparison."""
 
 import math
 from contextlib import suppress
@@ -27,7 +27,7 @@ _ABSENT: dict[Form, tuple[Role, ...]] = {
 
 
 def relative_residuals(data: Observations, prediction: Array) -> list[float]:
-    """For each recording, the worst receiver's root mean square over the range of its readings."""
+    """Return each recording's rms residual over its readings' range, for the worst receiver."""
     worst = [0.0] * len(data.names)
     for trace in data.traces:
         values = data.values[trace.span]
@@ -39,13 +39,13 @@ def relative_residuals(data: Observations, prediction: Array) -> list[float]:
 
 
 def _has_formulas(experiment: Experiment) -> bool:
-    """They know neither walls, nor mixtures, nor parts, nor a change of flow."""
+    """Whether the formulas apply: to one release of one species, in steady flow in a bare tube."""
     plain = experiment.ideal and experiment.channel.steady and len(experiment.releases) == 1
     return plain and not experiment.frees(Role.WALL, Role.SPREAD)
 
 
 def _with_usable_slope(objective: Objective, x: Array) -> Array:
-    """With each D raised to where the Taylor-Aris formula gives a direction."""
+    """Return x with each D raised to where the Taylor-Aris formula depends on it."""
     start = x.copy()
     for k in np.flatnonzero(having(objective.variables, Role.DIFFUSION)):
         variable = objective.variables[k]
@@ -69,9 +69,9 @@ def _fitted(full: Objective, x: Array, form: Form) -> Classical:
 
 
 def classical_estimates(full: Objective, x: Array) -> dict[str, Classical]:
-    """Plain least squares, as the formulas are used in practice, from the full model's answer."""
+    """Fit each formula by plain least squares, as is customary, starting from the best fit x."""
     found: dict[str, Classical] = {}
     for form in _ABSENT if _has_formulas(full.data.experiments[0]) else ():
-        with suppress(InputError):  # without diffusion, a point sees nothing of a point
+        with suppress(InputError):  # without diffusion, a point release misses a point receiver
             found[form] = _fitted(full, x, form)
     return found

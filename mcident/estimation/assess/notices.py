@@ -14,8 +14,8 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUIDS
 from mcident.experiment.parameters import Role, bare
 
-_FASTEST = {"liquid": 20.0, "gas": 100.0}  # m/s: an HPLC capillary's, and a third of sound's
-_SIZES = (3e-11, 1e-5)  # m: of an atom, and of what still stays afloat
+_FASTEST = {"liquid": 20.0, "gas": 100.0}  # m/s: as in HPLC, and a third of the speed of sound
+_SIZES = (3e-11, 1e-5)  # m: the radii of an atom, and of the largest suspended particle
 # The flow goes with the bore squared, and bores are specified to a few percent.
 _FLOW_TOLERANCE = 0.1
 
@@ -72,7 +72,11 @@ def _noise_notices(optimum: Optimum) -> Iterator[Notice]:
 
 
 def residual_notices(optimum: Optimum, residual: float, left_out: int) -> Iterator[Notice]:
-    """`residual` is a share of the readings' range, and `left_out` counts the spikes' samples."""
+    """Yield the warnings that follow from the residuals.
+
+    `residual` is their rms as a share of the readings' range, and `left_out` is the number of
+    samples that were dropped as spikes.
+    """
     objective = optimum.objective
     if optimum.mismatch:
         yield _mismatch_notice(optimum, residual)
@@ -94,7 +98,7 @@ def residual_notices(optimum: Optimum, residual: float, left_out: int) -> Iterat
 
 
 def _doubt(name: str, estimate: Estimate, experiment: Experiment) -> str | None:
-    """Why no real system has this value, and the usual cause."""
+    """Say why no real system has this value, and name the usual cause; None if one could."""
     value = estimate.best
     fluid = experiment.channel.fluid
     role = {"m^2/s": Role.DIFFUSION, "m/s": Role.SPEED}.get(estimate.unit)
@@ -124,13 +128,14 @@ def _doubt(name: str, estimate: Estimate, experiment: Experiment) -> str | None:
 def plausibility_notices(
     estimates: Mapping[str, Estimate], experiment: Experiment
 ) -> Iterator[Notice]:
+    """Yield an alarm for each D, speed or size that no real system has."""
     for name, estimate in estimates.items():
         if doubt := _doubt(name, estimate, experiment):
             yield Notice("implausible", f"{name} = {estimate.best:.3g} {estimate.unit}: {doubt}")
 
 
 def _disagreement(experiment: Experiment, speed: Estimate) -> Notice | None:
-    """Between a fitted v0 and the pressure or the flow rate that the experiment states."""
+    """Return an alarm if the fitted v0 contradicts the stated pressure or flow rate."""
     channel = experiment.channel
     if channel.flow_given_as == "v0" or not (channel.v0 and speed.value and speed.stderr):
         return None
@@ -160,6 +165,7 @@ def _disagreement(experiment: Experiment, speed: Estimate) -> Notice | None:
 def flow_notices(
     experiment: Experiment, sources: Sequence[Source], estimates: Mapping[str, Estimate]
 ) -> Iterator[Notice]:
+    """Yield an alarm if the fitted flow is not laminar, or is not the stated one."""
     if experiment.channel.profile != "plug":
         yield from turbulence_notices(max(source.regime.reynolds for source in sources))
     speeds = (estimate for name, estimate in estimates.items() if bare(name) == "v0")
@@ -168,6 +174,7 @@ def flow_notices(
 
 
 def trade_off_notices(estimates: Mapping[str, Estimate]) -> Iterator[Notice]:
+    """Name the pairs of parameters that are not identifiable because they trade off."""
     unknown = {name: estimate for name, estimate in estimates.items() if not estimate.identifiable}
     pairs = [f"{a} and {b}" for a in unknown for b in unknown[a].trades_with if a < b]
     if pairs:

@@ -16,9 +16,9 @@ from mcident.experiment.parameters import Role
 # A side is closed only if the fit worsens by this many standard deviations before it ends.
 EXCLUDED = 3.0
 _MAX_POINTS = 16
-_STEPS = 12  # of the descent at each point
-_REFINEMENTS = 5  # of where a side crosses the interval's level
-_NEAR_LEVEL = 0.3  # standard deviations, within which interpolation finds that crossing
+_STEPS = 12  # the most steps of the descent at each point
+_REFINEMENTS = 5  # the most points that are added to locate the end of an interval
+_NEAR_LEVEL = 0.3  # a point within this many standard deviations of that end is close enough
 _STRAIGHT = 0.3  # the share by which a side may differ from what the curvature predicts
 _FINE_STEP = 0.7  # standard deviations between the points of a fine profile
 _GROWTH = (1.1, 2.2)  # the least and the most by which the offset grows from point to point
@@ -26,9 +26,12 @@ _GROWTH = (1.1, 2.2)  # the least and the most by which the offset grows from po
 
 @dataclass
 class Side:
-    """Points away from the best fit, each with its offset and its rise in standard deviations.
+    """One side of a parameter's profile likelihood.
 
-    `deviation` is the offset at which the curvature predicts a rise of 1.
+    At each of the `points` the parameter is held at an offset from its best value, and all others
+    are refitted. The rise there is sqrt(chi-square - its minimum), in standard deviations.
+    `deviation` is the offset at which the covariance predicts a rise of 1. `at_limit` says that
+    the parameter's range ended before the rise excluded it.
     """
 
     deviation: float
@@ -39,12 +42,12 @@ class Side:
 
     @property
     def bend(self) -> float:
-        """By what share the first point lies further out than the curvature predicts."""
+        """The relative excess of the first point's offset over what the covariance predicts."""
         first = int(np.argsort(self.offsets)[1])
         return self.offsets[first] / (self.rises[first] * self.deviation + 1e-300) - 1
 
     def crossing(self, level: float) -> float | None:
-        """The last offset at which the rise passes `level`."""
+        """Return the last offset at which the rise passes `level`, or None if it stays below."""
         order = np.argsort(self.offsets)
         offsets = np.array(self.offsets)[order]
         rises = np.array(self.rises)[order]
@@ -57,7 +60,11 @@ class Side:
 
 
 class Profiler:
-    """`inner` is the rise at the end of an interval, and `outer` that which excludes a value."""
+    """Traces profile likelihoods round the best fit `x`.
+
+    `inner` is the rise at the end of a 95% interval, and `outer` the rise that excludes a value.
+    `lowest` is the best point seen so far, which may turn out better than `x`.
+    """
 
     def __init__(self, objective: Objective, x: Array, spread: Spread, fine: bool) -> None:
         self.objective = objective
@@ -70,7 +77,7 @@ class Profiler:
         self.outer = spread.quantile(EXCLUDED)
 
     def _start(self, side: Side, k: int, sign: float, offset: float) -> Array:
-        """At this offset of coordinate k, along the trend of the points already known."""
+        """Return a starting point at this offset of coordinate k, extrapolated from known ones."""
         known = zip(side.offsets, [self.x, *side.points], strict=True)
         (nearest_offset, nearest), *others = sorted(known, key=lambda pair: abs(pair[0] - offset))
         inverse = self.spread.curvature_inverse
@@ -85,7 +92,7 @@ class Profiler:
         return np.asarray(start)
 
     def _visit(self, side: Side, k: int, sign: float, offset: float) -> None:
-        """Refit with coordinate k held."""
+        """Refit with coordinate k held at this offset, and add the result to the side."""
         scale = self.spread.inflation[k]
         start = self._start(side, k, sign, offset)
         enough = (0.02 if self.fine else 0.15) * scale
@@ -97,6 +104,7 @@ class Profiler:
         side.rises.append(math.sqrt(max(cost - self.cost, 0.0) / scale))
 
     def _furthest(self, k: int, sign: float) -> float:
+        """Return the offset beyond which an interval would be too wide to be of use."""
         variable = self.objective.variables[k]
         if variable.role is Role.ANGLE:
             return math.pi
@@ -105,6 +113,7 @@ class Profiler:
         return widths * variable.useful
 
     def _walk_out(self, side: Side, k: int, sign: float, far: float) -> None:
+        """Add points at growing offsets, until the rise excludes one or the offset is `far`."""
         useful = self.objective.variables[k].useful
         first = _FINE_STEP if self.fine else 1.08 * self.outer  # one point will do for a parabola
         offset = min(first * side.deviation, useful / 2, far)
@@ -118,6 +127,7 @@ class Profiler:
             offset = min(offset * growth, offset + 0.7 * useful, far)
 
     def _refine(self, side: Side, k: int, sign: float) -> None:
+        """Add points near the end of the 95% interval, until interpolation finds it."""
         for _ in range(_REFINEMENTS):
             guess = side.crossing(self.inner)
             if guess is None or (len(side.points) == 1 and abs(side.bend) < _STRAIGHT):
@@ -131,7 +141,7 @@ class Profiler:
             self._visit(side, k, sign, float(inside))
 
     def side(self, k: int, sign: float) -> Side:
-        """Of coordinate k, upwards or downwards. It stays open where the solver gives out."""
+        """Trace coordinate k in the direction of `sign`. If the solver fails, the side is open."""
         side = Side(math.sqrt(self.spread.covariance[k, k]))
         room = abs((self.objective.high if sign > 0 else self.objective.low)[k] - self.x[k])
         try:

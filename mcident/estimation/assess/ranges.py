@@ -12,15 +12,17 @@ from mcident.estimation.prepare.variables import Variable, separation
 from mcident.experiment.parameters import Role
 
 _MAX_PROFILED = 16
-ON_LIMIT = 1e-4  # in a coordinate
-_NEAR_RIVAL = 2.5  # times the interval's reach, within which a rival only widens it
+ON_LIMIT = 1e-4  # a coordinate this close to a limit counts as on it
+_NEAR_RIVAL = 2.5  # another minimum within this many half-widths only widens the interval
 
 
 @dataclass
 class Range:
-    """Offsets from the best fit to each end of the interval; None where the data set no end.
+    """The 95% interval of one coordinate.
 
-    `others` are the offsets of separate solutions, and `stuck` says that it rests on a limit.
+    `ends` holds the distances from the best fit to the lower and the upper end, with None where
+    the data set no end. `others` holds the signed offsets of separate solutions. `stuck` says that
+    the best fit lies on a limit.
     """
 
     ends: list[float | None]
@@ -29,12 +31,13 @@ class Range:
     others: list[float] = field(default_factory=list)
 
     def reach_to(self, offset: float) -> None:
-        """Widen it to hold this offset."""
+        """Widen the interval so that it holds this signed offset."""
         side = int(offset > 0)
         if (end := self.ends[side]) is not None:
             self.ends[side] = max(end, abs(offset))
 
     def add_rival(self, offset: float, useful: float) -> None:
+        """Widen the interval to hold another minimum if that is near, or else list it apart."""
         side = int(offset > 0)
         end = self.ends[side]
         if end is None or abs(offset) <= end:
@@ -46,7 +49,11 @@ class Range:
 
 
 def worth_a_profile(variables: Sequence[Variable], fine: bool) -> list[int]:
-    """Shared parameters first. The model is linear in the rest, or they are too many."""
+    """Return the indices of the variables whose intervals should come from a profile.
+
+    The model is linear in baselines and heights, so the covariance gives their intervals. If many
+    variables remain, only each D and those that the recordings share are profiled.
+    """
     skipped = (Role.HEIGHT,) if fine else (Role.HEIGHT, Role.BASELINE)
     chosen = [k for k, v in enumerate(variables) if v.role not in skipped and v.reported]
     if len(chosen) <= _MAX_PROFILED or fine:
@@ -58,6 +65,7 @@ def worth_a_profile(variables: Sequence[Variable], fine: bool) -> list[int]:
 
 
 def _from_profile(profiler: Profiler, k: int) -> Range:
+    """An end counts if the data exclude values beyond it, or a physical limit closes it."""
     sides = profiler.side(k, -1.0), profiler.side(k, 1.0)
     ends: list[float | None] = []
     for side, cause in zip(sides, profiler.objective.variables[k].causes, strict=True):
@@ -78,7 +86,7 @@ def _from_covariance(profiler: Profiler, k: int) -> Range:
 
 
 def ranges_of(profiler: Profiler, profiled: Sequence[int], rivals: Sequence[Array]) -> list[Range]:
-    """One for each variable. `rivals` are other minima that fit as well."""
+    """Return the interval of each variable. `rivals` are other minima that fit as well."""
     variables = profiler.objective.variables
     ranges = [
         _from_profile(profiler, k) if k in profiled else _from_covariance(profiler, k)

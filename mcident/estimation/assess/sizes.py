@@ -1,4 +1,4 @@
-"""What follows from D: the particles' size by Stokes and Einstein, and how much it varies."""
+"""Estimates that follow from D: the hydrodynamic radius, and the polydispersity."""
 
 import math
 from collections.abc import Mapping
@@ -15,12 +15,12 @@ from mcident.experiment.parameters import Role, bare, with_role
 
 
 def stokes_einstein(temperature: float, viscosity: float) -> float:
-    """The product of D and the hydrodynamic radius, in m³/s."""
+    """Return k T / (6 pi viscosity), the product of D and the hydrodynamic radius, in m³/s."""
     return float(constants.Boltzmann * temperature / (6 * math.pi * viscosity))
 
 
 def _fluid_errors(experiment: Experiment) -> dict[str, float]:
-    """The relative change of that product for one deviation of each uncertain property."""
+    """Return the relative error that the ± of the temperature or viscosity gives the radius."""
 
     def product(rig: Experiment) -> float:
         return stokes_einstein(
@@ -36,7 +36,7 @@ def _fluid_errors(experiment: Experiment) -> dict[str, float]:
 
 
 class Sizes:
-    """From a fit's `estimates`, whose `correlation` is in their order."""
+    """Derives sizes from a fit's `estimates`, whose `correlation` matrix is in their order."""
 
     def __init__(
         self, experiment: Experiment, estimates: Mapping[str, Estimate], correlation: Array
@@ -46,19 +46,22 @@ class Sizes:
         self._correlation = correlation
 
     def _beside(self, label: str, name: str) -> str | None:
-        """The label of this parameter in the recording of `label`, if it was estimated."""
+        """Return the label of the estimate of `name` for the same recording as `label`, if any."""
         own = f"{name}@{label.partition('@')[2]}"
         return next((one for one in (own, name) if one in self._estimates), None)
 
     def _log_error(self, slopes: Mapping[str, float]) -> float:
-        """Of a quantity whose logarithm has these slopes; NaN if an estimate is unknown."""
+        """Return the standard error of ln y from its slopes, or NaN if an estimate has no error."""
         errors = [self._estimates[name].stderr or math.nan for name in slopes]
         shifts = np.array(list(slopes.values())) * errors
         rows = [list(self._estimates).index(name) for name in slopes]
         return math.sqrt(shifts @ self._correlation[np.ix_(rows, rows)] @ shifts)
 
     def _radius(self, label: str, mean: bool) -> Estimate | None:
-        """If the temperature and the viscosity are known. Water's serves for a liquid's D."""
+        """Return the hydrodynamic radius for this D, or None without a temperature and viscosity.
+
+        With `mean`, it is the mean of a log-normal distribution of sizes, and not its median.
+        """
         D = self._estimates[label]
         channel = self._experiment.channel
         slopes = {label: -1 / D.best}
@@ -84,7 +87,7 @@ class Sizes:
         return self._inverse(D, product, self._log_error(slopes), f"{verdict}.")
 
     def _inverse(self, D: Estimate, product: float, own: float, verdict: str) -> Estimate:
-        """`product` over D, where the fit leaves the relative error `own`."""
+        """Return the estimate of `product` / D, whose relative error from the fit is `own`."""
         best = product / D.best
         fluid = _fluid_errors(self._experiment)
         total = math.hypot(own, *fluid.values())
@@ -108,6 +111,7 @@ class Sizes:
         )
 
     def derived(self) -> dict[str, Estimate]:
+        """Return the sizes for every D, and the polydispersity for every spread."""
         found: dict[str, Estimate | None] = {}
         spread = self._experiment.channel.spread or self._experiment.frees(Role.SPREAD)
         for label in with_role(self._estimates, Role.DIFFUSION):
@@ -124,7 +128,7 @@ class Sizes:
 
 
 def _polydispersity(spread: Estimate) -> Estimate:
-    """The variance of the size over its squared mean, as light scattering reports it."""
+    """Return exp(spread²) - 1, the variance of a log-normal size over its squared mean."""
     best = math.expm1(spread.best**2)
     low, high = (None if end is None else math.expm1(end**2) for end in spread.interval)
     reach = max(best - (low or 0.0), (high or 0.0) - best)

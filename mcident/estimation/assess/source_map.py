@@ -1,7 +1,8 @@
 """The profile likelihood of a release's place in the cross-section.
 
 At each place all other parameters are refitted. A narrow region is often a curved valley, so its
-floor is followed from every solution, with ribs across it. A wide one is flooded on a grid.
+floor is followed from every solution, and at each step a line of places (a rib) is tried across
+it. A wide region is covered by a flood fill on a grid.
 """
 
 import heapq
@@ -24,7 +25,7 @@ _COARSEST = 0.16  # the longest step, in radii of the tube
 _FAR = 1.3 * REGION_RISE  # the rise beyond which a walk, a rib or a flood ends
 _STEP = 1.2  # standard deviations from place to place
 _MOST_PLACES = 700
-_STEPS = 6  # of the descent at each place, which starts from its neighbour's minimum
+_STEPS = 6  # the most steps of the descent at each place, from its neighbour's minimum
 _STRAY = 1.0  # the most by which a coordinate is moved along a trend before that descent
 _WIDEST = 10.0  # the deviation that a coordinate is given if the data say nothing of it
 
@@ -38,9 +39,10 @@ class _Point(NamedTuple):
 
 
 class _Shape(NamedTuple):
-    """The surface's two principal standard deviations at a point.
+    """The semi-axes of the place's error ellipse at a point, for one standard deviation.
 
-    All coordinates follow the place's real and imaginary part by the `trend` (variables, 2).
+    `trend`, of shape (variables, 2), is the derivative of each refitted coordinate by the real and
+    the imaginary part of the place.
     """
 
     minor: complex
@@ -49,6 +51,8 @@ class _Shape(NamedTuple):
 
 
 class _Surface:
+    """The profile likelihood over the cross-section, with the places that are `known` so far."""
+
     def __init__(self, optimum: Optimum, release: Release) -> None:
         self.objective = coarser(optimum)
         names = [variable.name for variable in self.objective.variables]
@@ -115,7 +119,7 @@ def _step_along(axis: complex, longest: float = _COARSEST) -> complex:
 
 
 def _ribs(surface: _Surface, floor: _Point, shape: _Shape) -> None:
-    """Out to both sides of a point on the valley's floor."""
+    """Visit places across the valley, on both sides of a point on its floor."""
     for step in (_step_along(shape.minor), -_step_along(shape.minor)):
         point = floor
         while True:
@@ -127,7 +131,7 @@ def _ribs(surface: _Surface, floor: _Point, shape: _Shape) -> None:
 
 
 def _follow(surface: _Surface, start: _Point, heading: complex, floors: list[_Point]) -> None:
-    """Along the floor until it rises, or meets the wall or the `floors` that are known."""
+    """Walk along the valley until it rises, or meets the wall or the known points `floors`."""
     point = start
     shape = surface.shape(point.x)
     longest = _COARSEST / 4
@@ -193,7 +197,7 @@ def _map_of(optimum: Optimum, release: Release, solutions: list[Array]) -> Sourc
 
 
 def source_maps(optimum: Optimum, rivals: list[Array]) -> dict[str, SourceMap]:
-    """For each release whose r and phi are both free, and shared by all recordings."""
+    """Return a map for each release whose r and phi are free and shared by all recordings."""
     names = {variable.name for variable in optimum.objective.variables if variable.reported}
     with single_threaded():
         return {

@@ -1,4 +1,4 @@
-"""From the best fit to its result."""
+"""Turn the best fit into a result, with intervals, verdicts and warnings."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -29,13 +29,17 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 from mcident.io.inputs import Trial
 
-_ATTEMPTS = 4  # at profiles, each from the better fit that the last one stumbled on
-_MUCH_BETTER = 0.25  # of the cost: a gain that counts however wide a misfit has made the errors
+_ATTEMPTS = 4  # how often the profiles may start afresh, because they found a better fit
+_MUCH_BETTER = 0.25  # a fall of the cost by this share counts, however wide the error bars are
 
 
 @dataclass(frozen=True)
 class Wishes:
-    """`fine` and `classical` are `fit`'s options. With `only`, other roles get no profile."""
+    """What a result should hold.
+
+    `fine` and `classical` are the options `profile` and `classical` of `fit`. If `only` names
+    roles, parameters with other roles get their intervals from the covariance.
+    """
 
     fine: bool = False
     classical: bool = False
@@ -43,7 +47,7 @@ class Wishes:
 
 
 def _rivals(optimum: Optimum, roots: Sequence[OtherRoot]) -> list[Array]:
-    """The other minima that fit as well."""
+    """Return the other minima that are within three standard deviations of the best."""
     margin = optimum.spread.quantile(3.0) ** 2 * float(optimum.spread.inflation.max())
     rivals = [x for x, cost in optimum.rivals if cost - optimum.cost < margin]
     if optimum.mismatch:  # however wide the error bars, one that misses far more is no rival
@@ -90,7 +94,7 @@ def _judged(
 
 
 def curves_of(trials: Sequence[Trial], whole: Observations, optimum: Optimum) -> Iterator[Curve]:
-    """`whole` still holds the spikes."""
+    """Yield the data and the fit of each trace. `whole` holds all samples, spikes included."""
     data = optimum.objective.data
     prediction = optimum.objective.predict(optimum.x)
     for every, kept in zip(whole.traces, data.traces, strict=True):
@@ -137,7 +141,7 @@ def _solver_error(optimum: Optimum) -> float:
 def _warnings(
     result: FitResult, optimum: Optimum, left_out: int, own: list[Notice]
 ) -> Iterator[Notice]:
-    """`own` are those about single parameters."""
+    """Yield all of a fit's warnings. `own` holds those about single parameters."""
     experiment = result.experiment
     fitted = optimum.objective.experiments(optimum.x)
     yield from optimum.objective.data.warnings
@@ -164,7 +168,7 @@ def assess(
     optimum: Optimum,
     wishes: Wishes,
 ) -> tuple[FitResult, Optimum]:
-    """The result, and the optimum, which a profile may have improved."""
+    """Return the result and the optimum, which a profile may have improved."""
     if not experiment.channel.steady:  # the search took the flow as steady
         roots = [root for root in roots if alike(optimum.objective, optimum.x, root.x)]
     optimum, verdicts = _judged(optimum, roots, wishes)

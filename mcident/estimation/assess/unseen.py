@@ -1,4 +1,8 @@
-"""What the data cannot show, and what it would do to D. It is said apart from the error bars."""
+"""The longest lag that could hide in the data, and how it would bias D.
+
+A short lag delays and widens a pulse, and a fit takes both up in the flow and in D. Only the
+slight skew that is left can reveal it. The error bars do not allow for such a lag.
+"""
 
 import numpy as np
 
@@ -10,14 +14,15 @@ from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, split_name
 
-# Of the pulse's width at half height. The last holds half of a peak's variance.
-_DEAD_TIMES = np.array([0.02, 0.04, 0.06, 0.08, 0.11, 0.14, 0.18, 0.23, 0.3])
-_VISIBLE = 9.0  # in chi-square: three standard deviations
-_WORTH_SAYING = 0.005  # of D
+# The lags that are tried, as shares of the pulse's width at half height. The longest would account
+# for half of the pulse's variance.
+_LAGS = np.array([0.02, 0.04, 0.06, 0.08, 0.11, 0.14, 0.18, 0.23, 0.3])
+_VISIBLE = 9.0  # a lag shows if it raises chi-square by this much: three standard deviations
+_WORTH_SAYING = 0.005  # a smaller relative bias of D is not reported
 
 
 def _could_hide_a_lag(experiment: Experiment) -> bool:
-    """Whether the flow or the timing would take up its delay, and no free parameter its shape."""
+    """Whether a free speed or time would absorb a lag's delay, and no lag or mixer is fitted."""
     fitted = any(split_name(name)[1] in ("lag", "volume") for name in experiment.fit.free)
     moves = experiment.frees(Role.SPEED, Role.VISCOSITY, Role.TIMING)
     return (
@@ -26,7 +31,11 @@ def _could_hide_a_lag(experiment: Experiment) -> bool:
 
 
 def _change_by_lag(optimum: Optimum, signal: Array, lag: float) -> Array:
-    """Of the prediction. Its mean delay is put in to first order only, as the fit takes it out."""
+    """Return how a further lag would change the predicted readings.
+
+    The lag's mean delay enters only to first order, since the linearised fit removes it to that
+    order, and the higher orders would pass for a visible misfit.
+    """
     objective = optimum.objective
     data = objective.data
     readings = []
@@ -46,7 +55,7 @@ def _change_by_lag(optimum: Optimum, signal: Array, lag: float) -> Array:
 
 
 def unseen_notices(optimum: Optimum) -> tuple[Notice, ...]:
-    """The longest dead time that fits as well as none, by least squares round the optimum."""
+    """Return a note on the longest lag that fits as well as none, by linear least squares."""
     objective = optimum.objective
     diffusion = np.flatnonzero(having(objective.variables, Role.DIFFUSION))
     if (
@@ -61,7 +70,7 @@ def unseen_notices(optimum: Optimum) -> tuple[Notice, ...]:
     signal = prediction - objective.baseline(optimum.x)
     width = objective.data.leaders[0].features.outline.width
     hidden = None
-    for lag in width * _DEAD_TIMES:
+    for lag in width * _LAGS:
         change = np.pad(_change_by_lag(optimum, signal, lag) * weights, (0, len(objective.priors)))
         taken_up = np.linalg.lstsq(design, change)[0]
         left = (change - design @ taken_up)[: len(noise)]

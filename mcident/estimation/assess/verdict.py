@@ -16,7 +16,7 @@ from mcident.estimation.search.taylor import OtherRoot, is_unnatural_root
 from mcident.experiment.display import shown_value
 from mcident.experiment.parameters import Role, unit_of
 
-_TRADE_OFF = 0.98  # a correlation
+_TRADE_OFF = 0.98  # two parameters trade off if their correlation is larger than this
 # A lag that leaves a misfit of this share of the signal has already halved D.
 _LARGE_MISFIT = 0.05
 _BEYOND_THE_LIMIT = {
@@ -28,7 +28,7 @@ _BEYOND_THE_LIMIT = {
 
 
 class Verdicts:
-    """From the `ranges` of all coordinates round the profiler's best fit."""
+    """Turns the `ranges` of the coordinates round the profiler's best fit into estimates."""
 
     def __init__(
         self, profiler: Profiler, ranges: Sequence[Range], roots: Sequence[OtherRoot]
@@ -42,7 +42,7 @@ class Verdicts:
         self.correlation = profiler.spread.covariance / np.outer(self._deviations, self._deviations)
 
     def _value(self, k: int, offset: float) -> float:
-        """In SI units. An angle without bounds is turned so that its best value is within ±π."""
+        """Return the value at this offset, in SI units. A free angle's best lies within ±π."""
         variable = self._variables[k]
         best = self._x[k]
         if variable.role is Role.ANGLE and math.isinf(variable.limits[0]):
@@ -74,7 +74,7 @@ class Verdicts:
         return below is not None and above is not None and below + above < self._variables[k].useful
 
     def _undecided(self, k: int) -> Estimate:
-        """With all that is known of it but its value and verdict."""
+        """Return the estimate of variable k, still without a value and a verdict."""
         found = self._ranges[k]
         below, above = found.ends
         offsets = [0.0, *found.others]
@@ -95,6 +95,7 @@ class Verdicts:
         )
 
     def _identified(self, k: int, estimate: Estimate) -> Estimate:
+        """Add the value, and a standard error that follows from the width of the interval."""
         found = self._ranges[k]
         variable = self._variables[k]
         ends = [end or 0.0 for end in found.ends]
@@ -132,7 +133,7 @@ class Verdicts:
         return [Notice("at-bound", message, NOTE if cause == "physical" else ALARM)]
 
     def _reason_to_withhold(self, k: int, estimate: Estimate) -> str | None:
-        """If a misfit is such that no interval can allow for it."""
+        """Return a verdict if the misfit is such that no interval can allow for it."""
         structure = self._profiler.spread.structure
         is_D = self._variables[k].role is Role.DIFFUSION
         if structure.size > (_LARGE_MISFIT if is_D else HOPELESS_MISFIT):
@@ -146,7 +147,7 @@ class Verdicts:
         return None
 
     def estimate(self, k: int) -> tuple[Estimate, list[Notice]]:
-        """That of variable k, and the warnings about it."""
+        """Return the estimate of variable k, and the warnings about it."""
         name = self._variables[k].name
         estimate = self._undecided(k)
         notices = self._at_bound(k, estimate)
