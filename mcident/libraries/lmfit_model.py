@@ -1,11 +1,13 @@
-"""The channel as an `lmfit.Model`."""
+"""The channel as an `lmfit.Model`, alone or combined with other models."""
 
 import copy
 import inspect
 import math
 import operator
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partialmethod, wraps
 from typing import Any
 
 import lmfit
@@ -13,56 +15,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcident._types import Array
-from mcident.channel.model import Model
-from mcident.errors import InputError
+from mcident.errors import ComputationError, InputError
 from mcident.estimation.problem import Problem, Variable, identifier
 from mcident.experiment.coordinates import Linear
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.noise import FAINT
-from mcident.experiment.parameters import ANY, Role, kind_for, with_role
-from mcident.experiment.recording import Recording, checked_times, in_unit
+from mcident.experiment.parameters import ANY, Role, with_role
+from mcident.experiment.recording import Recording
+from mcident.experiment.table import choice
 from mcident.io.inputs import Trial
+from mcident.libraries.lmfit_function import ChannelFunction
 from mcident.libraries.lmfit_result import GLOBAL_METHODS, ChannelResult
+from mcident.libraries.lmfit_samples import Samples
 from mcident.threads import single_threaded
 
-# lmfit maps bounds through a sine, and takes differences in proportion to its argument. That
-# vanishes midway between the bounds, so they lie unevenly round the guess, in its coordinate.
+# lmfit maps a bounded parameter through a sine, and takes differences in proportion to the sine's
+# argument. That is 0 midway between the bounds, so they are put unevenly round the guess.
 _BELOW = 4.0
 _ABOVE = 5.0
-_CLOSEST_BOUNDS = 1e-12  # lmfit takes closer ones for equal
+_CLOSEST_BOUNDS = 1e-12  # lmfit takes closer bounds for equal ones
 _FAR_BETTER = 2.0  # the factor on chi-square at which the guess replaces the user's start
-
-
-class _Readings:
-    """The model function, whose arguments are `t` and the keys of `names`."""
-
-    __name__ = "channel"
-
-    def __init__(self, experiment: Experiment, names: Mapping[str, str]) -> None:
-        self._experiment = experiment
-        self._names = names
-        # Differences of the model are taken across changes of its plan, so it is solved finely.
-        self._solver = Model(max(experiment.solver.tolerance / 10, 1e-7), experiment.fit.free)
-        named = inspect.Parameter.POSITIONAL_OR_KEYWORD
-        self.__signature__ = inspect.Signature(
-            [inspect.Parameter(name, named) for name in ("t", *names)]
-        )
-
-    def __call__(self, t: ArrayLike, **values: float) -> Array:
-        # An unbounded search may step to values that mean nothing; it is shown the nearest that do.
-        usable = {
-            name: np.clip(values[key], *kind_for(name).defined) for key, name in self._names.items()
-        }
-        times, where = np.unique(in_unit(t, "s"), return_inverse=True)
-        with single_threaded():
-            solved = self._solver.solve(
-                self._experiment.with_values(usable), checked_times(times, "t")
-            )
-        readings = solved.readings[where]
-        return np.asarray(readings if readings.shape[-1] > 1 else readings[..., 0])
+_MAX_REWEIGHINGS = 10
+_SAME_WEIGHTS = 0.02  # the relative change below which the weights have converged
 
 
 def _start_and_bounds(variable: Variable, x: float) -> dict[str, float]:
+    """Return lmfit's `value`, `min` and `max` in SI units, for a guess at the coordinate x."""
     low, high = variable.limits
     inside = min(1e-3, (high - low) / 10)  # lmfit never leaves a bound that it starts on
     x = min(max(x, low + inside), high - inside)
@@ -78,38 +55,102 @@ def _start_and_bounds(variable: Variable, x: float) -> dict[str, float]:
 
 
 class _Fitting(lmfit.Model):  # type: ignore[misc]
-    """What the channel and its composites share: tables of readings, and every method."""
+    """The fit that the channel and every composite with a channel in it share."""
 
-    def _combined(self, other: Any, operation: Callable[[Any, Any], Any]) -> Any:
+    def _combined(self, operation: Callable[[Any, Any], Any], other: Any) -> Any:
         return _Composite(self, other, operation)
 
-    def __add__(self, other: Any) -> Any:
-        return self._combined(other, operator.add)
+    def _reflected(self, operation: Callable[[Any, Any], Any], other: Any) -> Any:
+        return _Composite(other, self, operation)
 
-    def __sub__(self, other: Any) -> Any:
-        return self._combined(other, operator.sub)
+    __add__ = partialmethod(_combined, operator.add)
+    __sub__ = partialmethod(_combined, operator.sub)
+    __mul__ = partialmethod(_combined, operator.mul)
+    __truediv__ = partialmethod(_combined, operator.truediv)
+    __radd__ = partialmethod(_reflected, operator.add)
+    __rsub__ = partialmethod(_reflected, operator.sub)
+    __rmul__ = partialmethod(_reflected, operator.mul)
+    __rtruediv__ = partialmethod(_reflected, operator.truediv)
 
-    def __mul__(self, other: Any) -> Any:
-        return self._combined(other, operator.mul)
-
-    def __truediv__(self, other: Any) -> Any:
-        return self._combined(other, operator.truediv)
+    @property
+    def _channels(self) -> list["ChannelModel"]:
+        return [part for part in self.components if isinstance(part, ChannelModel)]
 
     def _residual(self, params: Any, data: Any, weights: Any, **kws: Any) -> Array:
-        """Flat, and without the readings that are missing."""
+        """Return the flat residuals of those readings that are present and have a weight."""
         residuals = super()._residual(params, data, weights, **kws)
-        return np.asarray(residuals[np.isfinite(np.asarray(data, dtype=float))])
+        weighted = True if weights is None else np.asarray(weights) != 0
+        return np.asarray(residuals[np.isfinite(np.asarray(data, dtype=float)) & weighted])
 
-    def _by_leastsq(self, data: Any, params: Any, weights: Any, **kws: Any) -> ChannelResult:
+    def _samples(self, data: Any, t: Any, weights: Any, nan_policy: str | None) -> Samples:
+        first, *others = (channel.experiment for channel in self._channels)
+        for other in others:
+            if (other.fit.loss, other.data.window) != (first.fit.loss, first.data.window):
+                raise InputError("the channels differ in fit.loss or data.window; make them agree")
+            if weights is None and other.noise != first.noise:
+                raise InputError("the channels differ in [noise]; make them agree, or give weights")
+        if weights is None and first.noise.law.correlated:
+            warnings.warn(
+                "lmfit takes samples as independent, so under particle noise its error bars are "
+                "several times too small; mcident.fit has the true ones",
+                stacklevel=3,
+            )
+        return Samples.of(first, data, t, weights, nan_policy or self.nan_policy)
+
+    def _by_leastsq(self, data: Array, params: Any, weights: Array, **kws: Any) -> ChannelResult:
         policy = self.nan_policy
-        if np.ndim(data) > 1:  # lmfit would lay the table's mask on the times
-            kws["nan_policy"] = "propagate"
-        result = ChannelResult.like(lmfit.Model.fit(self, data, params, weights, **kws))
-        self.nan_policy: str = policy
+        # lmfit omits a NaN by laying the data's mask on the times, which fails for a table.
+        kws["nan_policy"] = "propagate" if data.ndim > 1 else "omit"
+        needed = None if np.all(weights == 1) else weights
+        try:
+            return ChannelResult.like(lmfit.Model.fit(self, data, params, needed, **kws))
+        finally:
+            self.nan_policy: str = policy
+
+    def _with_guesses(self, params: Any, samples: Samples) -> Any:
+        """Return a copy of the parameters in which the channel's varied ones are as guessed."""
+        params = params.copy()
+        for channel in self._channels[:1]:
+            # The other parts of a composite can make the data unlike any signal of a channel.
+            with suppress(*(() if channel is self else (InputError, ComputationError))):
+                for name, guessed in channel.guess(samples.used, samples.times).items():
+                    if params[name].vary and guessed.vary:
+                        params[name].value = guessed.value
+        return params
+
+    def _least_squares_fit(self, samples: Samples, params: Any, **kws: Any) -> ChannelResult:
+        """Fit by `leastsq`, until the weights are those of the fitted curve.
+
+        A local search cannot find a pulse that its start misses. So if the guess fits far better
+        than the end of the search, the search is run again from the guess.
+        """
+        data = samples.data
+        weights = samples.weights_for(None)
+        result = self._by_leastsq(data, params, weights, **kws)
+        start = result.init_params
+        independent = {name: kws[name] for name in self.independent_vars if name in kws}
+        guessed = self._with_guesses(start, samples)
+        misses = self._residual(guessed, data, weights, **independent)
+        if _FAR_BETTER * misses @ misses < result.chisqr:
+            start = guessed
+            result = self._by_leastsq(data, start, weights, **kws)
+        for _ in range(_MAX_REWEIGHINGS if samples.weights_follow_fit else 0):
+            previous = weights
+            weights = samples.weights_for(self.eval(result.params, **independent))
+            if result.aborted or np.allclose(weights, previous, _SAME_WEIGHTS, 0):
+                break
+            result = self._by_leastsq(data, start, weights, **kws)
         return result
 
-    def _first_fit(self, data: Any, params: Any, weights: Any, **kws: Any) -> ChannelResult:
-        return self._by_leastsq(data, params, weights, **kws)
+    def _refuse_global_search(self, method: str, params: Any, samples: Samples) -> None:
+        """Refuse to let a global method search between the wide bounds that `guess` sets."""
+        own = self.guess(samples.used, samples.times)
+        varied = [p for p in params.values() if p.vary and p.name in own]
+        if any((p.min, p.max) == (own[p.name].min, own[p.name].max) for p in varied):
+            raise InputError(
+                f"method '{method}' would search decades that `guess` has searched already; "
+                "use the default, or give every varied parameter close bounds of your own"
+            )
 
     def fit(
         self,
@@ -120,16 +161,51 @@ class _Fitting(lmfit.Model):  # type: ignore[misc]
         *more: Any,
         **kws: Any,
     ) -> Any:
-        """lmfit's fit. `t` may have a unit, and `data` a column for each receiver."""
+        """Fit the model to data, as `lmfit.Model.fit` does.
+
+        Parameters
+        ----------
+        data : array_like
+            Shape (times,) or (times, receivers). NaN and masked readings are left out, as are
+            clipped ones and those outside the experiment's `data.window`.
+        params : lmfit.Parameters, optional
+            By default the channel's come from `guess`.
+        weights : float or array_like, optional
+            By default they follow from the experiment's noise, if that is known.
+        method : str
+            One of lmfit's methods.
+        *more, **kws
+            lmfit's other arguments, and the times `t`, in seconds or with a unit.
+
+        Returns
+        -------
+        lmfit.model.ModelResult
+
+        Raises
+        ------
+        InputError
+            If the data do not match the times, or the method does not suit this model.
+        ComputationError
+            If the method stops short of the minimum.
+        """
         names = list(inspect.signature(lmfit.Model.fit).parameters)[5:]
         kws |= dict(zip(names, more, strict=False))
         if "t" not in kws:
             raise InputError("t: give the times of the data, as in model.fit(data, t=times)")
-        kws["t"] = in_unit(kws["t"], "s")
+        samples = self._samples(data, kws["t"], weights, kws.pop("nan_policy", None))
+        kws["t"] = samples.times
+        if samples.by_noise:
+            kws.setdefault("scale_covar", False)
+        if params is None:
+            params = self.make_params()
+            for channel in self._channels:
+                params.update(channel.guess(samples.used, samples.times))
         if method.lower().startswith("leasts"):
-            return self._first_fit(data, params, weights, **kws)
+            return self._least_squares_fit(samples, params, **kws)
+        if method.lower() in GLOBAL_METHODS and isinstance(self, ChannelModel):
+            self._refuse_global_search(method, params, samples)
         own = {key: kws.pop(key, None) for key in ("fit_kws", "iter_cb", "max_nfev")}
-        result = self._first_fit(data, params, weights, **kws)
+        result = self._least_squares_fit(samples, params, **kws)
         result.kws = dict(own["fit_kws"] or {})
         result.reduce_fcn = result.kws.pop("reduce_fcn", None)
         result.iter_cb = own["iter_cb"]
@@ -142,11 +218,32 @@ class _Fitting(lmfit.Model):  # type: ignore[misc]
 
 
 class _Composite(_Fitting, lmfit.CompositeModel):  # type: ignore[misc]
-    pass
+    """Two models joined by an operator, of which at least one holds a channel."""
+
+    def __init__(self, left: Any, right: Any, operation: Callable[[Any, Any], Any]) -> None:
+        with_channel = left if isinstance(left, _Fitting) else right
+        super().__init__(left, right, operation, nan_policy=with_channel.nan_policy)
+        self.func = operation  # in place of lmfit's unused local function, which pickle refuses
+
+
+def _yielding_to_channels(own: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Wrap an operator of `lmfit.Model` so that a channel on its right builds the composite."""
+
+    @wraps(own)
+    def combine(left: Any, right: Any) -> Any:
+        return NotImplemented if isinstance(right, _Fitting) else own(left, right)
+
+    return combine
+
+
+# lmfit's operators never ask their right operand, so `line + channel` would be a plain composite
+# without weights or scaling. Expressions that hold no channel are not affected.
+for _name in ("__add__", "__sub__", "__mul__", "__truediv__"):
+    setattr(lmfit.Model, _name, _yielding_to_channels(getattr(lmfit.Model, _name)))
 
 
 class ChannelModel(_Fitting):
-    """The readings at times `t` in seconds, with shape (times,) or (times, receivers)."""
+    """The readings at the times `t` in seconds, with shape (times,) or (times, receivers)."""
 
     def __init__(self, experiment: Experiment, prefix: str) -> None:
         self.experiment = experiment
@@ -157,7 +254,7 @@ class ChannelModel(_Fitting):
             identifier(name): name for name in dict.fromkeys([*transport, *experiment.fit.free])
         }
         super().__init__(
-            _Readings(experiment, self._names), ["t"], prefix=prefix, nan_policy="omit"
+            ChannelFunction(experiment, self._names), ["t"], prefix=prefix, nan_policy="omit"
         )
         for key, name in self._names.items():
             stated = {} if experiment.get(name) is None else {"value": experiment[name]}
@@ -172,7 +269,7 @@ class ChannelModel(_Fitting):
         }
 
     def _hinted(self) -> Experiment:
-        """The experiment with the values, bounds and free parameters that the user has hinted."""
+        """Return the experiment with the user's hints for values, bounds and free parameters."""
         values = {}
         free = []
         bounds = {}
@@ -187,28 +284,60 @@ class ChannelModel(_Fitting):
         settings = self.experiment.fit.model_copy(update={"free": tuple(free), "bounds": bounds})
         return self.experiment.with_values(values).with_tables(fit=settings)
 
-    def _search(self, data: ArrayLike, t: ArrayLike) -> dict[str, dict[str, float]]:
-        """The start and the bounds for each free parameter. The last search is remembered."""
-        times = in_unit(t, "s")
-        table = np.asarray(data, dtype=float)
-        names = [receiver.name for receiver in self.experiment.receivers]
-        if table.size != len(times) * len(names) or len(table) != len(times):
-            raise InputError(f"data: give one row for each time, and {len(names)} column(s)")
+    def _search(self, samples: Samples) -> dict[str, dict[str, float]]:
+        """Return the start and the bounds of each free parameter. The last search is remembered."""
+        times = samples.times
+        table = samples.used.reshape(len(times), -1)
         key = times.tobytes(), table.tobytes(), repr(self.param_hints)
         if self._guessed[0] != key:
             order = np.argsort(times, kind="stable")
-            signals = dict(zip(names, table.reshape(len(times), -1)[order].T, strict=True))
+            order = order[np.isfinite(table[order]).any(axis=1)]
+            names = [receiver.name for receiver in self.experiment.receivers]
+            recording = Recording(times[order], dict(zip(names, table[order].T, strict=True)))
             with single_threaded():
-                found = Problem(
-                    [Trial("1", self._hinted(), Recording(times[order], signals))]
-                ).found
+                found = Problem([Trial("1", self._hinted(), recording)]).found
             pairs = zip(found.variables, found.starts[0], strict=True)
             self._guessed = key, {identifier(v.name): _start_and_bounds(v, x) for v, x in pairs}
         return self._guessed[1]
 
-    def guess(self, data: ArrayLike, t: ArrayLike, **values: float) -> Any:
-        """Parameters with bounds, in SI, from mcident's own search. The user's hints stand."""
-        found = self._search(data, t)
+    def guess(
+        self,
+        data: ArrayLike,
+        t: ArrayLike | None = None,
+        *,
+        x: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        **values: float,
+    ) -> Any:
+        """Return starting values and bounds from mcident's own search. The user's hints stand.
+
+        Parameters
+        ----------
+        data : array_like
+            The readings, as for `fit`.
+        t, x : array_like
+            The times, in seconds or with a unit. lmfit's own models call them `x`.
+        weights : array_like, optional
+            Readings with a weight of 0 are left out.
+        **values : float
+            Values that replace the guessed ones, in SI units.
+
+        Returns
+        -------
+        lmfit.Parameters
+
+        Raises
+        ------
+        InputError
+            If the data do not match the times, or a name is not a parameter's.
+        ComputationError
+            If the data hold no signal to search.
+        """
+        if t is None and x is None:
+            raise InputError("t: give the times of the data, as in model.guess(data, t=times)")
+        for key in values:
+            choice("guess", key, list(self._names))
+        found = self._search(Samples.of(self.experiment, data, x if t is None else t, weights))
         params = self.make_params(
             **{
                 key: one["value"]
@@ -225,67 +354,32 @@ class ChannelModel(_Fitting):
                 )
         return lmfit.models.update_param_vals(params, self.prefix, **values)
 
-    def _weights(self, guessed: Any, times: Array) -> Array | None:
-        """By the experiment's noise, if that is known."""
-        noise = self.experiment.noise
-        if noise.law.correlated:
-            warnings.warn(
-                "lmfit takes samples as independent, so under particle noise its error bars are "
-                "several times too small; mcident.fit has the true ones",
-                stacklevel=4,
-            )
-        if noise.law.correlated or not (noise.sigma or noise.law.counts):
-            return None
-        mean = self.eval(guessed, t=times)
-        return np.asarray(
-            noise.law.variance(mean + FAINT * mean.max(), None, None, noise.sigma) ** -0.5
-        )
-
-    def _first_fit(self, data: Any, params: Any, weights: Any, **kws: Any) -> ChannelResult:
-        """Weighted by the experiment's noise unless `weights` are given.
-
-        A local search cannot find a pulse that its start misses. So if the guess fits far better
-        than where it ends, it is run again from there.
-        """
-        guessed = self.guess(data, kws["t"])
-        if weights is None and (weights := self._weights(guessed, kws["t"])) is not None:
-            kws.setdefault("scale_covar", False)
-        result = self._by_leastsq(data, guessed if params is None else params, weights, **kws)
-        again = result.init_params.copy()
-        for key, one in self._search(data, kws["t"]).items():
-            if self.prefix + key in result.var_names:
-                again[self.prefix + key].value = one["value"]
-        misses = self._residual(again, np.asarray(data, dtype=float), weights, t=kws["t"])
-        if _FAR_BETTER * misses @ misses < result.chisqr:
-            return self._by_leastsq(data, again, weights, **kws)
-        return result
-
-    def fit(
-        self,
-        data: Any,
-        params: Any = None,
-        weights: Any = None,
-        method: str = "leastsq",
-        *more: Any,
-        **kws: Any,
-    ) -> Any:
-        if method.lower() in GLOBAL_METHODS and "t" in kws:
-            own = self.guess(data, kws["t"])
-            varied = [p for p in (params or own).values() if p.vary and p.name in own]
-            if any((p.min, p.max) == (own[p.name].min, own[p.name].max) for p in varied):
-                raise InputError(
-                    f"method '{method}' would search decades that `guess` has searched already; "
-                    "use the default, or give every varied parameter close bounds of your own"
-                )
-        return super().fit(data, params, weights, method, *more, **kws)
-
 
 def lmfit_model(experiment: Experiment, *, prefix: str = "") -> Any:
-    """An `lmfit.Model` of the readings against `t`, with a `guess` that needs no starting values.
+    """Return the rig as an `lmfit.Model` of its readings against the time `t`.
 
-    Its parameters are D, v0 and `experiment.fit.free`, in SI units; a dot in a name becomes `_`.
-    Those that are free vary, or D and v0 if none is.
+    The model's `guess` needs no starting values. Its parameters are D, v0 and those in `fit.free`,
+    in SI units, with `_` for the dot in a name. The free ones vary, or D and v0 if none is free.
 
+    Parameters
+    ----------
+    experiment : Experiment
+        The rig. Its noise, `fit.loss` and `data.window` set the weights of a fit.
+    prefix : str
+        Put before the name of each parameter, as for any lmfit model.
+
+    Returns
+    -------
+    lmfit.Model
+
+    Raises
+    ------
+    InputError
+        If the experiment has something that lmfit cannot hold: a value with a ±, free heights,
+        several recordings, or a release that is timed by a note in the data file.
+
+    Examples
+    --------
     >>> result = mcident.lmfit_model(experiment).fit(data["rx"], t=data.time)
     >>> round(result.params["v0"].value, 6)
     0.004
@@ -303,6 +397,12 @@ def lmfit_model(experiment: Experiment, *, prefix: str = "") -> Any:
             "lmfit has no priors, so its error bars would hide the ± values; remove them, or use "
             "mcident.fit"
         )
+    for release in experiment.releases:
+        if release.event:
+            raise InputError(
+                f"{release.parameter('event')}: lmfit's data hold no notes; state "
+                f"{release.parameter('time')} instead"
+            )
     if len({identifier(name) for name in names}) < len(names):
         raise InputError("two names are the same in lmfit's letters and digits; rename a receiver")
     return ChannelModel(experiment.with_free(tuple(names)), prefix)
