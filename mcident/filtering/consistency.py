@@ -13,6 +13,8 @@ from mcident.filtering.cycle import Step
 _WINDOW = 40
 _FALSE_ALARM = 1e-7  # for each sample
 _MAX_LAPSES = 20
+# A lost filter has recovered once the estimate that it had then keeps a weight of only e^-4, or 2%.
+_RENEWED = 4.0
 _KEPT = 1 - 1 / np.array([[10.0], [40.0], [160.0], [640.0], [2560.0]])  # of a sum, in each sample
 
 
@@ -25,13 +27,19 @@ class InnovationTest:
     lost: bool = False
     total: float = 0.0
     count: int = 0
+    renewal: float = 0.0
 
     @property
     def excess(self) -> float:
         """The recent surprise for each reading, which should be 1."""
         return sum(row[1] for row in self.recent) / max(sum(row[2] for row in self.recent), 1)
 
-    def add(self, time: float, surprise: float, used: int) -> None:
+    def add(self, time: float, surprise: float, used: int, renewal: float = math.inf) -> None:
+        """Take in one sample. `renewal` is the logarithm by which it narrowed the variances.
+
+        Small innovations alone do not show a recovery, since a filter that is far off also predicts
+        the silence between pulses. It must have learnt its parameters anew while they were small.
+        """
         if not used:
             return
         self.total = self.total + surprise
@@ -49,9 +57,14 @@ class InnovationTest:
             since = np.cumsum([row[1] - 3 * row[2] for row in reversed(self.recent)])
             began = self.recent[-1 - int(since.argmax())][0]
             self.lost = True
+            self.renewal = 0.0
             self.lapses = [*self.lapses[: _MAX_LAPSES - 1], [began, time]]
         elif self.lost:
-            self.lost = excess > 1.5
+            if excess > 2.5:
+                self.renewal = 0.0
+            elif excess < 1.5:
+                self.renewal = min(self.renewal + renewal, _RENEWED)
+            self.lost = self.renewal < _RENEWED
             self.lapses[-1][1] = time
 
     def notices(self, lasting: bool, remedy: str) -> tuple[Notice, ...]:

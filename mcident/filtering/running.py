@@ -11,7 +11,7 @@ from mcident._types import Array
 from mcident.channel.physics.regime import coil_notices
 from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import Notice
-from mcident.estimation.problem import Memory, flow_clock
+from mcident.estimation.problem import Memory, flow_clock, having
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 from mcident.filtering.belief import Belief
@@ -20,7 +20,14 @@ from mcident.filtering.modal_plant import ModalPlant
 from mcident.filtering.noise import Scatter, single_pulse
 from mcident.filtering.plant import Plant
 from mcident.filtering.response_plant import ResponsePlant
-from mcident.filtering.setup import HEADROOM, Setup, systematic_errors, tolerance_of
+from mcident.filtering.setup import (
+    HEADROOM,
+    Setup,
+    drifts_in_transport,
+    slowest_flow,
+    systematic_errors,
+    tolerance_of,
+)
 from mcident.filtering.startup import Startup, most_probable, most_probable_place
 from mcident.filtering.trust import Trust
 from mcident.filtering.unknowns import Unknowns
@@ -64,6 +71,10 @@ class RunningFilter:
         self._first_deviations = self._deviations()
         self._startup = Startup(self._first_deviations.tolist()) if names else None
         self._seeks_place = setup.modes is None and experiment.frees(Role.RADIAL, Role.ANGLE)
+        self._slowest = 0.0
+        self._slowest_until = 0.0 if drifts_in_transport(experiment) else math.inf
+        self._by_speed = self.unknowns.unit("v0")
+        self._by_diffusion = having(self.unknowns.variables, Role.DIFFUSION)
         self.systematic = systematic_errors(experiment) / self.unknowns.slopes(self.anchor)
 
     def _plant(self) -> Plant:
@@ -99,7 +110,8 @@ class RunningFilter:
         samples = startup.samples()
         self.plant.foresee(samples[0])
         for time, readings, sizes in zip(*samples, strict=True):
-            self.trust.add(time, self.cycle(self.belief, before, time, readings, "held", sizes))
+            step = self.cycle(self.belief, before, time, readings, "held", sizes)
+            self.trust.add(time, step, self.unknowns.drift > 0)
             before = time
         self.cycle(self.belief, before, max(before, self.time), np.nan * self.setup.peaks, "held")
         self.cycle.release(self.belief)
@@ -169,6 +181,18 @@ class RunningFilter:
             np.any((self._deviations() < self._first_deviations / 2) & ~self.unknowns.vague)
         )
 
+    def _is_too_slow(self) -> bool:
+        """Return whether v0 / D has fallen below the range of the state's basis."""
+        age = self.time - self.plant.start
+        if age > self._slowest_until:
+            self._slowest_until = 2 * age
+            self._slowest = slowest_flow(self.experiment, self.setup.modes, 2 * age)
+        if not self._slowest:
+            return False
+        moved = self.theta - self.unknowns.start
+        diffusion = moved[self._by_diffusion].max(initial=0.0)
+        return bool(math.exp(moved @ self._by_speed - diffusion) < self._slowest)
+
     def update(self, time: float, readings: Array) -> Estimates:
         """Take in one sample, with NaN for a reading that is missing."""
         startup = self._startup
@@ -180,15 +204,17 @@ class RunningFilter:
         self.last_step = step
         if not (self.experiment.noise.sigma or self.experiment.noise.law.counts):
             self.cycle.scatter.add(step.misses)
-        self.trust.add(time, step)
+        self.trust.add(time, step, self.unknowns.drift > 0)
         if not anchored:  # what it has learnt so far means nothing
             self.belief = self.fresh()
         if startup:
             startup.add(time, readings, step.surprise / max(step.used, 1))
             self._start_up(startup)
         self.trust.needs_signal = not self.trust.has_seen and self._needs_signal()
+        if startup is None and self._is_too_slow():
+            self.trust.outside_since = min(self.trust.outside_since, time)
         innovations = self.trust.innovations
-        widening = math.sqrt(innovations.excess) if innovations.lost else 1.0
+        widening = math.sqrt(max(innovations.excess, 1.0)) if innovations.lost else 1.0
         deviations = np.hypot(self._deviations() * widening, self.systematic)
         values, errors, beyond = self.unknowns.reported(self.theta, deviations)
         trusted = self.trust.judge(time, None if startup else step, beyond, self.unknowns)

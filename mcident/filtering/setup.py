@@ -10,8 +10,17 @@ from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.channel.physics.axial import Sines, Waves
 from mcident.channel.physics.modes import Modes
+from mcident.channel.physics.path import clock_of
+from mcident.channel.physics.reach import upstream_reach
 from mcident.channel.physics.tubes import branches, speeds_of
-from mcident.channel.system.basis import USELESS_ERROR, Budget, fixed_modes, horizon_of, modes_for
+from mcident.channel.system.basis import (
+    USELESS_ERROR,
+    Budget,
+    fixed_modes,
+    horizon_of,
+    links_of,
+    modes_for,
+)
 from mcident.errors import ComputationError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS
@@ -61,6 +70,31 @@ def tolerance_of(experiment: Experiment) -> float:
     return min(5 * experiment.solver.tolerance, 0.1)
 
 
+def drifts_in_transport(experiment: Experiment) -> bool:
+    drifting = [name for name, rate in experiment.track.drift.items() if rate]
+    return bool(with_role(drifting, Role.DIFFUSION, Role.SPEED))
+
+
+def slowest_flow(experiment: Experiment, modes: Modes | None, age: float) -> float:
+    """Return the lowest v0 / D that a basis can follow for `age` seconds, over the stated one.
+
+    An open tube is held as a ring, in which whatever travels once round downstream fades by
+    exp(-depth). What diffuses once round upstream grows by as much, and slow flow lets it.
+    """
+    ring = modes and modes.axial
+    if not isinstance(ring, Waves):
+        return 0.0
+    slowest = speeds_of(experiment)[0]
+    until = age / min(clock_of(branch.tube) for branch in branches(slowest))
+    links = links_of(slowest)
+    for share in np.geomspace(1, 1e-3, 61):
+        for link in links:
+            behind = upstream_reach(share * link.peclet, link.plug, until, ring.depth)
+            if link.span + behind > ring.period:
+                return float(share)
+    return 0.0
+
+
 def _large_basis(
     experiment: Experiment, cases: list[Experiment], until: float, mirror: float | None
 ) -> tuple[Modes, float]:
@@ -89,6 +123,8 @@ def _basis(experiment: Experiment, until: float) -> tuple[Modes | None, float]:
     if with_role(free, Role.DIFFUSION, Role.SPEED):
         slower = {branch.D: branch.tube["D"] / HEADROOM for branch in branches(experiment)}
         cases.append(cases[-1].with_values(slower))
+    if drifts_in_transport(experiment):
+        cases.append(cases[0].with_values({"v0": cases[0]["v0"] / HEADROOM}))
     if (place := release.parameter("z")) in free and not experiment.channel.length:
         furthest = max(receiver.z or 0.0 for receiver in experiment.receivers)
         cases.append(cases[0].with_values({place: 1.5 * experiment[place] - 0.5 * furthest}))

@@ -28,6 +28,7 @@ class Trust:
     bounded: Array
     evidence: float = 0.0
     needs_signal: bool = False
+    outside_since: float = math.inf
 
     @property
     def has_seen(self) -> bool:
@@ -37,8 +38,11 @@ class Trust:
     def lacks_signal(self) -> bool:
         return self.needs_signal and not self.has_seen
 
-    def add(self, time: float, step: Step) -> None:
-        self.innovations.add(time, step.surprise, step.used)
+    def add(self, time: float, step: Step, drifting: Array) -> None:
+        renewal = math.inf
+        if self.innovations.lost and drifting.any():
+            renewal = -math.log1p(-np.min(step.learnt[drifting] / step.variances[drifting]))
+        self.innovations.add(time, step.surprise, step.used, renewal)
         if not self.has_seen:
             self.evidence = max(self.evidence + step.evidence, 0.0)
 
@@ -60,10 +64,14 @@ class Trust:
     def judge(self, time: float, step: Step | None, beyond: Array, unknowns: Unknowns) -> bool:
         """`step` is None during the start-up, when updates are not independent."""
         moving = step is not None and self.shifts.add(time, step).any()
+        if self.innovations.lost and (moving or self.innovations.excess > 2.5):
+            self.innovations.renewal = 0.0
+            self.shifts.pulls[:, unknowns.drift > 0] = 0.0
+            self.shifts.variances[:, unknowns.drift > 0] = 0.0
         if outside := beyond.any():
             self.bounded = np.where(beyond & np.isnan(self.bounded), time, self.bounded)
         doubted = self.innovations.lost or moving or outside or self.lacks_signal
-        return not (doubted or self.broken(unknowns).any())
+        return not (doubted or self.outside_since <= time or self.broken(unknowns).any())
 
     def notices(self, unknowns: Unknowns) -> tuple[Notice, ...]:
         if self.lacks_signal:
@@ -82,7 +90,14 @@ class Trust:
                 f"{' and '.join(names[broken])} is taken as constant, so no later row is trusted. "
                 "If it can change, give it a rate under [track.drift]; else check the model"
             )
-        found = list(self.innovations.notices(bool(broken.any()), remedy))
+        outside = math.isfinite(self.outside_since)
+        found = list(self.innovations.notices(bool(broken.any()) or outside, remedy))
+        if outside:
+            message = (
+                f"at {self.outside_since:.6g} s the flow became too slow for the filter's model, "
+                "so no later row is trusted; start from a lower v0, or state the change as a step"
+            )
+            found.append(Notice("outside-range", message))
         if broken.any() and not self.innovations.lapses:
             began = np.nanmin(self.shifts.since[broken])
             found.append(
@@ -103,11 +118,14 @@ class Trust:
             "shifts": asdict(self.shifts),
             "bounded": self.bounded,
             "evidence": self.evidence,
+            "outside_since": self.outside_since,
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
         self.innovations = InnovationTest(**stored["watch"])
         self.evidence = stored.get("evidence", 2 * _DETECTION)
+        outside_since = stored.get("outside_since")
+        self.outside_since = math.inf if outside_since is None else float(outside_since)
         if shifts := stored.get("shifts"):
             arrays = (np.array(shifts[key], dtype=float) for key in ("pulls", "variances", "since"))
             self.shifts = ShiftTest(next(arrays), next(arrays), next(arrays), shifts["count"])

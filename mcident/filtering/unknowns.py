@@ -31,6 +31,7 @@ class Unknowns:
         self.logarithmic: Array = np.array(
             [isinstance(v.transform, Logarithm) for v in self.variables], bool
         )
+        self.angles = having(self.variables, Role.ANGLE)
         self.start = coordinates_of(self.variables, experiment)
         self.drift = np.array([experiment.track.drift.get(name, 0.0) for name in self.names])
         low, high = np.array([v.limits for v in self.variables]).reshape(-1, 2).T
@@ -59,8 +60,17 @@ class Unknowns:
         theta = self.within_reach(theta)
         return np.asarray(np.exp(theta, out=theta, where=self.logarithmic))
 
+    def _wrapped(self, theta: Array) -> Array:
+        """Return theta with each angle within pi of 0, or of the middle of its stated bounds."""
+        theta = theta.copy()
+        for i in np.flatnonzero(self.angles):
+            middle = self.bounds[:, i].mean() if np.isfinite(self.bounds[:, i]).all() else 0.0
+            theta[..., i] = middle + (theta[..., i] - middle + np.pi) % (2 * np.pi) - np.pi
+        return theta
+
     def reported(self, theta: Array, deviations: Array) -> tuple[Array, Array, Array]:
         """Values within the bounds, their errors, and which lie clearly beyond a bound."""
+        theta = self._wrapped(theta)
         inside = np.minimum(np.maximum(theta, self.bounds[0]), self.bounds[1])
         values = self.values(inside)
         beyond = np.abs(theta - inside)

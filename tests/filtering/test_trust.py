@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from support import UNIFORM, V0, codes, noisy, rig
+from support import BOX, POINT, UNIFORM, V0, codes, noisy, rig
 
 import mcident
+from mcident.filtering.tracker import running_filter
 
 TRAIN = {**UNIFORM, "symbols": "1101" * 6, "symbol_interval": 4.0}
 LONG, WALK = {"interval": 0.4, "duration": 96.0}, {"drift": {"v0": 5e-7}}
+NOISE = {"sigma": 200.0}
 SETTINGS = {
     "well set": ({"track": WALK}, ""),
     "no drift": ({}, "track.drift"),
@@ -29,3 +31,29 @@ def test_trusted_rows_are_right_and_the_warning_says_what_to_change(setting):
     assert not remedy or any(remedy in warning.message for warning in result.warnings)
     assert ("at-bound" in codes(result)) == (setting == "bounded")
     assert setting == "no drift" or not off[data.time > 70].any()
+
+
+def test_silence_after_a_divergence_is_no_recovery():
+    once = {**UNIFORM, "symbols": "11", "symbol_interval": 20.0}
+    faster = {"steps": [{"time": 19.0, "v0": 6 * V0}]}
+    data = noisy(rig(0.2, once, channel=faster, sampling={"interval": 0.6, "duration": 60.0}))
+    result = mcident.track(rig(0.2, once, free=["v0"], track=WALK), data)
+    assert result.values["v0"][-1] < 4 * V0
+    assert "has not recovered" in result.warnings[0].message
+    assert not result.trusted[data.time > 25].any()
+
+
+def test_a_flow_too_slow_for_the_state_is_not_trusted():
+    tracker = mcident.Tracker(rig(0.2, free=["v0"], track={"drift": {"v0": 1e-9}}, noise=NOISE))
+    data = noisy(rig(0.2, sampling={"interval": 1.0, "duration": 50.0}))
+    assert [tracker.update(t, y) for t, y in zip(data.time, data["rx"], strict=True)][-1].trusted
+    running_filter(tracker).belief.point[0] -= np.log(8)
+    assert not tracker.update(51.0, None).trusted
+    assert codes(tracker) == ["outside-range"]
+
+
+@pytest.mark.parametrize(("bounds", "turns"), [({}, -1), ({"release.phi": [5.0, 8.0]}, 0)])
+def test_an_angle_is_reported_within_one_turn(bounds, turns):
+    fit = {"free": ["release.phi"], "bounds": bounds}
+    tracker = mcident.Tracker(rig(0.3, {**POINT, "phi": 6.9}, BOX, fit=fit))
+    assert tracker.update(0.0, None).values["release.phi"] == pytest.approx(6.9 + 2 * np.pi * turns)
