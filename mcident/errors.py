@@ -1,6 +1,7 @@
 """The two ways in which mcident fails, and the way in which it warns."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 ALARM = "alarm"
 NOTE = "note"
@@ -84,3 +85,11 @@ class Notice:
 
     def __str__(self) -> str:
         return f"{self.level} [{self.code}]: {self.message}"
+
+
+def further_warnings(
+    known: Iterable[Notice], others: Iterable[Notice], origin: str
+) -> tuple[Notice, ...]:
+    """Return those of `others` that are not `known` yet, each marked as coming from `origin`."""
+    said = set(known)
+    return tuple(replace(n, message=f"in {origin}: {n.message}") for n in others if n not in said)

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import mcident
-from mcident.errors import LEVELS, Notice
+from mcident.errors import LEVELS, Notice, further_warnings
 
 
 def _literals(expression):
@@ -47,6 +47,12 @@ def test_the_level_follows_from_the_code_unless_it_is_given():
 def test_a_stored_notice_keeps_its_level():
     notice = Notice("second-solution", "", "note")
     assert Notice(**asdict(notice)).level == "note"
+
+
+def test_further_warnings_name_their_origin_and_repeat_nothing():
+    read, tail = Notice("spikes", "one"), Notice("cut-short", "two", "note")
+    found = further_warnings([read], [read, tail], "the test")
+    assert found == (Notice("cut-short", "in the test: two", "note"),)
 
 
 def test_the_manual_lists_every_code_under_its_level():

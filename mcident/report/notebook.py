@@ -71,7 +71,7 @@ def _rig_table(experiment: Experiment) -> TextTable:
             continue
         form = next((vars(table)[k] for k in ("shape", "kind", "profile") if k in vars(table)), "")
         rows.append([kind, owner, form, ", ".join(stated.get(owner, []))])
-    return TextTable("Experiment", ["table", "name", "form", "stated values"], rows)
+    return TextTable("Experiment", ["table", "name", "form", "fixed values"], rows)
 
 
 @as_html.register

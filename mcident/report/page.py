@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from mcident._version import __version__
 from mcident.diagnosis.result import Diagnosis
-from mcident.errors import InputError
+from mcident.errors import InputError, further_warnings
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
 from mcident.estimation.result_words import listed_estimates, summary_of
@@ -45,7 +45,7 @@ def _fit_page(
         )
     if isinstance(result, Posterior):
         tables = [*tables, posterior_table(result)]
-        warnings = warnings + result.warnings
+        warnings += result.warnings
         figures["Posterior"] = signal_plots.corner_plot(result)
     model = None
     if tracer or fit.experiment.receivers[0].is_flux:  # as in a residence-time test
@@ -54,7 +54,10 @@ def _fit_page(
     if model or tracer:
         tables.append(residence_table(model, tracer))
         figures["Residence times"] = residence_plot(model, tracer)
+    if tracer:
+        warnings += further_warnings(fit.warnings, tracer.warnings, "the tracer test")
     if diagnosis:
+        warnings += further_warnings(fit.warnings, diagnosis.warnings, "the diagnosis")
         tables = [tables[0], *diagnosis_tables(diagnosis), *tables[1:]]
         figures["Residuals under each explanation"] = diagnosis_plot(diagnosis)
     files = list(dict.fromkeys(source.file for source in fit.recordings))

@@ -22,7 +22,7 @@ from mcident.cli.options import (
     reads_data,
 )
 from mcident.cli.progress import shown_progress
-from mcident.errors import ComputationError, InputError
+from mcident.errors import ComputationError, InputError, further_warnings
 
 
 def _show(
@@ -111,7 +111,10 @@ def fit(
         print((sampled or result).to_json())
     else:
         _show(result, sampled, times, tracer)
-    terminal.warn(result.warnings + (sampled.warnings if sampled else ()))
+    warnings = result.warnings + (sampled.warnings if sampled else ())
+    if times and tracer and not json:  # the table of residence times shows its moments
+        warnings += further_warnings(warnings, tracer.warnings, "the tracer test")
+    terminal.warn(warnings)
     terminal.draw(result, plot)
     terminal.draw(sampled, corner)
     if report:
