@@ -3,6 +3,9 @@
 A task carries all that it needs, its seed included, so where it runs makes no difference.
 """
 
+import os
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
@@ -18,10 +21,28 @@ from mcident.threads import as_worker, cores
 T = TypeVar("T")
 Task = tuple[Any, ...]
 
+_WATCH_SECONDS = 0.5
+_TASKS_PER_THREAD = 4
+
 
 def _work(function: Callable[..., T], index: int, task: Task) -> tuple[int, T]:
     with as_worker():
         return index, function(*task)
+
+
+def _end_with(parent: int) -> None:
+    """Make this worker process end when its parent does.
+
+    A parent that is killed outright cannot tell its workers. On POSIX they then get a new parent.
+    """
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _locally(
@@ -29,10 +50,12 @@ def _locally(
 ) -> Iterator[tuple[int, T]]:
     import joblib
 
-    # It renews a worker whose caches have grown, which loses nothing.
+    # joblib renews a worker whose caches have grown, which loses nothing.
     warnings.filterwarnings("ignore", "A worker stopped while", module="joblib")
     calls = (joblib.delayed(_work)(function, i, task) for i, task in enumerate(tasks))
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
+    with joblib.parallel_config(
+        "loky", inner_max_num_threads=1, initializer=_end_with, initargs=(os.getpid(),)
+    ):
         pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
     try:
         yield from pool(calls)
@@ -61,9 +84,8 @@ def _on_cluster(
         )
         # Only a few tasks for each thread are in flight, which keeps memory flat. The scheduler
         # hands those of a worker that dies to another.
-        running = distributed.as_completed(
-            islice(futures, 4 * sum(client.nthreads().values()) + 4), loop=client.loop
-        )
+        in_flight = _TASKS_PER_THREAD * (sum(client.nthreads().values()) + 1)
+        running = distributed.as_completed(islice(futures, in_flight), loop=client.loop)
         for done in running:
             try:
                 yield done.result()
@@ -75,7 +97,20 @@ def _on_cluster(
 
 @dataclass(frozen=True)
 class Workers:
-    """`jobs` local processes, by default one for each core, or the Dask cluster at `scheduler`."""
+    """Where the tasks of a study run: on this computer's cores, or on a Dask cluster.
+
+    Parameters
+    ----------
+    jobs : int, optional
+        The number of local processes. The default is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose cluster is then used instead.
+
+    Raises
+    ------
+    InputError
+        If `jobs` is not a whole number from 1 to 1024.
+    """
 
     jobs: int | None = None
     scheduler: str | None = None
@@ -87,7 +122,27 @@ class Workers:
     def unordered(
         self, function: Callable[..., T], tasks: Iterable[Task]
     ) -> Iterator[tuple[int, T]]:
-        """The index and the result of each task, as they finish. Tasks are drawn as needed."""
+        """Call `function(*task)` for each task, and yield the results as they finish.
+
+        Parameters
+        ----------
+        function : callable
+            A function that can be pickled.
+        tasks : iterable of tuple
+            The arguments of each call. They are drawn only as workers become free.
+
+        Returns
+        -------
+        iterator of (int, result)
+            The index of each task, with its result.
+
+        Raises
+        ------
+        InputError
+            If Dask is not installed, or its scheduler does not answer.
+        ComputationError
+            If a worker is killed and its task is lost.
+        """
         if self.scheduler:
             return _on_cluster(function, tasks, self.scheduler)
         return _locally(function, tasks, self.jobs or cores())
@@ -95,7 +150,27 @@ class Workers:
     def map(
         self, function: Callable[..., T], tasks: Iterable[Task], progress: Progress | None = None
     ) -> list[T]:
-        """function(*task) for each task, in order."""
+        """Call `function(*task)` for each task, and return the results in the tasks' order.
+
+        Parameters
+        ----------
+        function : callable
+            A function that can be pickled.
+        tasks : iterable of tuple
+            The arguments of each call.
+        progress : callable, optional
+            It is called with the number of finished tasks and the number of all tasks.
+
+        Returns
+        -------
+        list
+            The result of each task.
+
+        Raises
+        ------
+        InputError, ComputationError
+            As for `unordered`.
+        """
         listed = list(tasks)
         results = {}
         for index, result in self.unordered(function, listed):

@@ -11,12 +11,19 @@ from mcident.io.tabular import Tabular
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultTable(Tabular):
-    """Rows as dictionaries in SI units; `to_dataframe` makes a data frame."""
+    """A table of results. `table["D"]` is a column, and `to_dataframe` makes a data frame.
+
+    Attributes
+    ----------
+    rows : list of dict
+        The cells of each row under their columns' names, in SI units.
+    """
 
     rows: Sequence[Mapping[str, Any]]
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns, in their order."""
         return list(dict.fromkeys(name for row in self.rows for name in row))
 
     def _records(self) -> Sequence[Mapping[str, Any]]:
@@ -30,11 +37,22 @@ class ResultTable(Tabular):
         return [row.get(column) for row in self.rows]
 
     def lines(self) -> Iterator[Sequence[Any]]:
-        """The header, then each row's values."""
+        """Yield the header, and then the cells of each row."""
         columns = self.columns
         yield columns
         yield from ([row.get(name) for name in columns] for row in self.rows)
 
     def save(self, path: PathLike) -> None:
-        """As CSV."""
+        """Write the table as CSV.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is replaced only once the new one is complete.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         write_csv(path, self.lines())
