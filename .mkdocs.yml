@@ -63,6 +63,7 @@ nav:
       - residence.md
       - detection.md
       - filters.md
+      - batches.md
       - studies.md
       - warnings.md
   - Scripts:

@@ -46,8 +46,9 @@ from .report.slices import animate as animate
 from .report.slices import plot_slices as plot_slices
 from .simulation import sensitivities as sensitivities
 from .simulation import simulate as simulate
-from .studies.batch.fitting import Batch as Batch
 from .studies.batch.fitting import batch as batch
+from .studies.batch.result import Batch as Batch
+from .studies.batch.trend import Trend as Trend
 from .studies.design import Design as Design
 from .studies.design import design as design
 from .studies.error_rates import ErrorRates as ErrorRates

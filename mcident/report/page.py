@@ -14,21 +14,21 @@ from mcident.report.diagnoses import diagnosis_plot, diagnosis_tables, diagnosis
 from mcident.report.residence import residence_plot, residence_table
 from mcident.report.tables import fit_tables, posterior_table
 from mcident.report.templates import as_toml, embedded, filled
-from mcident.studies.batch.fitting import Batch
+from mcident.report.trends import overview_of, trend_plot
+from mcident.studies.batch.result import Batch
+from mcident.studies.batch.trend import Trend
 from mcident.studies.residence.of_model import residence_times
 from mcident.studies.residence.tracer import TracerTest
 
 
-def _batch_page(batch: Batch) -> str:
+def _batch_page(batch: Batch, trend: Trend | None) -> str:
+    trend = trend or overview_of(batch)
     return filled(
         "batch.html",
         experiment=as_toml(batch.experiment),
-        title=f"mcident batch of {len(batch.rows)} runs",
         version=__version__,
-        warnings=batch.warnings,
-        tables=[batches.sample_table(batch)] if batch.samples.rows else [],
-        cards=batches.cards(batch),
-        picture=batches.PICTURE,
+        overview=embedded(trend_plot(trend)) if trend else None,
+        **batches.page_content(batch, trend),
     )
 
 
@@ -82,6 +82,7 @@ def write_report(
     *,
     diagnosis: Diagnosis | None = None,
     tracer: TracerTest | None = None,
+    trend: Trend | None = None,
 ) -> None:
     """Write a result as one HTML page, with its plots and the inputs needed to repeat the work.
 
@@ -95,6 +96,8 @@ def write_report(
         A diagnosis of the same data, to show in a fit's report.
     tracer : TracerTest, optional
         A tracer test of the same data, to show in a fit's report.
+    trend : Trend, optional
+        The overview with which a batch's report opens. The default is D for each sample.
 
     Raises
     ------
@@ -106,6 +109,6 @@ def write_report(
     >>> mcident.write_report(mcident.fit(experiment, data), "report.html")
     """
     if isinstance(result, Batch):
-        write_text(path, _batch_page(result))
+        write_text(path, _batch_page(result, trend))
     else:
         write_text(path, _fit_page(result, diagnosis, tracer))

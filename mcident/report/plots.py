@@ -12,9 +12,11 @@ from mcident.estimation.result import FitResult
 from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.io.files import PathLike
-from mcident.report import residence, signal_plots, study_plots
+from mcident.report import residence, signal_plots, study_plots, trends
 from mcident.report.diagnoses import diagnosis_plot
 from mcident.report.figures import saved
+from mcident.studies.batch.result import Batch
+from mcident.studies.batch.trend import Trend
 from mcident.studies.design import Design
 from mcident.studies.error_rates import ErrorRates
 from mcident.studies.residence.of_model import ResidenceTimes
@@ -30,6 +32,8 @@ _PLOTS: dict[type, Callable[[Any], Figure]] = {
     TracerTest: residence.tracer_plot,
     Design: study_plots.design_plot,
     ErrorRates: study_plots.error_rate_plot,
+    Batch: trends.batch_plot,
+    Trend: trends.trend_plot,
 }
 
 
@@ -42,7 +46,9 @@ def plot(
     | ResidenceTimes
     | TracerTest
     | Design
-    | ErrorRates,
+    | ErrorRates
+    | Batch
+    | Trend,
     path: PathLike | None = None,
 ) -> Figure:
     """Draw the picture that suits a recording or a result.
@@ -51,7 +57,7 @@ def plot(
     ----------
     result : Recording or a result
         A `Recording`, `FitResult`, `Posterior`, `TrackResult`, `Diagnosis`, `ResidenceTimes`,
-        `TracerTest`, `Design` or `ErrorRates`.
+        `TracerTest`, `Design`, `ErrorRates`, `Batch` or `Trend`.
     path : str or path, optional
         A .png, .svg or .pdf file in which to save the figure.
 

@@ -24,14 +24,17 @@ _OTHERS = {
 
 
 def setting_unit(name: str) -> str:
+    """Return the SI unit of a setting."""
     return _OTHERS[name] if name in _OTHERS else unit_of(name)
 
 
 def setting_names(experiment: Experiment) -> list[str]:
+    """Return the names of all that a study can vary in this experiment."""
     return list(dict.fromkeys([*experiment.parameter_names(), *_OTHERS]))
 
 
 def in_units(experiment: Experiment, name: str, values: Sequence[float | str]) -> list[float]:
+    """Return the values of a setting in SI units. A text such as "50 um" states its own unit."""
     choice("setting", name, setting_names(experiment))
     try:
         return [to_si(v, setting_unit(name)) if isinstance(v, str) else float(v) for v in values]
@@ -40,6 +43,7 @@ def in_units(experiment: Experiment, name: str, values: Sequence[float | str]) -
 
 
 def combinations(axes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
+    """Return every way of taking one value from each setting's list."""
     if not 0 < math.prod(map(len, axes.values())) <= MAX_POINTS:
         raise InputError(f"a study takes from 1 to {MAX_POINTS:,} combinations of settings")
     return [
@@ -49,7 +53,7 @@ def combinations(axes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
 
 
 def _with_fluid(experiment: Experiment, settings: Mapping[str, float]) -> Experiment:
-    """A flow that was given as a pressure follows that pressure, and the viscosity."""
+    """Return the experiment with a new fluid or pressure, and with the flow that this drives."""
     old = experiment.channel
     keys = {name.replace(".", "_"): settings[name] for name in _FLUID if name in settings}
     new = old.model_copy(update=keys)
@@ -67,17 +71,16 @@ def _with_fluid(experiment: Experiment, settings: Mapping[str, float]) -> Experi
     return experiment.with_tables(channel=new)
 
 
-def adjusted(
-    experiment: Experiment, settings: Mapping[str, float], keep_flow_rate: bool = False
-) -> Experiment:
-    """With these settings. A new `sampling.duration` spreads the same number of samples over it.
+def adjusted(experiment: Experiment, settings: Mapping[str, float]) -> Experiment:
+    """Return the experiment with these settings, which are in SI units.
 
-    Unless the flow was given as a pressure, a new radius keeps v0, or else a stated flow rate.
+    A new `sampling.duration` spreads the same number of samples over it. A new radius keeps v0,
+    unless the flow was given as a pressure.
     """
     values: dict[str, Any] = {n: value for n, value in settings.items() if n not in _OTHERS}
-    if experiment.channel.flow_given_as != "pressure" and not keep_flow_rate:
+    if experiment.channel.flow_given_as != "pressure":
         values = {"v0": experiment.channel.v0, **values}
-    changed = _with_fluid(experiment, settings).with_values(values)
+    changed = _with_fluid(experiment, settings).replace(values)
     tables = changed.model_dump()
     for name in (name for name in _OTHERS if name in settings and name not in _FLUID):
         table, _, key = name.rpartition(".")

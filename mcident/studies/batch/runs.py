@@ -14,7 +14,7 @@ _NOT_DATA = {".toml", ".journal", ".json", ".html", ".png", ".svg", ".pdf", ".md
 
 
 def _files_in(folder: Path, others: Collection[Path]) -> list[Path]:
-    """By name, without hidden files, a spreadsheet's locks, and the batch's own files."""
+    """Return a folder's data files by name, without hidden files, locks and the `others`."""
     files = [
         path
         for path in sorted(folder.iterdir())
@@ -29,7 +29,7 @@ def _files_in(folder: Path, others: Collection[Path]) -> list[Path]:
 
 
 def named_runs(sources: Any, others: Collection[PathLike]) -> Iterator[tuple[str, Any]]:
-    """Each run's name and its source. `others` are files that are no runs, if in a folder."""
+    """Yield each run's name and source. A folder's files are runs unless they are `others`."""
     if isinstance(sources, Mapping):
         yield from ((str(name), source) for name, source in sources.items())
         return

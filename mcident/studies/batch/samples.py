@@ -1,65 +1,79 @@
 """A row for each sample, from the rows of its runs."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Sequence
+from pathlib import PurePath
 
 import numpy as np
 
-Row = dict[str, Any]
+from mcident._types import Array
+from mcident.studies.batch.columns import estimated_in, is_direction
+from mcident.studies.batch.outcome import SHAPE_COLUMNS, Row, random_error
 
-SHAPE_COLUMNS = ("residual", "arrival_time", "peak_width")
+COUNT_COLUMNS = ("runs", "fitted", "warned", "used", "alarmed")
+
+
+def _unwrapped(angles: Array) -> Array:
+    """Return the angles, each moved by whole turns to within half a turn of their circular mean."""
+    centre = np.angle(np.exp(1j * angles).sum())
+    return np.asarray(centre + np.angle(np.exp(1j * (angles - centre))))
 
 
 def _mean_of(name: str, runs: Sequence[Row]) -> Row:
-    """The plain mean of the runs that identified it, and its three kinds of error.
+    """Return the plain mean of an estimate over these runs, and its errors.
 
-    `_scatter` is the deviation between runs. `_stderr` is the mean's error, from that scatter or
-    from the runs' own noise, whichever is larger. `_shared` comes from stated uncertainties such as
-    the bore's; it is the same in every run, so no number of them lowers it.
+    `_scatter` is the standard deviation between the runs. `_stderr` is the mean's error, from that
+    scatter or from the runs' own noise, whichever is larger. `_shared` comes from stated
+    uncertainties such as the bore's. It is the same in every run, so more runs do not lower it.
     """
-    known = [run for run in runs if run.get(name) is not None]
     row: Row = dict.fromkeys([name, f"{name}_scatter", f"{name}_stderr", f"{name}_shared"])
-    if not known:
+    if not runs:
         return row
-    values, total, shared = (
-        np.array([run.get(name + end) or 0.0 for run in known])
-        for end in ("", "_stderr", "_shared")
-    )
-    variance = float(np.mean(np.maximum(total**2 - shared**2, 0.0)))
-    if len(known) > 1:
+    values = np.array([run[name] for run in runs])
+    if is_direction(name):
+        values = _unwrapped(values)
+    variance = float(np.mean([random_error(run, name) ** 2 for run in runs]))
+    if len(runs) > 1:
         row[f"{name}_scatter"] = float(values.std(ddof=1))
         variance = max(variance, float(values.var(ddof=1)))
-    row[name] = float(values.mean())
-    row[f"{name}_stderr"] = float(np.sqrt(variance / len(known)))
-    row[f"{name}_shared"] = float(shared.mean())
+    mean = float(values.mean())
+    row[name] = math.remainder(mean, math.tau) if is_direction(name) else mean
+    row[f"{name}_stderr"] = math.sqrt(variance / len(runs))
+    row[f"{name}_shared"] = float(np.mean([run.get(f"{name}_shared") or 0.0 for run in runs]))
     return row
 
 
 def _sample_row(runs: Sequence[Row], estimated: Sequence[str], listed: Sequence[str]) -> Row:
     fitted = [run for run in runs if run["status"] == "ok"]
+    used = [run for run in fitted if not run["left_out"]]
     row: Row = {"sample": runs[0]["sample"], "runs": len(runs), "fitted": len(fitted)}
     row["warned"] = sum(bool(run["message"]) for run in fitted)
     for column in listed:
-        agreed = all(run.get(column) == runs[0].get(column) for run in runs)
-        row[column] = runs[0].get(column) if agreed else None
+        cells = {run.get(column) for run in used or runs}
+        row[column] = cells.pop() if len(cells) == 1 else None
+    knowing = {name: [run for run in used if run.get(name) is not None] for name in estimated}
     for name in estimated:
-        row |= _mean_of(name, fitted)
+        row |= _mean_of(name, knowing[name])
     for column in SHAPE_COLUMNS:
-        values = [run[column] for run in fitted if run.get(column) is not None]
+        values = [run[column] for run in used if run.get(column) is not None]
         row[column] = float(np.mean(values)) if values else None
+
+    row["used"] = len(used)
+    row["alarmed"] = sum(bool(run["alarm_codes"]) for run in fitted)
+    left_out = (run for run in runs if run["left_out"])
+    row["left_out"] = "; ".join(f"{PurePath(r['file']).name} ({r['left_out']})" for r in left_out)
+    for name in estimated:
+        errors = (row[f"{name}_stderr"], row[f"{name}_shared"])
+        row[f"{name}_total"] = math.hypot(*errors) if knowing[name] else None
+        row[f"{name}_runs"] = len(knowing[name])
     return row
 
 
-def estimated_in(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The names of the columns that hold estimates."""
-    columns = dict.fromkeys(name for row in rows for name in row)
-    return [name for name in columns if f"{name}_stderr" in columns]
-
-
 def sample_rows(runs: Sequence[Row], listed: Sequence[str]) -> list[Row]:
-    """`listed` are the sample sheet's own columns, which are kept where the runs agree."""
-    groups: dict[str, list[Row]] = {}
+    """Return a row for each sample. The sheet's columns, `listed`, are kept where runs agree."""
+    samples: dict[str, list[Row]] = {}
     for run in runs:
         if run.get("sample"):
-            groups.setdefault(run["sample"], []).append(run)
-    return [_sample_row(group, estimated_in(runs), listed) for group in groups.values()]
+            samples.setdefault(run["sample"], []).append(run)
+    estimated = [name for name in estimated_in(runs) if name not in listed]
+    return [_sample_row(sample, estimated, listed) for sample in samples.values()]

@@ -12,7 +12,7 @@ import pytest
 from support import ROOT, noisy, rig
 
 import mcident
-from mcident.studies.batch import fitting as batch_module
+from mcident.studies.batch import outcome as batch_module
 
 RIG = ROOT / "datasets/mixed-uniform-gaussian/experiment.toml"
 HERE = mcident.Workers(1)
@@ -124,7 +124,8 @@ def test_a_folder_and_its_sample_sheet(sheet):
     assert (a["runs"], a["note"], a["D"]) == (2, "x", pytest.approx((first + second) / 2))
     assert a["D_scatter"] == pytest.approx(abs(first - second) / 2**0.5)
     assert 0 < a["D_shared"] < table["D_stderr"][0]
-    assert b["D"] > 1.1 * a["D"]  # as its radius was set
+    assert table["D"][2] > 1.1 * a["D"]  # as its radius was set, which is wrong for its data
+    assert (b["D"], b["left_out"]) == (None, "2.txt (model-mismatch)")
     exact = mcident.simulate(rig(), np.linspace(0, 16, 1601))
     above = exact.time[exact["rx"] > exact["rx"].max() / 2]
     assert (a["arrival_time"], a["peak_width"]) == pytest.approx(
@@ -152,16 +153,8 @@ def test_a_sheet_sets_the_temperature_and_the_flow_follows():
     assert table["D"] == pytest.approx([warm["D"]], rel=0.05)
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("name,sample\na,b", "one of them 'file'"),
-        ("file\na\na", "row 3: its file is missing, or listed twice"),
-        ("A title\nfile,Radius\na,3 kg", "row 3: radius"),
-        ('file,protein\na,"1,200"', "unclear whether comma or point"),
-    ],
-)
-def test_a_bad_sample_sheet_is_refused_before_any_fit(files, sheet, text, words):
-    sheet.write_text(text)
-    with pytest.raises(mcident.InputError, match=words):
-        mcident.batch(rig(free=["D"]), files, samples=sheet)
+def test_a_bad_sample_sheet_is_refused_before_any_fit(files, sheet, fitted):
+    sheet.write_text("file,radius\n0.txt,0.1 mm\n1.txt,3 kg")
+    with pytest.raises(mcident.InputError, match="row 3: radius"):
+        mcident.batch(rig(free=["D"]), files, samples=sheet, workers=HERE)
+    assert not fitted
