@@ -62,7 +62,7 @@ class File:
         )
 
     def number(self, text: str, what: str) -> float:
-        """A positive one from a header, with either decimal mark."""
+        """Return a positive number from a header, which may have either decimal mark."""
         with suppress(ValueError):
             if 0 < (value := float(text.strip().replace(",", "."))) < 1e100:
                 return value
@@ -73,7 +73,7 @@ class File:
             raise self.damaged(f"{what} should have {stated[:20]} points, and has {found}")
 
     def columns(self, first: int, stop: int, delimiter: str, width: int) -> list[list[str]]:
-        """The cells of these lines, each of which must have `width` of them."""
+        """Return the cells of these lines by column. Each line must have `width` of them."""
         rows = split(self.lines[first:stop], delimiter)
         while rows and not "".join(rows[-1]).strip():
             rows.pop()
@@ -83,18 +83,19 @@ class File:
         return [[row[k] for row in rows] for k in range(width)]
 
     def numbers(
-        self, columns: Mapping[str, Sequence[str]], first: int, gaps: bool = False
+        self, columns: Mapping[str, Sequence[str]], first: int | Sequence[int], gaps: bool = False
     ) -> list[Array]:
-        """Of columns whose cells begin at the line `first`."""
+        """Convert columns to numbers. `first` is the line of their first cell, or of each."""
         listed = [Column(name, i, cells) for i, (name, cells) in enumerate(columns.items(), 1)]
-        sheet = Sheet(self.source, listed, first + 1 + np.arange(len(listed[0].cells)), True)
+        lines = first + np.arange(len(listed[0].cells)) if isinstance(first, int) else first
+        sheet = Sheet(self.source, listed, np.add(lines, 1), True)
         # Where marks are only ever followed by three digits, these instruments mean decimals.
         marks = set[str]().union(*(decimal_evidence(column.cells) for column in listed))
         comma = marks == {","} or (not marks and not any("." in cell for cell in listed[0].cells))
         mark = self.options.decimal or ("," if comma else ".")
         found = [numbers(sheet, column, mark, self.options.missing) for column in listed]
         if not gaps and (empty := np.flatnonzero(np.isnan(found[0]))).size:
-            raise self.damaged("a cell is empty", first + int(empty[0]))
+            raise self.damaged("a cell is empty", int(lines[empty[0]]))
         return found
 
 

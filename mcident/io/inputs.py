@@ -30,13 +30,13 @@ class Trial:
 
     @property
     def label(self) -> str:
-        """For messages."""
+        """The name of the recording in messages."""
         source = self.recording.source
         return source if self.name == "1" else f"{source} ({self.name})"
 
     @property
     def readings(self) -> Array:
-        """Shape (samples, receivers)."""
+        """The signals as an array of shape (samples, receivers)."""
         return np.column_stack(list(self.recording.signals.values()))
 
 
@@ -52,7 +52,7 @@ def _recording(source: Any, options: DataOptions) -> Recording:
 
 
 def measured_inlet(source: Any, options: DataOptions, baseline: float | None) -> dict[str, Any]:
-    """The keys of an `Inlet`: the mean of the chosen columns, and its level before the pulse."""
+    """Return the keys of an `Inlet`: the mean of the chosen columns, and its baseline."""
     recording = _recording(source, options)
     if len(recording.signals) > 1 and len(options.columns or ()) != len(recording.signals):
         raise InputError(
@@ -66,17 +66,16 @@ def measured_inlet(source: Any, options: DataOptions, baseline: float | None) ->
         departed = np.abs(values - values[0]) > 0.1 * np.ptp(values)
         quiet = int(departed.argmax())
         baseline = float(np.median(values[: quiet // 2 + 1])) if quiet >= 4 else 0.0
-    warnings = [w for w in recording.warnings if w.code == "time-unit-assumed"]
     return {
         "times": time.tolist(),
         "values": values.tolist(),
         "baseline": baseline,
-        "warnings": warnings,
+        "warnings": list(recording.warnings),
     }
 
 
 def _with_inlet(release: Release, source: Any, options: DataOptions) -> Release:
-    """With its inlet read, if that is a column of the recording."""
+    """Return the release with its inlet read, if that is a column of the recording."""
     inlet = release.inlet
     if inlet is None or inlet.times or inlet.data is None:
         return release
@@ -86,7 +85,7 @@ def _with_inlet(release: Release, source: Any, options: DataOptions) -> Release:
 
 
 def _from_event(release: Release, recording: Recording) -> Release:
-    """With its time counted from the recording's start, not from its `event`."""
+    """Return the release with its time counted from time 0, not from its `event`."""
     if release.event is None:
         return release
     found = [e.time for e in recording.events if folded(e.text) == folded(release.event)]
@@ -128,7 +127,7 @@ def _sources(data: Any) -> list[Any]:
 
 
 def gather(experiment: Experiment, data: Any) -> list[Trial]:
-    """The recordings that `data` holds for this experiment.
+    """Return the recordings that `data` holds for this experiment.
 
     Several sources, or several chosen columns for one receiver, are replicates, unless the
     experiment lists its recordings.
@@ -170,6 +169,7 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
 
 
 def single(experiment: Experiment, data: Any, verb: str) -> Trial:
+    """Return the one recording in `data`. `verb` names the command in the error."""
     trials = gather(experiment, data)
     if len(trials) > 1:
         raise InputError(

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from mcident._types import Array
-from mcident.errors import InputError
+from mcident.errors import InputError, Notice
+from mcident.experiment.recording import ClockTime
 from mcident.io.cells.words import TIME_UNITS
 
 CellKind = Literal["number", "clock", "gap", "text"]
@@ -32,7 +33,7 @@ _PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e", **dict.fromkeys(_SPAC
 
 
 def kind_of(cell: Any) -> CellKind:
-    """A duration, such as "0.5 s", counts as a clock reading."""
+    """Classify a cell. A duration, such as "0.5 s", counts as a clock reading."""
     if isinstance(cell, str):
         text = cell.strip()
         if text.lower() in GAPS:
@@ -65,6 +66,9 @@ class Sheet:
 
     `named` says whether there is a header. An event stands before the entry of its index.
     `texts` are the columns that hold words. `factors` are an instrument's multipliers, by entry.
+    `series` holds the entries of each tag of a long table, once these are known. `origin` is the
+    clock's reading at time 0, once the times have been read. `time_first` marks one run of a file
+    of arrays, whose first column is its time unless a rate is stated.
     """
 
     source: str
@@ -77,13 +81,17 @@ class Sheet:
     events: list[tuple[int, str]] = field(default_factory=list)
     texts: list[Column] = field(default_factory=list)
     factors: Array | float = 1.0
+    warnings: list[Notice] = field(default_factory=list)
+    series: list[Array] = field(default_factory=list)
+    origin: ClockTime | None = None
+    time_first: bool = False
 
     def place(self, index: int, column: Column) -> str:
         return f"{self.source}: {self.row_word} {self.rows[index]}, '{column.name}'"
 
 
 def decimal_evidence(cells: Sequence[Any] | Array) -> set[str]:
-    """The marks that some cell can only be using as its decimal mark."""
+    """Return the marks that some cell can only be using as its decimal mark."""
     found = set()
     for cell in cells[:: max(1, len(cells) // 2000)]:
         if isinstance(cell, str) and kind_of(cell) == "number":
@@ -130,7 +138,7 @@ def _parser(mark: str, gaps: set[str]) -> Callable[[Any], float]:
 def numbers(
     sheet: Sheet, column: Column, decimal: str | None, missing: Sequence[str | float] = ()
 ) -> Array:
-    """A column as floats, with NaN for its gaps."""
+    """Return a column as floats, with NaN for its gaps."""
     cells = column.cells
     if isinstance(cells, np.ndarray):
         values = cells.astype(float)

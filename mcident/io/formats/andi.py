@@ -12,6 +12,8 @@ from mcident.io.exports import File
 from mcident.io.recording.signals import Export, Signal
 from mcident.io.time_axis.axes import axis_seconds
 
+UNUSED_OPTIONS = ("missing",)
+
 _VARIABLES = (
     "ordinate_values",
     "raw_data_retention",

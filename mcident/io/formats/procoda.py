@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from mcident.experiment.recording import Event
+from mcident.experiment.recording import ClockTime, Event
 from mcident.io.cells.text import split
 from mcident.io.cells.values import kind_of
 from mcident.io.cells.words import TIME_UNITS, unit_in_name
 from mcident.io.exports import File, delimiter_of
 from mcident.io.recording.signals import Export, Signal, time_between
+
+UNUSED_OPTIONS = ("time_unit",)
 
 
 def recognises(file: File) -> bool:
@@ -43,6 +45,6 @@ def read(file: File) -> Export:
         for i, (name, y) in enumerate(zip(names[1:], values, strict=True), 2)
     ]
     events = [Event(time_between(time, index), text) for index, text in notes]
-    return Export(
-        signals, ["ProCoDA log, in fractions of a day", "time 0 is the first sample"], events
-    )
+    remarks = ["ProCoDA log, in fractions of a day", "time 0 is the first sample"]
+    origin = ClockTime(float(days[0]) * TIME_UNITS["d"], daily=True)
+    return Export(signals, remarks, events, origin=origin)

@@ -8,9 +8,12 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError, Notice
-from mcident.experiment.recording import Event, Recording, checked_times
+from mcident.experiment.recording import ClockTime, Event, Recording, checked_times
 from mcident.experiment.settings import MAX_SAMPLES, DataOptions
+from mcident.experiment.sparse_signals import SparseSignals
 from mcident.io.time_axis.columns import pick
+
+_DENSE_CELLS = 10**6  # of signals times common times, up to which gaps are simply stored
 
 
 class Signal(NamedTuple):
@@ -24,14 +27,17 @@ class Signal(NamedTuple):
 
 
 class Export(NamedTuple):
+    """What a file holds. `origin` is the reading of its clock at time 0, if it has a clock."""
+
     signals: Sequence[Signal]
     notes: Sequence[str]
     events: Sequence[Event] = ()
     warnings: Sequence[Notice] = ()
+    origin: ClockTime | None = None
 
 
 def time_between(times: Array, index: int) -> float:
-    """Of a note that stands before this sample: midway from the one before."""
+    """Return the time of a note that stands before this sample: midway from the one before."""
     return float(np.nanmean(times[max(min(index, len(times)) - 1, 0) : index + 1]))
 
 
@@ -50,8 +56,17 @@ def _checked(signal: Signal, source: str) -> Signal:
     return signal._replace(time=checked_times(time, f"{source}, '{signal.name}'"), values=values)
 
 
+def _untimed(signals: Sequence[Signal], source: str) -> list[Notice]:
+    counts = {s.name: int(np.sum(np.isnan(s.time) & np.isfinite(s.values))) for s in signals}
+    return [
+        Notice("missing-times", f"{source}, '{name}': {count} reading(s) without a time left out")
+        for name, count in counts.items()
+        if count
+    ]
+
+
 def _united(export: Export, source: str) -> Recording:
-    """On the union of the signals' times. A time that a signal repeats is repeated in it."""
+    """Put the signals on the union of their times, which repeats a time as often as any does."""
     if not export.signals:
         raise InputError(f"{source}: the file holds no signal; export it with its data points")
     signals = [_checked(signal, source) for signal in export.signals]
@@ -60,28 +75,32 @@ def _united(export: Export, source: str) -> Recording:
         keys.append(time + 1j * (np.arange(len(time)) - np.searchsorted(time, time)))
     shared = all(np.array_equal(key, keys[0]) for key in keys)
     union = keys[0] if shared else np.unique(np.concatenate(keys))
-    if len(union) * len(signals) > 5 * MAX_SAMPLES or len(union) > MAX_SAMPLES:
+    if len(union) > MAX_SAMPLES:
         raise InputError(
             f"{source}: the limit is {MAX_SAMPLES:,} times; choose signals with --column"
         )
-    table = np.full((len(signals), len(union)), np.nan)
-    for row, signal, key in zip(table, signals, keys, strict=True):
-        row[slice(None) if shared else np.searchsorted(union, key)] = signal.values
     names = distinct([s.name for s in signals], [s.position or i for i, s in enumerate(signals, 1)])
+    samples = {
+        name: (np.searchsorted(union, key), signal.values)
+        for name, signal, key in zip(names, signals, keys, strict=True)
+    }
+    sparse = SparseSignals(len(union), samples)
+    is_sparse = len(union) * len(signals) > max(_DENSE_CELLS, 4 * sum(map(len, keys)))
     return Recording(
         union.real.copy(),
-        dict(zip(names, table, strict=True)),
+        sparse if is_sparse else dict(sparse),
         source=source,
         notes=tuple(export.notes) if shared else (*export.notes, "each signal has its own times"),
-        warnings=tuple(dict.fromkeys(export.warnings)),
+        warnings=tuple(dict.fromkeys([*export.warnings, *_untimed(export.signals, source)])),
         units={name: signal.unit for name, signal in zip(names, signals, strict=True)},
         events=tuple(sorted(export.events)),
         united=not shared,
+        origin=export.origin,
     )
 
 
 def recording_of(export: Export, options: DataOptions, source: str) -> Recording:
-    """Of the chosen signals. Those that have no column of their own are counted from 1."""
+    """Return the chosen signals. Those that have no column of their own are counted from 1."""
     signals = [s._replace(position=s.position or i) for i, s in enumerate(export.signals, 1)]
     signals = [pick(signals, key, source) for key in options.columns or ()] or signals
     return _united(export._replace(signals=signals), source)

@@ -2,14 +2,18 @@
 
 import io
 import zipfile
+from collections.abc import Sequence
 
-from mcident.errors import InputError
+import numpy as np
+
+from mcident.errors import InputError, Notice
 from mcident.experiment.settings import DataOptions
 from mcident.io.cells.text import text_rows
 from mcident.io.cells.values import Sheet
 from mcident.io.files import MAX_BYTES, decode, encoding_of
-from mcident.io.table import arrays
+from mcident.io.table import matlab
 from mcident.io.table.layout import find_table
+from mcident.io.table.variables import Variable, tables_of, variables_of
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "blanks"}
 
@@ -24,20 +28,43 @@ def _is_npz(content: bytes, source: str) -> bool:
     return all(member.filename.endswith(".npy") for member in members)
 
 
-def table_in(content: bytes, source: str, options: DataOptions) -> Sheet:
+def _numpy_variables(content: bytes, source: str) -> list[Variable]:
+    try:
+        return list(variables_of(np.load(io.BytesIO(content), allow_pickle=False)))
+    except Exception as error:  # the loader raises many kinds for a damaged file
+        reason = "it holds Python objects" if "pickle" in str(error) else str(error)
+        raise InputError(
+            f"{source}: cannot be read ({reason}); save plain numeric arrays"
+        ) from None
+
+
+def unused_options(
+    options: DataOptions, keys: Sequence[str], source: str, kind: str
+) -> list[Notice]:
+    """Return a warning for each of these options that is stated. None applies to this `kind`."""
+    return [
+        Notice("option-unused", f"{source}: the option '{key}' does not apply to {kind}")
+        for key in keys
+        if getattr(options, key)
+    ]
+
+
+def tables_in(content: bytes, source: str, options: DataOptions) -> list[Sheet]:
+    """Return the file's table, or one for each run if it holds runs with their own times."""
     zipped = content.startswith(b"PK\x03\x04")
-    matlab = content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI")
-    matlab = matlab or (content[:4] == b"\0\0\0\0" and content[12:16] == b"\0\0\0\0")  # version 4
-    if matlab or content.startswith(b"\x93NUMPY") or (zipped and _is_npz(content, source)):
-        return arrays.from_binary(content, matlab, options, source)
+    if matlab.recognises(content):
+        return tables_of(matlab.variables_in(content, source), options, source)
+    if content.startswith(b"\x93NUMPY") or (zipped and _is_npz(content, source)):
+        return tables_of(_numpy_variables(content, source), options, source)
     if zipped or content.startswith(b"\xd0\xcf\x11\xe0"):
         from mcident.io.table.workbooks import from_workbook
 
-        return from_workbook(content, options, source)
+        return [from_workbook(content, options, source)]
     encoding = options.encoding or encoding_of(content, guess=True)
     rows, delimiter = text_rows(decode(content, source, encoding), options, source)
     sheet = find_table(rows, options, source, blanks=delimiter == " ")
     sheet.notes.insert(
         0, f"{encoding} text, separated by {_DELIMITERS.get(delimiter, repr(delimiter))}"
     )
-    return sheet
+    sheet.warnings += unused_options(options, ["sheet"], source, "a text file")
+    return [sheet]

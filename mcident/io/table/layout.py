@@ -6,9 +6,9 @@ from itertools import zip_longest
 import numpy as np
 
 from mcident._types import Array
-from mcident.errors import InputError
+from mcident.errors import InputError, Notice
 from mcident.experiment.settings import MAX_SAMPLES, DataOptions
-from mcident.io.cells.values import Column, Sheet, kind_of
+from mcident.io.cells.values import Column, Sheet
 from mcident.io.table.header import Header, find_header
 from mcident.io.table.roles import (
     Body,
@@ -17,11 +17,14 @@ from mcident.io.table.roles import (
     count_values,
     find_body,
     is_comment_row,
+    label,
     roles_of,
     value_columns,
     with_events,
     words_in,
 )
+
+_TRAILER_ROWS = 3  # of sums and the like, which may follow the data without a word
 
 
 class NoTable(InputError):
@@ -73,6 +76,19 @@ def _column(rows: Sequence[Row], index: int, header: Header, clock: bool = False
     return Column(name or f"column {index + 1}", index + 1, cells, clock, unit)
 
 
+def _unread_rows(roles: Array, body: Body, place: Callable[[int], str]) -> list[Notice]:
+    """Warn if the table goes on in rows that have a time, but text in place of a reading."""
+    following = np.append(roles[body.stop :], Role.BLANK)
+    count = int(np.argmax(following != Role.DATA))
+    if count <= _TRAILER_ROWS:
+        return []
+    message = (
+        f"{place(body.stop)}: the last {count} rows hold text in place of numbers, and are left "
+        "out. Check that the signal was over by then"
+    )
+    return [Notice("left-out", message)]
+
+
 def _table(
     rows: Sequence[Row], options: DataOptions, source: str, blanks: bool, word: str
 ) -> Sheet:
@@ -119,7 +135,7 @@ def _table(
     if below := np.isin(roles[body.stop :], (Role.DATA, Role.TEXT)).sum():
         notes.append(f"{below} line(s) below the table left out")
     remarks = body.first + np.flatnonzero(chosen[body.first : body.stop] == Role.EVENT)
-    texts = [i for i, cell in enumerate(entries[0]) if i not in kinds and kind_of(cell) == "text"]
+    others = (_column(entries, i, header) for i in range(width) if i not in kinds)
     return Sheet(
         source,
         [_column(entries, i, header, clock) for i, clock in kinds.items()],
@@ -129,7 +145,8 @@ def _table(
         preamble="\n".join(words_in(rows[i]) for i in preamble[-100:].tolist()),
         notes=notes,
         events=[(int(np.searchsorted(index, i)), words_in(rows[i])) for i in remarks.tolist()],
-        texts=[_column(entries, i, header) for i in texts],
+        texts=[column for column in others if any(map(label, column.cells))],
+        warnings=_unread_rows(chosen, body, place),
     )
 
 

@@ -104,6 +104,19 @@ def roles_of(rows: Sequence[Row], columns: Sequence[int]) -> Array:
     return np.fromiter((_role(row, columns) for row in rows), np.int8, len(rows))
 
 
+def is_remark(row: Row, values: int, width: int) -> bool:
+    """Return whether a row is a note such as "pump 2 on", whose words may be split into cells.
+
+    A row of data has `width` cells, of which `values` hold values.
+    """
+    cells = [text for text in map(label, row) if text]
+    if not cells or not re.match(r"[^\W\d]", cells[0]):
+        return False
+    if numbers := count_values(row):  # then it may be a damaged row of data
+        return len(row) != width and 2 * numbers < len(cells)
+    return len(cells) == 1 or len(cells) != values
+
+
 def with_events(rows: Sequence[Row], roles: Array, columns: Sequence[int]) -> Array:
     """The roles, with EVENT for each remark that follows a few rows of data."""
     marked = roles.copy()
@@ -111,11 +124,8 @@ def with_events(rows: Sequence[Row], roles: Array, columns: Sequence[int]) -> Ar
         return marked
     data = np.flatnonzero(roles == Role.DATA)
     for i in data[0] + np.flatnonzero(roles[data[0] : data[-1]] == Role.TEXT):
-        cells = [text for text in map(label, rows[i]) if text]
-        # Words may have been split at blanks. A number among them may be a damaged row's.
-        remark = len(cells) == 1 or (len(cells) != len(columns) and not count_values(rows[i]))
         after_data = np.sum(roles[max(data[0], i - 8) : i] == Role.DATA) >= 3
-        if remark and after_data and re.match(r"[^\W\d]", cells[0]):
+        if after_data and is_remark(rows[i], len(columns), len(rows[data[0]])):
             marked[i] = Role.EVENT
     return marked
 

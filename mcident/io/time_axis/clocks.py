@@ -10,11 +10,13 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import InputError
+from mcident.experiment.recording import ClockTime
 from mcident.experiment.settings import DataOptions
 from mcident.io.cells.values import CLOCK, DURATION, Column, Sheet, kind_of
 from mcident.io.cells.words import TIME_UNITS
+from mcident.io.time_axis.midnight import DAY, days_passed
 
-DAY = 86400.0
+_STOPWATCH = 3600.0  # seconds, below which a first clock reading is not a time of day
 
 
 def _as_text(cell: Any) -> str:
@@ -43,19 +45,27 @@ def _zone(text: str) -> int:
     return (-60 if text[:1] == "-" else 60) * (60 * int(digits[:2]) + int(digits[2:]))
 
 
-def _days(dates: Sequence[str], seconds: Array) -> Array:
-    """From dates in whichever order of day and month keeps them closest, else from midnights."""
-    if not all(dates):
-        return np.concatenate([[0], np.cumsum(np.diff(seconds) < -0.9 * DAY)])
+def days_from_first(dates: Sequence[str]) -> Array:
+    """Count the days from the first date, in the order of day and month that keeps all closest."""
     readings = [np.array([_day(date, order) for date in dates]) for order in (True, False)]
     days = min(readings, key=lambda d: np.nan_to_num(np.ptp(d), nan=np.inf))
     return np.asarray(days - days[0])
 
 
+def _days(dates: Sequence[str], seconds: Array, sheet: Sheet, present: Sequence[int]) -> Array:
+    """Return the day of each of the entries that are `present`."""
+    if all(dates):
+        return days_from_first(dates)
+    index = np.full(len(sheet.rows), -1)
+    index[present] = np.arange(len(present))
+    series = [index[rows][index[rows] >= 0] for rows in sheet.series]
+    return days_passed(seconds, [rows for rows in series if len(rows)])
+
+
 def _fractions(
     digits: Sequence[str], whole: Array, style: str | None, where: str
 ) -> tuple[Array, bool]:
-    """The parts of a second, and whether they were milliseconds without leading zeros."""
+    """Return the parts of a second, and whether they were milliseconds without leading zeros."""
     counts = np.array([float(d or 0) for d in digits])
     widths = np.fromiter(map(len, digits), int, len(digits))
     decimal = counts / 10.0**widths
@@ -75,17 +85,23 @@ def _fractions(
     return (milli, True) if style == "milliseconds" else (decimal, False)
 
 
-def from_start(seconds: Array, dated: bool, notes: list[str]) -> Array:
-    """A stopwatch keeps its zero; a time of day counts from the first sample."""
-    first = seconds[np.isfinite(seconds)][0]
-    if not dated and first < 3600:
+def origin_at(first: ClockTime) -> ClockTime:
+    """Return time 0 of a recording that begins at `first`. A stopwatch keeps its own zero."""
+    return first._replace(seconds=0.0) if not first.date and first.seconds < _STOPWATCH else first
+
+
+def from_start(sheet: Sheet, seconds: Array, date: str, daily: bool, notes: list[str]) -> Array:
+    """Count times from the earliest, and keep that clock reading as the sheet's origin."""
+    sheet.origin = origin_at(ClockTime(float(np.nanmin(seconds)), date, daily))
+    if not date and sheet.origin.seconds == 0:
+        notes.append("the clock starts within the first hour, so it keeps its zero")
         return seconds
     notes.append("time 0 is the first sample")
-    return np.asarray(np.round(seconds - first, 6))
+    return np.asarray(np.round(seconds - sheet.origin.seconds, 6))
 
 
 def _durations(sheet: Sheet, column: Column) -> Array:
-    """Seconds from cells such as "0.5 s"."""
+    """Return seconds from cells such as "0.5 s"."""
     seconds = np.full(len(column.cells), np.nan)
     for i, cell in enumerate(column.cells):
         if match := DURATION.fullmatch(_as_text(cell)):
@@ -99,7 +115,7 @@ def _durations(sheet: Sheet, column: Column) -> Array:
 
 
 def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
-    """NaN where a cell is empty."""
+    """Return a column of clock readings as seconds from time 0, with NaN for an empty cell."""
     if any(DURATION.fullmatch(_as_text(cell)) for cell in column.cells[:10]):
         notes.append(f"time from '{column.name}', in the units of its cells")
         return _durations(sheet, column)
@@ -130,7 +146,11 @@ def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: lis
             f"{where}: '{first[-1]}:{second[-1]}' may be h:min or min:s; state the unit of the "
             "first number with --time-unit or data.time_unit"
         )
-    whole = whole + DAY * _days(dates, whole) - np.array([_zone(zone) for zone in zones])
+    whole = (
+        whole
+        + DAY * _days(dates, whole, sheet, present)
+        - np.array([_zone(zone) for zone in zones])
+    )
     if (bad := np.flatnonzero(np.isnan(whole))).size:
         raise InputError(f"{sheet.place(present[bad[0]], column)}: no such date; correct it")
     style = options.clock or (
@@ -141,4 +161,5 @@ def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: lis
     notes.append(f"time from the clock in '{column.name}'{remark}")
     seconds = np.full(len(column.cells), np.nan)
     seconds[present] = whole + fraction
-    return from_start(seconds, any(dates), notes)
+    date = next(filter(None, dates), "")
+    return from_start(sheet, seconds, date, not date, notes)

@@ -18,10 +18,12 @@ from mcident.io.cells.words import (
     words_of,
 )
 from mcident.io.time_axis.axes import axis_seconds, is_volume
-from mcident.io.time_axis.clocks import DAY, clock_seconds, from_start
+from mcident.io.time_axis.clocks import clock_seconds, from_start
 from mcident.io.time_axis.columns import NO_TIME, pick, time_columns, unnamed_time
+from mcident.io.time_axis.midnight import DAY
 
 ASSUMED = "taken as seconds"
+_EPOCH = 1e9  # seconds, from which on a time counts from a year such as 1970
 
 
 def time_unit_notice(sheet: Sheet, column: Column) -> Notice:
@@ -33,7 +35,7 @@ def time_unit_notice(sheet: Sheet, column: Column) -> Notice:
 
 
 def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tuple[float, str]:
-    """The unit of a numeric time column, and a note on where it was stated."""
+    """Return the unit of a numeric time column, and a note on where it was stated."""
     if column.elapsed:
         return 1.0, "as durations"
     stated = unit_in_name(column.name) or column.unit.strip("()[] ")
@@ -64,7 +66,9 @@ def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tupl
     return TIME_UNITS[unit], f"in {unit}"
 
 
-def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
+def seconds_in(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
+    """Return a time column in seconds from time 0, and set the sheet's origin."""
+    sheet.origin = None
     if column.clock:
         return clock_seconds(sheet, column, options, notes)
     scale, remark = seconds_per_unit(sheet, column, options)
@@ -83,9 +87,8 @@ def _seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str
             f"{sheet.source}: '{column.name}' starts at {first:.10g}, which may be days or "
             "milliseconds; state the unit with --time-unit or data.time_unit"
         )
-    return (
-        from_start(seconds, False, notes) if scale == DAY or np.nanmin(seconds) > 1e9 else seconds
-    )
+    is_clock = scale == DAY or first > _EPOCH
+    return from_start(sheet, seconds, "", False, notes) if is_clock else seconds
 
 
 def _settle(
@@ -95,7 +98,7 @@ def _settle(
     times = {}
     for i, column in enumerate(candidates):
         try:
-            times[i] = _seconds(sheet, column, options, [])
+            times[i] = seconds_in(sheet, column, options, [])
         except InputError:
             if column.clock or not any(c.clock for c in candidates):
                 raise
@@ -122,7 +125,7 @@ def _settle(
 
 
 def time_column(sheet: Sheet, options: DataOptions, warnings: list[Notice]) -> Column | None:
-    """None if time comes from a stated rate."""
+    """Return the column of time, or None if time comes from a stated rate."""
     if options.rate:
         if options.time is not None:
             raise InputError(f"{sheet.source}: state either a time column or a rate, not both")
@@ -136,11 +139,14 @@ def time_column(sheet: Sheet, options: DataOptions, warnings: list[Notice]) -> C
 def times_of(
     sheet: Sheet, column: Column | None, options: DataOptions, warnings: list[Notice]
 ) -> Array:
-    """The time of every row in seconds, NaN where there is none."""
+    """Return the time of every row in seconds, NaN where there is none."""
     if column is None:
         sheet.notes.append(f"time from the stated rate of {options.rate:g} per second")
-        return np.arange(len(sheet.rows)) / (options.rate or 1.0)
-    time = _seconds(sheet, column, options, sheet.notes)
+        counts = np.arange(len(sheet.rows))
+        for rows in sheet.series:
+            counts[rows] = np.arange(len(rows))
+        return counts / (options.rate or 1.0)
+    time = seconds_in(sheet, column, options, sheet.notes)
     # In Python, numbers are SI like all others.
     if sheet.source != "data" and any(note.endswith(ASSUMED) for note in sheet.notes[-2:]):
         warnings.append(time_unit_notice(sheet, column))
