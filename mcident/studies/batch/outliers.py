@@ -21,9 +21,9 @@ from scipy import special
 from mcident._types import Array
 
 REPEATABILITY = 0.01  # the relative scatter of a good bench; no set is held to less
-_FALSE_ALARMS = 0.025  # the nominal chance that a set of good runs loses one
-_PRIOR_FREEDOM = 2  # the degrees of freedom that REPEATABILITY counts for
-_MOST_BORROWED = 10  # degrees of freedom from other sets, whose scatter may differ somewhat
+_FALSE_ALARMS = 0.05  # the nominal chance that a set of good runs loses one
+_PRIOR_FREEDOM = 1  # the degrees of freedom that REPEATABILITY counts for
+_MOST_BORROWED = 20  # degrees of freedom from other sets, whose scatter may differ somewhat
 
 
 class Replicates(NamedTuple):
@@ -62,25 +62,33 @@ def _outliers(replicates: Replicates, prior: tuple[float, int]) -> list[int]:
     return []
 
 
-def _scatter(replicates: Replicates) -> tuple[float, int]:
-    """Return the variance of a set's logarithms without its clear outliers, and its freedom.
+def _scatter(replicates: Replicates, outliers: list[int]) -> tuple[float, int]:
+    """Return the variance of a set's logarithms without its outliers, and its freedom.
 
     The variance is scaled so that its median, and not its mean, is the true one.
     """
-    logs = np.delete(np.log(replicates.values), _outliers(replicates, (0.0, _PRIOR_FREEDOM)))
+    logs = np.delete(np.log(replicates.values), outliers)
     freedom = len(logs) - 1
     if freedom < 1:
         return 0.0, 0
     return float(np.var(logs) * len(logs) / special.chdtri(freedom, 0.5)), freedom
 
 
-def outliers_in(sets: Sequence[Replicates]) -> list[list[int]]:
-    """Return the indices of the outliers in each of a batch's sets of replicates."""
-    variances, freedoms = np.array([_scatter(one) for one in sets]).reshape(-1, 2).T
-    found = []
-    for i, replicates in enumerate(sets):
+def _priors(sets: Sequence[Replicates], outliers: list[list[int]]) -> list[tuple[float, int]]:
+    """Return for each set the typical variance of the others, and its degrees of freedom."""
+    variances, freedoms = np.array(list(map(_scatter, sets, outliers))).reshape(-1, 2).T
+    priors = []
+    for i in range(len(sets)):
         others = (freedoms > 0) & (np.arange(len(sets)) != i)
         borrowed = min(int(freedoms[others].sum()), _MOST_BORROWED)
         variance = float(np.median(variances[others])) if borrowed else 0.0
-        found.append(_outliers(replicates, (variance, _PRIOR_FREEDOM + borrowed)))
+        priors.append((variance, _PRIOR_FREEDOM + borrowed))
+    return priors
+
+
+def outliers_in(sets: Sequence[Replicates]) -> list[list[int]]:
+    """Return the indices of the outliers in each of a batch's sets of replicates."""
+    found = [_outliers(one, (0.0, _PRIOR_FREEDOM)) for one in sets]
+    for _ in range(2):  # outliers that a set alone does not reveal inflate the first priors
+        found = list(map(_outliers, sets, _priors(sets, found)))
     return found
