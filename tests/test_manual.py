@@ -65,7 +65,9 @@ def test_a_template_fits_its_own_sample(template, tmp_path):
     file, sample = tmp_path / "rig.toml", tmp_path / "run.csv"
     app(["init", str(file), "--template", template, "--sample", str(sample)], standalone_mode=False)
     experiment = mcident.load(file)
-    assert_recovers(mcident.fit(experiment, sample), experiment, ["D"])
+    result = mcident.fit(experiment, sample)
+    assert_recovers(result, experiment, ["D"])
+    assert [warning for warning in result.warnings if warning.level == "alarm"] == []
 
 
 def test_the_manual_names_every_public_name():

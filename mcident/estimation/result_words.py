@@ -143,9 +143,8 @@ def _about_alpha(result: FitResult) -> Iterator[str]:
         value += f" at the best fit, but that is uncertain, as {bare(unknown[0])} has no value"
     receivers = result.experiment.receivers
     place = f" to {receivers[0].name}" if len({r.z for r in receivers}) > 1 else ""
-    sentences = [
-        f"alpha, the travel time{place} over the time to diffuse across the tube, is {value}."
-    ]
+    meaning = f"the travel time{place} divided by the time to diffuse across the tube"
+    sentences = [f"alpha, {meaning}, is {value}."]
     # A model that misses the data, and gives no D or v0, says nothing about the regime either.
     if not (unknown and any(warning.code == "model-mismatch" for warning in result.warnings)):
         names = dict.fromkeys(regime.name for regime in regimes if regime.name in _REGIMES)

@@ -5,7 +5,8 @@ from functools import singledispatch
 
 import numpy as np
 
-from mcident.detection.decoding import Detection, Message
+from mcident.detection.decoding import Detection
+from mcident.detection.message import Message
 from mcident.estimation.result import FitResult
 from mcident.estimation.result_words import summary_of
 from mcident.experiment.display import shown_value

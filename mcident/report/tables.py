@@ -84,7 +84,7 @@ def _recording_table(result: FitResult) -> TextTable:
         ]
         for source in result.recordings
     ]
-    caption = "The residual is the root mean square of data minus fit, over the readings' range."
+    caption = "The residual is the root mean square of data minus fit, divided by the data's range."
     transport = with_role(result.parameters, Role.DIFFUSION, Role.SPEED)
     if not all(result[name].identifiable for name in transport):
         caption += " The regime, alpha and Peclet rest on a value that is not identifiable."

@@ -10,7 +10,8 @@ from support import ROOT, SECTION, rig
 
 import mcident
 from mcident.channel.physics.regime import Regime
-from mcident.detection.decoding import Detection, Message
+from mcident.detection.decoding import Detection
+from mcident.detection.message import Message
 from mcident.errors import Notice
 from mcident.estimation.result import Classical, Estimate, FitResult, Source
 from mcident.estimation.result_words import summary_of
