@@ -1,27 +1,26 @@
 """`mcident track` on rows as they come, or from a saved state."""
 
-import io
 import signal
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from mcident._types import Array
 from mcident.cli import terminal
-from mcident.errors import InputError
+from mcident.errors import InputError, Notice
 from mcident.experiment.experiment import Experiment
 from mcident.filtering.recorded import TrackResult, collected, require_free
 from mcident.filtering.running import Method
-from mcident.filtering.tracker import Tracker, TrackPoint
-from mcident.io.files import write_rows
-from mcident.io.growing import GrowingTable
-from mcident.io.inputs import single
-from mcident.io.stream import stream_rows
+from mcident.filtering.tracker import Tracker, TrackPoint, stored_state
+from mcident.io.files import read_json, to_json, undamaged, write_text
+from mcident.io.growing import GrowingTable, line_of, time_of
+from mcident.io.stream import Position, file_rows, standard_input, stream_rows
+from mcident.io.stream.position import Sample
 
-_ROWS_BETWEEN_STATES = 1000  # of a file, which never pauses
+_ROWS_BETWEEN_STATES = 100  # while the input does not pause
+_KIND = "tracker state"
 
 
 def _header(names: Iterable[str]) -> list[str]:
@@ -29,43 +28,12 @@ def _header(names: Iterable[str]) -> list[str]:
 
 
 def rows_of(result: TrackResult) -> Iterable[Sequence[object]]:
+    """Return the estimates as a table with a header."""
     columns = (part[name] for name in result.values for part in (result.values, result.stderr))
     return chain(
         [_header(result.values)],
         zip(result.time, *columns, result.trusted.astype(int), strict=True),
     )
-
-
-class _Input(io.RawIOBase):
-    """Standard input, which calls `before_waiting` each time that all it has given is used up."""
-
-    def __init__(self, before_waiting: Callable[[], None]) -> None:
-        self._before_waiting = before_waiting
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._before_waiting()
-        source: Any = sys.stdin.buffer
-        return int(source.readinto1(buffer))
-
-
-def _samples(
-    experiment: Experiment, data: Path, keep_state: Callable[[], None]
-) -> Iterator[tuple[float, Array]]:
-    if str(data) == "-":
-        source = io.BufferedReader(_Input(keep_state))
-        lines = io.TextIOWrapper(source, experiment.data.encoding or "utf-8", "replace")
-        names = [receiver.name for receiver in experiment.receivers]
-        yield from stream_rows(lines, experiment.data, names, terminal.warn)
-        return
-    trial = single(experiment, data, "track")
-    terminal.warn(trial.recording.warnings)
-    for row, sample in enumerate(zip(trial.recording.time.tolist(), trial.readings, strict=True)):
-        if row % _ROWS_BETWEEN_STATES == 0:
-            keep_state()
-        yield sample
 
 
 @contextmanager
@@ -85,30 +53,116 @@ def _uninterrupted() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
+def _physical(value: Any) -> Any:
+    """Strip a dumped experiment of how its values were written and read, which a filter ignores."""
+    if isinstance(value, dict):
+        return {
+            key: _physical(item)
+            for key, item in value.items()
+            if key not in ("data", "warnings") and not key.endswith("_given_as")
+        }
+    return [_physical(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 def _tracker(experiment: Experiment, method: Method, state: Path | None) -> Tracker:
-    """The one that was saved in `state`, or a new one."""
+    """Return the tracker that was saved in `state`, or a new one."""
     require_free(experiment)
     if any(release.event for release in experiment.releases):
         raise InputError("release.event: a stream cannot wait for it; state release.time instead")
     tracker = Tracker.load(state) if state and state.exists() else Tracker(experiment, method)
-    idle: Any = {"data": True, "channel": {"flow_given_as"}}  # a filter uses neither
-    if tracker.experiment.model_dump(exclude=idle) != experiment.model_dump(exclude=idle):
+    if _physical(tracker.experiment.model_dump()) != _physical(experiment.model_dump()):
         raise InputError(
             f"{state}: was saved for another experiment; use that one, or another --state"
         )
     return tracker
 
 
-def _write(point: TrackPoint, table: GrowingTable | None, first: bool) -> None:
-    cells = [part[name] for name in point.values for part in (point.values, point.stderr)]
-    cells.append(int(point.trusted))
-    if table:
-        table.add(_header(point.values), point.time, cells)
-        return
-    if first:
-        write_rows(sys.stdout, [_header(point.values)])
-    write_rows(sys.stdout, [[point.time, *cells]])
-    sys.stdout.flush()
+class _Run:
+    """A tracker with its outputs: the rows of estimates, and the state if there is one.
+
+    The state is saved before the rows that lead up to it are written, and holds a copy of these.
+    So after a kill at any moment the table is never ahead of the state, and is completed from it.
+    """
+
+    def __init__(self, tracker: Tracker, out: Path | None, state: Path | None) -> None:
+        self.tracker = tracker
+        self.position = Position()
+        self._state = state
+        header = _header(tracker.experiment.fit.free)
+        self._table = GrowingTable(out, header) if out else None
+        self._unprinted_header = line_of(header)
+        self._unwritten: list[str] = []
+
+    def resume(self, state: Path, method: Method) -> list[Notice]:
+        """Take up the stream's position, and return what the user should know of it."""
+        stored = read_json(state, _KIND, 1)
+        with undamaged(state, _KIND):
+            self.position = Position.restored(stored["time"], stored.get("stream"))
+            promised = sorted(stored.get("rows", ()), key=time_of)
+        time = self.position.time
+        notices = []
+        if stored["method"] != method:
+            message = f"{state}: its filter is '{stored['method']}', which goes on being used"
+            notices.append(Notice("option-unused", message))
+        if self._table and (reached := self._table.resume(time, promised)) is not None:
+            message = f"{state}: is older than the table, which goes on to {reached:.10g} s"
+            notices.append(Notice("resumed", message, "alarm"))
+        if self.position.has_begun:
+            rate = self.position.rate
+            sample = f", which is sample {round(time * rate) + 1}" if rate else ""
+            message = f"{state}: goes on after {time:.10g} s{sample}; send the rows after that"
+            notices.append(Notice("resumed", message))
+        return notices
+
+    def update(self, sample: Sample) -> TrackPoint:
+        with _uninterrupted():  # so that the filter, the position and the rows always agree
+            point = self.tracker.update(*sample)
+            self.position.record(*sample)
+            cells = [part[name] for name in point.values for part in (point.values, point.stderr)]
+            self._unwritten.append(line_of([point.time, *cells, int(point.trusted)]))
+        if not self._state or len(self._unwritten) >= _ROWS_BETWEEN_STATES:
+            self.write()
+        return point
+
+    def _save(self, rows: Sequence[str]) -> None:
+        if self._state and self.position.has_begun:
+            document = stored_state(self.tracker) | {"stream": self.position.stored(), "rows": rows}
+            write_text(self._state, to_json(document, None) + "\n")
+
+    def write(self) -> None:
+        """Save the state and write the new rows, if there are any."""
+        if not self._unwritten:
+            return
+        with _uninterrupted():
+            if self._table:
+                self._table.open()
+            self._save(self._unwritten if self._table else ())
+            if self._table:
+                self._table.add(self._unwritten)
+            else:
+                sys.stdout.write(self._unprinted_header + "".join(self._unwritten))
+                sys.stdout.flush()
+                self._unprinted_header = ""
+            self._unwritten = []
+
+    def close(self, complete: bool) -> None:
+        """Write what is left. Unless the run is `complete`, the state changes only for new rows."""
+        try:
+            self.write()
+            if complete:
+                self._save(())
+        finally:
+            if self._table:
+                self._table.close()
+
+
+def _samples(experiment: Experiment, data: Path, run: _Run, resumable: bool) -> Iterator[Sample]:
+    if str(data) != "-":
+        return file_rows(experiment, data, "track", terminal.warn, run.position)
+    lines = standard_input(experiment.data.encoding, before_waiting=run.write)
+    names = [receiver.name for receiver in experiment.receivers]
+    position = run.position if resumable else None
+    return stream_rows(lines, experiment.data, names, terminal.warn, position)
 
 
 def stream(
@@ -119,37 +173,33 @@ def stream(
     method: Method,
     state: Path | None,
 ) -> None:
-    """Each row is written at once, and the state whenever the input pauses.
+    """Track the samples of `data`, which is a file or "-" for standard input.
 
-    So whatever ends the command, both are kept. A resumed run adds its rows to `out`.
+    Rows and state are written whenever the input pauses, so both are kept whatever ends the
+    command. A resumed run adds its rows to `out`.
     """
     tracker = _tracker(experiment, method, state)
-    table = GrowingTable(out, resumed=bool(state and state.exists())) if out else None
+    run = _Run(tracker, out, state)
+    if state and state.exists():
+        terminal.warn(run.resume(state, method))
     points: list[TrackPoint] = []
     warned: set[str] = set()
-
-    def keep_state() -> None:
-        if state and points:
-            tracker.save(state)
-
+    complete = False
     try:
-        for time, readings in _samples(experiment, data, keep_state):
-            with _uninterrupted():  # so that the rows and the state always agree
-                point = tracker.update(time, readings)
-                _write(point, table, first=not points)
-                was_trusted = not points or points[-1].trusted
-                if plot is None:
-                    points.clear()
-                points.append(point)
+        for sample in _samples(experiment, data, run, resumable=state is not None):
+            was_trusted = not points or points[-1].trusted
+            point = run.update(sample)
+            if plot is None:
+                points.clear()
+            points.append(point)
             if was_trusted and not point.trusted:
                 terminal.warn(w for w in tracker.warnings if w.code not in warned)
                 warned |= {warning.code for warning in tracker.warnings}
+        complete = True
     except KeyboardInterrupt:
-        pass
+        complete = True
     finally:
-        if table:
-            table.close()
-        keep_state()
+        run.close(complete)
         if points:
             terminal.warn(tracker.warnings)
             terminal.draw(collected(points, ()), plot)

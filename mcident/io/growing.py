@@ -14,27 +14,30 @@ from mcident.io.files import unwritable, write_rows
 _TAIL = 2**16  # bytes, within which the last whole row lies
 
 
-def _line(row: Sequence[object]) -> bytes:
+def line_of(row: Sequence[object]) -> str:
+    """Return a row as a line of CSV, with its end."""
     text = io.StringIO()
     write_rows(text, [row])
-    return text.getvalue().encode(errors="replace")
+    return text.getvalue()
+
+
+def time_of(line: str) -> float:
+    return float(line.split(",")[0])
 
 
 class GrowingTable:
-    """Rows that begin with their time. The file is first touched when a row comes.
+    """A table whose rows begin with their time. A new one is first touched when a row comes."""
 
-    If `resumed`, the rows that it holds are kept, and none is added for a time before their last.
-    """
-
-    def __init__(self, path: Path, resumed: bool) -> None:
+    def __init__(self, path: Path, header: Sequence[str]) -> None:
         self._path = path
-        self._resumed = resumed and path.is_file() and path.stat().st_size > 0
+        self._header = line_of(header).encode(errors="replace")
         self._file: IO[bytes] | None = None
         self._held_until = -math.inf
 
-    def _reopened(self, header: Sequence[str]) -> IO[bytes]:
+    def _last_line(self) -> str:
+        """Return the last whole row, and remove any torn one after it."""
         with open(self._path, "r+b") as file:
-            if file.readline().rstrip() != _line(header).rstrip():
+            if file.readline().rstrip() != self._header.rstrip():
                 raise InputError(
                     f"{self._path}: holds other columns, so it cannot be continued; choose "
                     "another --out"
@@ -42,24 +45,56 @@ class GrowingTable:
             body = file.tell()
             start = file.seek(max(body, file.seek(0, os.SEEK_END) - _TAIL))
             *whole, torn = (tail := file.read()).split(b"\n")
-            try:
-                self._held_until = float(whole[-1].split(b",")[0]) if whole else -math.inf
-            except ValueError:
-                raise InputError(
-                    f"{self._path}: its last row has no time; correct it, or choose another --out"
-                ) from None
             file.truncate(start + len(tail) - len(torn))
-        return open(self._path, "ab")
+        return whole[-1].decode(errors="replace").rstrip() + "\n" if whole else ""
 
-    def add(self, header: Sequence[str], time: float, cells: Sequence[object]) -> None:
+    def resume(self, time: float, promised: Sequence[str]) -> float | None:
+        """Keep the rows that the file holds, and return its last time if that is beyond `time`.
+
+        An earlier run got as far as `time`, and may have been killed before it had written all of
+        the lines `promised`. These are added. If the table goes beyond `time`, no row is added
+        for the times that it holds.
+        """
+        last = ""
         try:
-            if self._file is None and self._resumed:
-                self._file = self._reopened(header)
-            elif self._file is None:
+            if self._path.is_file() and self._path.stat().st_size:
+                last = self._last_line()
+                self._file = open(self._path, "ab")  # noqa: SIM115
+            reached = time_of(last) if last else -math.inf
+        except OSError as error:
+            raise unwritable(self._path, error) from None
+        except ValueError:
+            raise InputError(
+                f"{self._path}: its last row has no time; correct it, or choose another --out"
+            ) from None
+        if reached > time and not math.isclose(reached, time, rel_tol=1e-12):
+            self._held_until = reached
+            return reached
+        if last in promised:
+            self.add(promised[promised.index(last) + 1 :])
+        else:
+            self.add([line for line in promised if time_of(line) >= reached])
+        return None
+
+    def open(self) -> None:
+        """Begin the file, unless it has been begun or resumed."""
+        try:
+            if self._file is None:
                 self._file = open(self._path, "wb")  # noqa: SIM115
-                self._file.write(_line(header))
-            if float(f"{time:.15g}") > self._held_until:
-                self._file.write(_line([time, *cells]))
+                self._file.write(self._header)
+                self._file.flush()
+        except OSError as error:
+            raise unwritable(self._path, error) from None
+
+    def add(self, lines: Sequence[str]) -> None:
+        if not lines:
+            return
+        self.open()
+        assert self._file
+        try:
+            self._file.writelines(
+                line.encode() for line in lines if time_of(line) > self._held_until
+            )
             self._file.flush()
         except OSError as error:
             raise unwritable(self._path, error) from None

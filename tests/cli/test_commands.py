@@ -66,10 +66,10 @@ def test_track_reads_a_file_or_a_stream_that_may_be_resumed(run):
     whole = run("track experiment.toml data.csv --plot track.png").out.splitlines()
     header, *rows = Path("data.csv").read_text().splitlines()
     first = run(
-        "track experiment.toml - --state s.json", 2, "\n".join([header, *rows[:60], "6,oops"])
+        "track experiment.toml - --state s.json", 2, "\n".join([header, *rows[:60], "6,oops\n"])
     )
     assert "row 62" in first.err
-    second = run("track experiment.toml - --state s.json", stdin="\n".join(rows[60:]))
+    second = run("track experiment.toml - --state s.json", stdin="\n".join([*rows[60:], ""]))
     assert whole[0] == "time,D,D_stderr,v0,v0_stderr,trusted"
     streamed = first.out.splitlines()[1:] + second.out.splitlines()[1:]
     np.testing.assert_allclose(

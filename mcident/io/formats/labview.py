@@ -23,6 +23,7 @@ from mcident.io.exports import File
 from mcident.io.recording.signals import Export, Signal
 from mcident.io.time_axis.axes import axis_seconds
 
+GROWS = True
 TAKES_RATE = True
 
 _END = "***End_of_Header***"

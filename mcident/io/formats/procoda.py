@@ -9,6 +9,7 @@ from mcident.io.cells.words import TIME_UNITS, unit_in_name
 from mcident.io.exports import File, delimiter_of
 from mcident.io.recording.signals import Export, Signal, time_between
 
+GROWS = True
 UNUSED_OPTIONS = ("time_unit",)
 
 

@@ -51,7 +51,7 @@ def _from_scipy(value: Any) -> Any:
         fields = [{key: _from_scipy(item[key]) for key in value.dtype.names} for item in items]
         return fields[0] if len(fields) == 1 else _Cells(fields, len(value), "()")
     if value.dtype.kind == "O":
-        cells = [{} if item is None else _from_scipy(item) for item in items]
+        cells: list[Any] = [{} if item is None else _from_scipy(item) for item in items]
         return _Cells(cells, len(value), "{}")
     return str(items[0]) if value.dtype.kind == "U" and value.size == 1 else value
 

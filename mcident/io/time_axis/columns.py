@@ -99,8 +99,8 @@ def _ticks_evenly(sheet: Sheet, column: Column, options: DataOptions) -> bool:
     return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.5) > 0.9)
 
 
-def own_time_columns(sheet: Sheet, options: DataOptions) -> list[Column]:
-    """The time columns, if there are several and each is followed by its own signals."""
+def paired_time_columns(sheet: Sheet, options: DataOptions) -> list[Column]:
+    """Return the time columns, if there are several and each is followed by its own signals."""
     if any(column.clock for column in sheet.columns):
         return []
     if sheet.named:
@@ -110,6 +110,11 @@ def own_time_columns(sheet: Sheet, options: DataOptions) -> list[Column]:
     pattern = "".join("T" if is_time else "s" for is_time in timed)
     if not re.fullmatch(r"(Ts+){2,}", pattern):
         return []
-    own = [column for column, is_time in zip(sheet.columns, timed, strict=True) if is_time]
+    return [column for column, is_time in zip(sheet.columns, timed, strict=True) if is_time]
+
+
+def own_time_columns(sheet: Sheet, options: DataOptions) -> list[Column]:
+    """Return the paired time columns, unless a header shows them to be copies of one."""
+    own = paired_time_columns(sheet, options)
     repeated = all(list(column.cells) == list(own[0].cells) for column in own)
     return [] if repeated and sheet.named else own

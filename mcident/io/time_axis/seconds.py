@@ -66,6 +66,11 @@ def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tupl
     return TIME_UNITS[unit], f"in {unit}"
 
 
+def is_clock(scale: float, seconds: float) -> bool:
+    """Return whether a numeric time is a date or a time of day. `scale` is its unit in seconds."""
+    return scale == DAY or seconds > _EPOCH
+
+
 def seconds_in(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
     """Return a time column in seconds from time 0, and set the sheet's origin."""
     sheet.origin = None
@@ -87,8 +92,7 @@ def seconds_in(sheet: Sheet, column: Column, options: DataOptions, notes: list[s
             f"{sheet.source}: '{column.name}' starts at {first:.10g}, which may be days or "
             "milliseconds; state the unit with --time-unit or data.time_unit"
         )
-    is_clock = scale == DAY or first > _EPOCH
-    return from_start(sheet, seconds, "", False, notes) if is_clock else seconds
+    return from_start(sheet, seconds, "", False, notes) if is_clock(scale, first) else seconds
 
 
 def _settle(
