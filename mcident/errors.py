@@ -10,6 +10,7 @@ NOTE = "note"
 # A note says what was assumed or allowed for. docs/warnings.md explains each code.
 LEVELS = {
     "at-bound": ALARM,
+    "baseline-assumed": NOTE,
     "correlated-noise": NOTE,
     "cut-short": ALARM,
     "dead-time": NOTE,
@@ -19,6 +20,7 @@ LEVELS = {
     "filter-inconsistent": ALARM,
     "floor": NOTE,
     "flow-disagrees": ALARM,
+    "gap": NOTE,
     "growing-noise": NOTE,
     "implausible": ALARM,
     "left-out": ALARM,
@@ -34,6 +36,7 @@ LEVELS = {
     "other-conditions": NOTE,
     "outlier": ALARM,
     "outside-range": ALARM,
+    "recovery": ALARM,
     "repeated-times": ALARM,
     "resumed": NOTE,
     "rough-error-bars": NOTE,
@@ -41,6 +44,7 @@ LEVELS = {
     "saturated": NOTE,
     "second-solution": ALARM,
     "secondary-flow": ALARM,
+    "several-humps": NOTE,
     "slight-skew": NOTE,
     "spikes": NOTE,
     "tags-in-doubt": ALARM,
@@ -51,7 +55,9 @@ LEVELS = {
     "trade-off": NOTE,
     "unexplained": ALARM,
     "unreliable": ALARM,
+    "vessel-misfit": NOTE,
     "viscosity-assumed": NOTE,
+    "volume-differs": NOTE,
 }
 
 

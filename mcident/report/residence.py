@@ -1,17 +1,56 @@
-"""Residence times for people: the model's and the data's, as tables and plots."""
+"""The residence times of a model and of a tracer test, as words, tables and plots."""
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mcident.errors import ALARM
+from mcident.estimation.result import Estimate
+from mcident.estimation.result_words import Summary
+from mcident.experiment.display import shown_interval, shown_value
 from mcident.report.figures import panels, thinned
 from mcident.report.text_table import TextTable, number
 from mcident.studies.residence.of_model import ResidenceTimes
-from mcident.studies.residence.tracer import TracerTest
+from mcident.studies.residence.tracer import MOMENTS, TracerTest
 
 _QUANTITIES = ("mean", "variance", "bodenstein", "tanks")
 
 
+def _with_interval(estimate: Estimate) -> str:
+    if not estimate.identifiable:
+        return estimate.summary()
+    return f"{estimate.summary()} (95%: {shown_interval(*estimate.interval, estimate.unit)})"
+
+
+def _percent(estimate: Estimate) -> str:
+    if estimate.value is None or estimate.stderr is None:
+        return estimate.summary()
+    return shown_value(100 * estimate.value, "%", max(100 * estimate.stderr, 0.01))
+
+
+def tracer_summary(test: TracerTest) -> Summary:
+    """Return what to quote from a tracer test."""
+    moments, reactor = test.estimates[MOMENTS], test.reactor
+    values = [
+        f"mean residence time: {_with_interval(moments['mean'])}",
+        f"variance: {_with_interval(moments['variance'])}",
+    ]
+    if "space_time" in reactor:
+        expected = f"volume / flow rate: {shown_value(reactor['space_time'].best, 's')}"
+        ratio = reactor["mean_ratio"]
+        values.append(
+            expected + (f", and the mean is {_percent(ratio)} of it" if ratio.value else "")
+        )
+    labels = {
+        "recovery": "tracer recovered",
+        "conversion": "conversion of the first-order reaction",
+    }
+    values += [f"{label}: {_percent(reactor[n])}" for n, label in labels.items() if n in reactor]
+    has_alarm = any(notice.level == ALARM for notice in test.warnings)
+    return Summary("Read the alarms before you quote this" if has_alarm else "To quote", values, [])
+
+
 def residence_table(model: ResidenceTimes | None, test: TracerTest | None = None) -> TextTable:
-    """A row for each way to get them."""
+    """Return a table with a row for the fitted rig, the data's moments and each textbook vessel."""
     rows = []
     title = "Residence times"
     if model:
@@ -31,11 +70,14 @@ def residence_table(model: ResidenceTimes | None, test: TracerTest | None = None
         else:
             rows.append([method, *cells, f"{residual:.2%}"])
     header = ["from", "mean", "variance", "Bodenstein number", "tanks in series", "residual"]
-    return TextTable(title, header, rows)
+    caption = "The two textbook vessels are fitted to the curve, for comparison." if test else ""
+    return TextTable(title, header, rows, caption)
 
 
-def residence_plot(model: ResidenceTimes | None, test: TracerTest | None = None) -> Figure:
-    figure, [[left, right]] = panels(1, 2, size=(4.5, 2.8))
+def _draw_distributions(
+    left: Axes, right: Axes, model: ResidenceTimes | None, test: TracerTest | None
+) -> None:
+    """Draw E(t) on the left, and F(t) on the right."""
     if test:
         k = thinned(test.E)
         for axes, values in ((left, test.E), (right, test.F)):
@@ -45,11 +87,29 @@ def residence_plot(model: ResidenceTimes | None, test: TracerTest | None = None)
     if model:
         for axes, values in ((left, model.E), (right, model.F)):
             axes.plot(model.time, values, "C0", label="the rig")
-    left.set(xlabel="time (s)", ylabel="E(t) (1/s)")
-    right.set(xlabel="time (s)", ylabel="F(t)")
+    left.set(xlabel="time since the release (s)", ylabel="E(t) (1/s)")
+    right.set(xlabel="time since the release (s)", ylabel="F(t)")
     left.legend(frameon=False, fontsize="small")
+
+
+def residence_plot(model: ResidenceTimes | None, test: TracerTest | None = None) -> Figure:
+    """Plot E(t) and F(t) of a rig, of a whole record, or of both."""
+    figure, [[left, right]] = panels(1, 2, size=(4.5, 2.8))
+    _draw_distributions(left, right, model, test)
     return figure
 
 
 def tracer_plot(test: TracerTest) -> Figure:
-    return residence_plot(None, test)
+    """Plot the whole record with its baseline, and below it E(t) and F(t)."""
+    if not len(test.readings):
+        return residence_plot(None, test)
+    figure, [[record, spare], [left, right]] = panels(2, 2, size=(4.5, 2.5))
+    spare.remove()
+    record.set_subplotspec(record.get_gridspec()[0, :])
+    k = thinned(test.readings)
+    record.plot(test.time[k], test.readings[k], ".", color="grey", markersize=3, label="data")
+    record.plot(test.time[k], test.baseline[k], "C0", linewidth=1, label="baseline")
+    record.set(xlabel="time since the release (s)", ylabel="reading")
+    record.legend(frameon=False, fontsize="small")
+    _draw_distributions(left, right, None, test)
+    return figure

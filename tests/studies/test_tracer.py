@@ -64,7 +64,7 @@ def test_the_dispersion_model_has_the_closed_vessels_moments(bodenstein):
 
 
 def test_a_tail_that_is_cut_off_is_warned_of():
-    assert codes(traced(tanks(8).pdf(TIMES[:260]), times=TIMES[:260])) == ["cut-short"]
+    assert "cut-short" in codes(traced(tanks(8).pdf(TIMES[:260]), times=TIMES[:260]))
 
 
 def test_noise_alone_is_refused():

@@ -1,145 +1,254 @@
-"""The moments of a recorded pulse or step, without any model."""
+"""The moments of a recorded pulse or step, without a model of the vessel.
 
-from dataclasses import dataclass
-from functools import cached_property
+Every result is a ratio of integrals of the signal. Each integral is a sum over the samples of the
+passage, plus the bridges over its gaps, plus the tail. The errors of these parts and of the
+baseline are drawn at random, and the results' intervals are the quantiles of the draws.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import integrate, ndimage, stats
+from scipy import integrate, ndimage
 
 from mcident._types import Array
 from mcident.errors import ComputationError
-from mcident.estimation.problem import white_noise
+from mcident.studies.residence.gaps import Bridge, bridges_of, clipped_samples
+from mcident.studies.residence.noise import local_variance
+from mcident.studies.residence.passage import Passage
+from mcident.studies.residence.tail import FEWEST_ECHOES, Ends, draw_ends
 
-_CLEAR = 5.0  # deviations of the averaged noise, above which there is a signal
-_LEAST_QUIET = 3  # samples, from which a baseline's level is taken
-_DRAWS = 100
-_LONGER = 1.5  # the factor on the tail's length that shows what its cut is worth
-_EVIDENT = 0.02  # of its height, above which a signal is no baseline
-_QUIET = 5  # times the rise, before which the baseline is looked at
-
-
-def correlation_time(noise: Array) -> float:
-    """The number of samples that are worth one independent one."""
-    centred = noise - noise.mean()
-    if len(noise) < 8 or not centred.any():
-        return 1.0
-    power = np.abs(np.fft.rfft(centred, 2 * len(noise))) ** 2
-    correlation = np.fft.irfft(power)[: len(noise)]
-    positive = correlation[: np.argmax(correlation <= 0)]
-    return float(2 * positive.sum() / correlation[0] - 1)
-
-
-def _smoothed(values: Array, edge: int) -> tuple[Array, int]:
-    """Turned upwards, from 0 in the first `edge` samples; and the samples in its moving average."""
-    smooth = ndimage.median_filter(values, 5, mode="nearest") - np.median(values[:edge])
-    extreme = smooth[np.abs(smooth).argmax()]
-    on_flanks = np.sum(np.abs(smooth - extreme / 2) < 0.4 * abs(extreme))
-    span = max(int(on_flanks) // 8, 1)
-    return ndimage.uniform_filter1d(np.sign(extreme) * smooth, span, mode="nearest"), span
+DRAWS = 1000
+_MARGIN = 0.25  # the sums go beyond the last visible tracer by this share of its fall
+_STEP_SMOOTHING = 1 / 60  # of a step's passage, before its slope is taken
 
 
 @dataclass(frozen=True, eq=False)
-class Passage:
-    """Tracer that passes between the samples `first` and `last`, after a baseline.
+class Moments:
+    """What a signal says of the times at which tracer passes, on the recording's clock.
 
-    A `step` ends on a plateau, and a pulse on the baseline. `settled` says whether it gets there.
+    In each array the first entry is the best estimate, and the `DRAWS` others scatter by its error.
+
+    Attributes
+    ----------
+    mean, variance : ndarray
+        In s and s².
+    size : ndarray
+        The area of a pulse in readings × s, or the height of a step in readings.
+    log_surviving : ndarray
+        The logarithm of the mean of exp(-k t), for a rate constant k.
     """
 
-    time: Array
-    values: Array
-    first: int
-    last: int
-    step: bool
-    settled: bool
+    mean: Array
+    variance: Array
+    size: Array
+    log_surviving: Array
 
     @staticmethod
-    def of(time: Array, values: Array, step: bool | None = None) -> "Passage":
-        """It lasts until its average is back in the noise. `step` is found out if it is None."""
-        if len(time) < 4 * _LEAST_QUIET:
-            raise ComputationError("residence times need at least 12 samples")
-        edge = max(len(time) // 100, _LEAST_QUIET)
-        smooth, span = _smoothed(values, edge)
-        noise = white_noise(values) / np.sqrt(min(span, edge))
-        height = float(smooth.max())
-        if not height > _CLEAR * noise:
-            raise ComputationError("no tracer stands out from the noise; check the column")
-        step = bool(smooth[-1] > height / 2) if step is None else step
-        top = int(np.argmax(smooth > height / 2)) if step else int(smooth.argmax())
-        risen = np.flatnonzero(smooth[:top] < _EVIDENT * height + 2 * noise).max(initial=0)
-        quiet = smooth[max(risen - _QUIET * (top - risen + span), 0) : risen + 1]
-        level = float(np.median(quiet))
-        floor = max(noise, float(stats.median_abs_deviation(quiet, scale="normal")), 1e-4 * height)
-        final = float(np.mean(smooth[-edge:]))
-        unsettled = abs(final - (smooth[-len(time) // 10] if step else level))
-        settled = unsettled < max(_EVIDENT * height, _CLEAR * noise)
-        to_come = final - smooth if step else smooth - (max(final, level) if settled else level)
-        first = np.flatnonzero(smooth[:top] - level < floor).max(initial=0) - span
-        last = top + np.flatnonzero(to_come[top:] < floor).min(initial=len(time)) + span
-        return Passage(
-            time, values, max(int(first), 0), min(int(last), len(time) - 1), step, bool(settled)
+    def from_integrals(integrals: Array, origin: float, rate_constant: float) -> "Moments":
+        """Return the moments of a density, from its integrals with `kernels` about `origin`."""
+        size = integrals[:, 0]
+        mean, square, surviving = integrals[:, 1:].T / np.where(size > 0, size, np.nan)
+        log_surviving = np.log(np.maximum(surviving, 1e-300)) - rate_constant * origin
+        return Moments(origin + mean, square - mean**2, size, log_surviving)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The moments of one record, its curves, and what was seen on the way to them.
+
+    Attributes
+    ----------
+    time, readings, baseline : ndarray
+        The whole record, and the baseline that was taken off.
+    E, F : ndarray
+        The density in 1/s and its integral, at each `time`.
+    usable : ndarray of bool
+        False for each sample that was clipped.
+    passing : slice
+        The samples in which tracer passes.
+    noise : float
+        The deviation of the readings.
+    unrecorded : float
+        The share of the tracer that had not passed when the record ended.
+    has_lead : bool
+        Whether the baseline was seen before the tracer.
+    humps : tuple of float
+        The time of each maximum of E. They are not looked for in grab samples.
+    bridges : list of Bridge
+    """
+
+    moments: Moments
+    time: Array
+    readings: Array
+    baseline: Array
+    E: Array
+    F: Array
+    usable: Array
+    passing: slice
+    noise: float
+    unrecorded: float
+    has_lead: bool
+    humps: tuple[float, ...] = ()
+    bridges: list[Bridge] = field(default_factory=list)
+
+
+def kernels(age: Array, rate_constant: float, step: bool = False) -> Array:
+    """Return 1, t, t² and exp(-k t) along a new first axis, or for a step their derivatives.
+
+    A step shows 1 - F(t), and by parts the mean of g(t) is g(0) + ∫ g'(t) (1 - F(t)) dt.
+    """
+    decayed = np.exp(-rate_constant * age)
+    if step:
+        return np.array([np.zeros_like(age), np.ones_like(age), 2 * age, -rate_constant * decayed])
+    return np.array([np.ones_like(age), age, age**2, decayed])
+
+
+def trapezoid_weights(time: Array) -> Array:
+    """Return the weight of each sample in the trapezoidal rule."""
+    halves = np.diff(time) / 2
+    return np.asarray(np.pad(halves, (0, 1)) + np.pad(halves, (1, 0)))
+
+
+def scatter(deviations: Array, rng: np.random.Generator) -> Array:
+    """Return `DRAWS` sums of independent normal errors, one of each size in the rows given."""
+    factor = np.linalg.qr(deviations, mode="r")
+    return np.asarray(rng.standard_normal((DRAWS, len(factor))) @ factor)
+
+
+def _last_summed(passage: Passage) -> int:
+    """Return the sample after which the fitted tail stands in for the readings."""
+    humps = passage.humps
+    margin = int(_MARGIN * max(passage.last - humps[-1], 0)) + 1
+    if 1 < len(humps) < FEWEST_ECHOES:  # a third hump may hide in the noise
+        margin += humps[-1] - humps[-2]
+    remaining = len(passage.time) - 1 - passage.last
+    return passage.last + min(margin, (3 * remaining + 3) // 4, remaining)
+
+
+def _bridged(passage: Passage, samples: Array, bridges: list[Bridge]) -> tuple[Array, Array, Array]:
+    """Return the times and values of these samples and of the bridges, and the sorting order."""
+    provisional = passage.values - passage.above
+    time = np.concatenate([passage.time[samples], *(bridge.time for bridge in bridges)])
+    above = np.concatenate([passage.above[samples], *(bridge.above for bridge in bridges)])
+    return time, above + np.interp(time, passage.time, provisional), np.argsort(time)
+
+
+def _integrals(
+    passage: Passage,
+    ends: Ends,
+    samples: Array,
+    bridges: list[Bridge],
+    rate_constant: float,
+    rng: np.random.Generator,
+) -> tuple[Array, float]:
+    """Return draws of the density's integrals with the `kernels`, and the origin of their time."""
+    time, values, order = _bridged(passage, samples, bridges)
+    widths = np.empty(len(time))
+    widths[order] = trapezoid_weights(time[order])
+    earliest = origin = float(time.min())
+    if passage.lead == 0 or passage.time[passage.lead - 1] < passage.start:
+        # A stirred tank jumps at the release, so its first reading stands for all the time since.
+        origin = min(passage.start, earliest)
+        widths[order[0]] += earliest - origin
+    weights = (widths * kernels(time - origin, rate_constant, passage.step)).T
+    direction = -1 if passage.step else 1
+
+    lines = np.outer(ends.level, weights.sum(axis=0))
+    lines += np.outer(ends.drift, (time - ends.begin) @ weights)
+    integrals = direction * (values @ weights - lines)
+    tail_times, tail_weights = ends.tail_from(float(time.max()))
+    tail_kernels = kernels(tail_times - origin, rate_constant, passage.step)
+    integrals += np.sum(tail_kernels * tail_weights, axis=2).T
+
+    variance = np.maximum(local_variance(passage.time, passage.values)[samples], ends.noise**2)
+    deviations = [np.sqrt(variance)[:, None] * weights[: len(samples)]]
+    position = len(samples)
+    for bridge in bridges:
+        deviations.append(bridge.doubts @ weights[position : position + len(bridge.time)])
+        position += len(bridge.time)
+    integrals += scatter(np.vstack(deviations), rng)
+    if passage.step:
+        integrals += np.outer(ends.rise, kernels(np.zeros(1), rate_constant))
+    return integrals, origin
+
+
+def _with_median(draws: Array) -> Array:
+    """Put the median of the draws before them. It is NaN if most of them are."""
+    median = np.median(np.where(np.isnan(draws), np.inf, draws))
+    return np.concatenate([[median if np.isfinite(median) else np.nan], draws])
+
+
+def _refuse_clipped_plateau(passage: Passage, usable: Array) -> None:
+    """Raise if a step ends without any noise, though its baseline has some."""
+    changes = np.diff(passage.values[: passage.lead])
+    is_noisy = min(np.mean(changes > 0), np.mean(changes < 0)) > 0.25 if len(changes) else False
+    if is_noisy and not usable[(passage.last + len(usable)) // 2 :].any():
+        raise ComputationError(
+            "the plateau of the step is clipped, so its height is not known; feed less tracer"
         )
 
-    def _before(self) -> slice:
-        """The baseline just before it, for as long as it lasts itself."""
-        return slice(max(2 * self.first - self.last, 0), max(self.first, _LEAST_QUIET))
 
-    def _above_baseline(self, values: Array, last: int) -> Array:
-        """A pulse's baseline is a line from the level before it to any level after it."""
-        before = self._before()
-        after = slice(last, last + self.last - self.first)
-        if self.step or len(values[after]) < max(_LEAST_QUIET, (last - self.first) // 8):
-            return np.asarray(values - values[before].mean())
-        times = self.time[before].mean(), self.time[after].mean()
-        levels = values[before].mean(), values[after].mean()
-        slope = (levels[1] - levels[0]) / (times[1] - times[0])
-        return np.asarray(values - levels[0] - slope * (self.time - times[0]))
+def measure(passage: Passage, rate_constant: float, rng: np.random.Generator) -> Measurement:
+    """Integrate a passage.
 
-    def _distribution(self, values: Array, last: int) -> Array:
-        """F at the samples from `first` to `last`."""
-        above = self._above_baseline(values, last)
-        window = slice(self.first, last + 1)
-        if self.step:
-            return np.asarray(above[window] / above[min(last, len(above) - _LEAST_QUIET) :].mean())
-        passed = integrate.cumulative_trapezoid(above[window], self.time[window], initial=0)
-        return np.asarray(passed / passed[-1])
+    Parameters
+    ----------
+    passage : Passage
+    rate_constant : float
+        The k of `Moments.log_surviving`, in 1/s.
+    rng : numpy.random.Generator
 
-    def _moments(self, values: Array, last: int) -> Array:
-        window = slice(self.first, last + 1)
-        ages = self.time[window] - self.time[self.first]
-        if self.step:
-            waiting = 1 - self._distribution(values, last)
-            raw = np.trapezoid([waiting, 2 * ages * waiting], ages)
-        else:
-            pulse = self._above_baseline(values, last)[window]
-            raw = np.trapezoid([ages * pulse, ages**2 * pulse], ages) / np.trapezoid(pulse, ages)
-        return np.array([self.time[self.first] + raw[0], raw[1] - raw[0] ** 2])
+    Returns
+    -------
+    Measurement
 
-    @cached_property
-    def moments(self) -> Array:
-        """The mean in seconds, and the variance in s²."""
-        return self._moments(self.values, self.last)
+    Raises
+    ------
+    ComputationError
+        If the plateau of a step is clipped.
+    """
+    time = passage.time
+    usable = ~clipped_samples(passage.values)
+    if passage.step:
+        _refuse_clipped_plateau(passage, usable)
+        usable[:] = True
+    usable[[0, -1]] = True
+    last = _last_summed(passage)
+    bridges = bridges_of(passage, usable, last)
+    first = min([passage.lead, *(int(np.searchsorted(time, bridge.begin)) for bridge in bridges)])
+    last = max([last, *(int(np.searchsorted(time, bridge.end)) for bridge in bridges)])
+    samples = first + np.flatnonzero(usable[first : last + 1])
+    ends = draw_ends(passage, usable, DRAWS, rng)
+    integrals, origin = _integrals(passage, ends, samples, bridges, rate_constant, rng)
+    drawn = Moments.from_integrals(integrals, origin, rate_constant)
+    moments = Moments(*map(_with_median, vars(drawn).values()))
 
-    def draws(self, rng: np.random.Generator) -> Array:
-        """Moments (draws, 2) that scatter by the noise, and by the choice of where to cut."""
-        quiet = self.values[self._before()]
-        deviation = white_noise(self.values)
-        if len(quiet) > 4 * _LEAST_QUIET:
-            deviation = max(deviation, quiet.std() * np.sqrt(correlation_time(quiet)))
-        noisy = self.values + deviation * rng.standard_normal((_DRAWS, len(self.values)))
-        by_noise = np.array([self._moments(values, self.last) for values in noisy])
-        length = self.last - self.first
-        longer = self.first + int(_LONGER * length)
-        other = (
-            longer if longer < len(self.time) else self.first + int(length * (2 + 1 / _LONGER) / 3)
-        )
-        by_cut = self._moments(self.values, other) - self.moments
-        return np.asarray(by_noise + by_cut * rng.standard_normal((_DRAWS, 1)))
-
-    def curves(self) -> tuple[Array, Array, Array]:
-        """The times of its window, and E in 1/s and F at them."""
-        time = self.time[self.first : self.last + 1]
-        F = self._distribution(self.values, self.last)
-        if not self.step:
-            pulse = self._above_baseline(self.values, self.last)[self.first : self.last + 1]
-            return time, pulse / np.trapezoid(pulse, time), F
-        return time, np.gradient(ndimage.gaussian_filter1d(F, len(F) / 60, mode="nearest"), time), F
+    size = abs(moments.size[0]) or np.nan
+    baseline = ends.line(time) - ends.rise.mean()
+    if passage.step:
+        F = (passage.values - baseline) / size
+        smoothing = _STEP_SMOOTHING * (last - first)
+        E = np.gradient(ndimage.gaussian_filter1d(F, smoothing, mode="nearest"), time)
+    else:
+        E = (passage.values - baseline) / size
+        nodes, values, order = _bridged(passage, np.flatnonzero(usable), bridges)
+        nodes, density = nodes[order], (values - ends.line(nodes))[order] / size
+        passed = np.interp(time, nodes, integrate.cumulative_trapezoid(density, nodes, initial=0))
+        F = passed - passed[first]
+    end = float(time[-1])
+    unrecorded = ends.tail_at(end) if passage.step else ends.tail_from(end)[1].sum(axis=1)
+    return Measurement(
+        moments=moments,
+        time=time,
+        readings=passage.sign * passage.values,
+        baseline=passage.sign * baseline,
+        E=E,
+        F=F,
+        usable=usable,
+        passing=slice(first, last + 1),
+        noise=passage.white,
+        unrecorded=float(np.median(unrecorded) / size),
+        has_lead=passage.lead > 0,
+        humps=tuple(time[passage.humps].tolist()),
+        bridges=bridges,
+    )

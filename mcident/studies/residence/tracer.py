@@ -1,37 +1,65 @@
-"""`tracer_test`: what a recording itself says of residence times, at any Reynolds number."""
+"""`tracer_test`: the residence times that a recording shows by itself, for any kind of flow."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import optimize, signal
 
 from mcident._types import Array
-from mcident.errors import ComputationError, InputError, Notice
+from mcident.errors import ComputationError, Notice
 from mcident.estimation.result import Estimate
-from mcident.experiment.experiment import Experiment
-from mcident.experiment.release import Release
+from mcident.experiment.recording import Recording
 from mcident.experiment.table import choice
+from mcident.io.cells.words import unit_in_name
 from mcident.io.files import to_json
 from mcident.io.inputs import single
 from mcident.io.tabular import Tabular
-from mcident.studies.residence.moments import Passage, correlation_time
-from mcident.studies.residence.vessels import VESSELS, Vessel, bodenstein_of
+from mcident.studies.residence.estimates import moment_estimates, withheld
+from mcident.studies.residence.feed import Feed, feed_of
+from mcident.studies.residence.grab_samples import (
+    FEWEST_SAMPLES,
+    MOST_GRAB_SAMPLES,
+    measure_grab_samples,
+)
+from mcident.studies.residence.loading import ExperimentSource, load_for_tracer
+from mcident.studies.residence.moments import Measurement, measure
+from mcident.studies.residence.notices import experiment_notices, record_notices, result_notices
+from mcident.studies.residence.passage import find_passage
+from mcident.studies.residence.reactor import Reactor, reactor_notices
+from mcident.studies.residence.vessel_fit import fit_vessel
+from mcident.studies.residence.vessels import VESSELS
 
 MOMENTS = "moments"
-_STEPS_IN_A_DEVIATION = 20
-_GRID_SIZES = (2**10, 2**16)
-_UNITS = {"mean": "s", "variance": "s²", "bodenstein": "", "tanks": ""}
+REACTOR = "reactor"
+# If more of the tracer than this is extrapolated, a tail's assumed shape would decide the results.
+_MOST_UNRECORDED = 0.25
+_BEFORE_RELEASE = "the tracer passes before its release; correct release.time"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TracerTest(Tabular):
-    """`estimates[method][quantity]`, by "moments", "axial dispersion" and "tanks in series".
+    """The residence times of one recording.
 
-    The quantities are `mean`, `variance`, `bodenstein` and `tanks`, where a method gives them.
-    `E` and `F` are the data's own at each `time` since the release, with the inlet's width in them.
-    `curves` holds each fitted vessel's E there, and `residuals` its miss as a share of the signal.
+    Attributes
+    ----------
+    time : ndarray
+        The time of every sample since the release, in s.
+    E, F : ndarray
+        The data's own distribution in 1/s, and its integral. The inlet's width is still in them.
+    estimates : dict of str to dict of str to Estimate
+        For the methods "moments", "axial dispersion" and "tanks in series", those of `mean` (s),
+        `variance` (s²), `bodenstein` and `tanks` that the method gives. Quote the moments.
+    residuals : dict of str to float
+        Each vessel's root mean square miss, as a share of the signal.
+    curves : dict of str to ndarray
+        Each fitted vessel's E at each `time`.
+    warnings : tuple of Notice
+    reactor : dict of str to Estimate
+        As far as their inputs were stated: `space_time` (the volume over the flow rate, in s),
+        `mean_ratio` (the mean over that), and the `recovery` and the `conversion` as fractions.
+    readings, baseline : ndarray
+        The record at each `time`, and the baseline that was taken off it.
     """
 
     time: Array
@@ -41,11 +69,14 @@ class TracerTest(Tabular):
     residuals: Mapping[str, float]
     curves: Mapping[str, Array] = field(default_factory=dict)
     warnings: tuple[Notice, ...] = ()
+    reactor: Mapping[str, Estimate] = field(default_factory=dict, kw_only=True)
+    readings: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    baseline: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
 
     def _records(self) -> list[dict[str, Any]]:
         return [
             {"method": method, "quantity": name, "value": e.value, "stderr": e.stderr}
-            for method, found in self.estimates.items()
+            for method, found in {**self.estimates, REACTOR: self.reactor}.items()
             for name, e in found.items()
         ]
 
@@ -54,157 +85,126 @@ class TracerTest(Tabular):
         return f"<TracerTest: {', '.join(shown)}>"
 
     def to_json(self) -> str:
-        """Strict JSON of everything but the curves."""
-        estimates = {
-            method: {name: asdict(estimate) for name, estimate in found.items()}
-            for method, found in self.estimates.items()
+        """Return strict JSON of everything but the curves."""
+
+        def plain(found: Mapping[str, Estimate]) -> dict[str, Any]:
+            return {name: asdict(estimate) for name, estimate in found.items()}
+
+        document = {
+            "format": 1,
+            "estimates": {method: plain(found) for method, found in self.estimates.items()},
+            REACTOR: plain(self.reactor),
+            "residuals": self.residuals,
+            "warnings": [asdict(notice) for notice in self.warnings],
         }
-        warnings = [asdict(notice) for notice in self.warnings]
-        return to_json(
-            {"format": 1, "estimates": estimates, "residuals": self.residuals, "warnings": warnings}
-        )
+        return to_json(document)
 
 
-def _estimate(name: str, value: float | None, stderr: float) -> Estimate:
-    """Of a positive quantity, which is not identifiable if its interval reaches 0."""
-    if value is None or not 2 * stderr < value:
-        verdict = "not identifiable"
-        return Estimate(None, None, (None, None), _UNITS[name], False, verdict, value or 0.0)
-    interval = (value - 1.96 * stderr, value + 1.96 * stderr)
-    return Estimate(value, stderr, interval, _UNITS[name], True, "identifiable", value)
+def _measured(
+    recording: Recording, name: str, feed: Feed, rate_constant: float, rng: np.random.Generator
+) -> Measurement:
+    """Integrate one signal. Readings at the same time are averaged."""
+    times, values = recording.own(name)
+    time, group, counts = np.unique(times, return_inverse=True, return_counts=True)
+    if len(time) < FEWEST_SAMPLES:
+        raise ComputationError(f"residence times need at least {FEWEST_SAMPLES} samples")
+    if np.sum(time > feed.start) < FEWEST_SAMPLES - 1:
+        raise ComputationError(f"the record ends at {time[-1]:g} s, so {_BEFORE_RELEASE}")
+    readings = np.bincount(group, values) / counts
+    if len(time) <= MOST_GRAB_SAMPLES:
+        return measure_grab_samples(time, readings, feed.start, feed.step, rate_constant, rng)
+    return measure(find_passage(time, readings, feed.start, feed.step), rate_constant, rng)
 
 
-def _inlet(release: Release) -> Passage | None:
-    """The measured one, in the recording's time."""
-    if not release.inlet:
-        return None
-    return Passage.of(release.time + np.array(release.inlet.times), np.array(release.inlet.values))
+def _all_withheld(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """Withhold every estimate that comes from the record."""
+    return {n: e if n == "space_time" else withheld(e.unit, e.best) for n, e in found.items()}
 
 
-def _by_moments(outlet: Passage, release: Release) -> dict[str, Estimate]:
-    """Means and variances add along a series, so the inlet's are taken off."""
-    rng = np.random.default_rng(0)
-    rows = np.vstack([outlet.moments, outlet.draws(rng)])
-    if inlet := _inlet(release):
-        rows -= np.vstack([inlet.moments, inlet.draws(rng)])
-    else:
-        rows -= [release.time + release.duration / 2, release.duration**2 / 12]
-    mean, variance = rows[0].tolist()
-    if mean <= 0:
-        raise ComputationError("the tracer passes before its release; correct release.time")
-    spreads = rows[:, 1] / rows[:, 0] ** 2
-    relative = float(spreads.std() / spreads[0]) if variance > 0 else np.inf
-    bodenstein = bodenstein_of(spreads[0])
-    nearby = bodenstein_of(0.99 * spreads[0])
-    steepness = (nearby - bodenstein) / 0.01 if nearby and bodenstein else np.inf
-    return {
-        "mean": _estimate("mean", mean, float(rows[:, 0].std())),
-        "variance": _estimate("variance", variance, float(rows[:, 1].std())),
-        "bodenstein": _estimate("bodenstein", bodenstein, steepness * relative),
-        "tanks": _estimate("tanks", float(1 / spreads[0]), float(relative / spreads[0])),
-    }
+def tracer_test(
+    experiment: ExperimentSource,
+    data: Any,
+    receiver: str | None = None,
+    *,
+    volume: float | str | None = None,
+    injected: float | str | None = None,
+    rate_constant: float | str | None = None,
+) -> TracerTest:
+    """Find the residence-time distribution and its moments from a recording alone.
 
+    The whole record is used. The error bars include the noise, the baseline and its drift, the
+    unseen end of the tail, and any gap or clipped top. Two textbook vessels are fitted too.
 
-def _entered(release: Release, edges: Array) -> Array:
-    """The tracer that enters between these times, on any scale."""
-    if release.inlet:
-        middles = (edges[1:] + edges[:-1]) / 2 - release.time
-        return np.asarray(np.interp(middles, release.inlet.times, release.inlet.rates(), left=0.0))
-    if release.rate:
-        return np.diff(np.maximum(edges, release.time))
-    return np.diff(np.clip((edges - release.time) / (release.duration or 1e-300), 0, 1))
+    Parameters
+    ----------
+    experiment : Experiment, path or dict
+        Only its release is needed: a pulse at `time`, a step (`rate`), or a measured `inlet`. So a
+        file or dictionary may leave out everything else.
+    data : path, Recording, data frame or pair of arrays
+        One recording.
+    receiver : str, optional
+        The receiver whose signal is used. The default is the first.
+    volume : float or str, optional
+        The reactor's volume, in m³ or as "2 L". The default is that of the experiment's tube and
+        parts. With the experiment's flow rate, it gives the mean that is expected.
+    injected : float or str, optional
+        For the recovery: the amount in a pulse, such as "5 mg", or the concentration that a step
+        feeds. The readings must be concentrations. A plain number is in their unit, times m³ for
+        a pulse.
+    rate_constant : float or str, optional
+        For the conversion: that of a first-order reaction, in 1/s or as "0.5 1/min".
 
+    Returns
+    -------
+    TracerTest
 
-class _VesselFit:
-    """Least squares over ln mean and ln number; the gain and the offset follow linearly."""
+    Raises
+    ------
+    InputError
+        If the data cannot be read, the release has several pulses, or an argument cannot be used.
+    ComputationError
+        If the record shows no tracer after the release, or a step for a pulse, or the reverse.
 
-    def __init__(self, vessel: Vessel, outlet: Passage, release: Release, guess: Array) -> None:
-        self._vessel = vessel
-        self._outlet = outlet
-        begin = release.time + (release.inlet.times[0] if release.inlet else 0.0)
-        duration = outlet.time[-1] - begin
-        size = int(np.clip(_STEPS_IN_A_DEVIATION * duration / np.sqrt(guess[1]), *_GRID_SIZES))
-        step = duration / size
-        self._ages = step * np.arange(size + 2)
-        self._entered = _entered(release, begin + self._ages - step / 2)
-        self._times = begin + self._ages[:-1] + step / 2
-        start = np.log([guess[0], max(vessel.narrow * guess[0] ** 2 / guess[1], 0.5)])
-        self.found = optimize.least_squares(self._misses, start, bounds=(start - 8, start + 8))
-
-    def response(self, x: Array, times: Array) -> Array:
-        leaving = np.diff(self._vessel.distribution(self._ages, *np.exp(x)))
-        passing = signal.fftconvolve(self._entered, leaving)[: len(leaving)]
-        return np.asarray(np.interp(times, self._times, passing, left=0.0))
-
-    def _misses(self, x: Array) -> Array:
-        shape = self.response(x, self._outlet.time)
-        design = np.column_stack([shape / (np.abs(shape).max() or 1.0), np.ones(len(shape))])
-        values = self._outlet.values / np.ptp(self._outlet.values)
-        return np.asarray(design @ np.linalg.lstsq(design, values)[0] - values)
-
-    @property
-    def residual(self) -> float:
-        """The root mean square while the tracer passes, over the range of the readings."""
-        return float(np.sqrt(np.mean(self.found.fun[self._outlet.first : self._outlet.last] ** 2)))
-
-    def estimates(self) -> dict[str, Estimate]:
-        """Error bars count only as many samples as the residuals have independent ones."""
-        misses = self.found.fun[self._outlet.first : self._outlet.last]
-        variance = self.residual**2 * correlation_time(misses)
-        curvature = self.found.jac.T @ self.found.jac + 1e-12 * variance * np.eye(2)
-        deviations = np.sqrt(variance * np.diag(np.linalg.pinv(curvature, 0.0)))
-        rows = zip(("mean", self._vessel.number), np.exp(self.found.x), deviations, strict=True)
-        return {name: _estimate(name, float(v), float(v * sd)) for name, v, sd in rows}
-
-
-def _doubts(experiment: Experiment, outlet: Passage) -> list[Notice]:
-    notices = []
-    if not outlet.settled:
-        message = "the signal has not settled at its end, so its moments are too low; record longer"
-        notices.append(Notice("cut-short", message))
-    if experiment.release.parameter("time") in experiment.fit.free and not experiment.release.inlet:
-        message = (
-            f"the times count from {experiment.release.time:g} s, as release.time is not known"
-        )
-        notices.append(Notice("not-identifiable", message))
-    return notices
-
-
-def tracer_test(experiment: Experiment, data: Any, receiver: str | None = None) -> TracerTest:
-    """The data's own E(t) and moments, and the two textbook vessels fitted to them.
-
-    Of the experiment it uses only the release's time course: a pulse, a step or a measured inlet.
-    No reading is left out as a spike. The receiver is by default the first.
-
+    Examples
+    --------
     >>> round(mcident.tracer_test(experiment, data).estimates["moments"]["mean"].value)
     250
     """
-    trial = single(experiment, data, "a tracer test")
-    release = trial.experiment.release
-    name = receiver or experiment.receivers[0].name
-    choice("receiver", name, list(trial.recording.signals))
-    if len(release.slots()) > 1:
-        raise InputError("a tracer test takes one pulse or step; remove release.symbols")
-    time, values = trial.recording.own(name)
-    time, firsts = np.unique(time, return_index=True)
-    inlet = _inlet(release)
-    outlet = Passage.of(time, values[firsts], inlet.step if inlet else bool(release.rate))
-    estimates = {MOMENTS: _by_moments(outlet, release)}
-    mean, variance = (estimates[MOMENTS][key].best for key in ("mean", "variance"))
-    guess = np.array([mean, max(variance, 1e-3 * abs(outlet.moments[1]), 1e-8 * mean**2)])
-    fits = {vessel.name: _VesselFit(vessel, outlet, release, guess) for vessel in VESSELS}
-    window, E, F = outlet.curves()
-    curves = {}
-    for method, fit in fits.items():
-        shape = fit.response(fit.found.x, window)
-        shape = np.gradient(shape, window) if outlet.step else shape
-        curves[method] = shape / (np.trapezoid(shape, window) or 1.0)
+    reactor = Reactor.stated(volume, rate_constant, injected)
+    trial = single(load_for_tracer(experiment), data, "a tracer test")
+    rig, recording = trial.experiment, trial.recording
+    name = receiver or rig.receivers[0].name
+    choice("receiver", name, list(recording.signals))
+    label = trial.labels[list(recording.signals).index(name)]
+    unit = recording.units.get(name) or unit_in_name(label)
+
+    rng = np.random.default_rng(0)
+    feed = feed_of(rig.release, reactor.rate_constant or 0.0, rng)
+    outlet = _measured(recording, name, feed, reactor.rate_constant or 0.0, rng)
+    mean = outlet.moments.mean - feed.moments.mean
+    complete = abs(outlet.unrecorded) < _MOST_UNRECORDED
+    if complete and mean[0] <= 0:
+        raise ComputationError(_BEFORE_RELEASE)
+    moments = moment_estimates(mean, outlet.moments.variance - feed.moments.variance)
+    of_reactor = reactor.estimates(rig, name, unit, outlet.moments, feed, rng)
+    if not complete:
+        moments, of_reactor = _all_withheld(moments), _all_withheld(of_reactor)
+    fits = {vessel.name: fit_vessel(vessel, outlet, feed, moments) for vessel in VESSELS}
     return TracerTest(
-        time=window - release.time,
-        E=E,
-        F=F,
-        estimates=estimates | {method: fit.estimates() for method, fit in fits.items()},
+        time=outlet.time - feed.time,
+        E=outlet.E,
+        F=outlet.F,
+        estimates={MOMENTS: moments} | {method: fit.estimates for method, fit in fits.items()},
         residuals={method: fit.residual for method, fit in fits.items()},
-        curves=curves,
-        warnings=(*trial.recording.warnings, *_doubts(trial.experiment, outlet)),
+        curves={method: fit.E for method, fit in fits.items()},
+        warnings=(
+            *recording.warnings,
+            *record_notices(outlet, feed),
+            *experiment_notices(rig, name),
+            *reactor_notices(of_reactor),
+            *result_notices(moments, fits),
+        ),
+        reactor=of_reactor,
+        readings=outlet.readings,
+        baseline=outlet.baseline,
     )
