@@ -72,6 +72,9 @@ def batch(
         list[str] | None,
         typer.Option(metavar="CODE", help="Let runs with this alarm into the means; repeatable."),
     ] = None,
+    method: Annotated[
+        str, typer.Option(help="What is done with each run: 'fit' or 'tracer-test'.")
+    ] = "fit",
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     *,
@@ -86,7 +89,8 @@ def batch(
     if (result or against) and not (plot or report or line):
         raise InputError("--result and --against choose a plot; add --plot, --report or --line")
     rig = load_with(experiment, reading)
-    terminal.warn_of_flow(rig)
+    if method == "fit":  # a tracer test holds at any Reynolds number
+        terminal.warn_of_flow(rig)
     with shown_progress("fitting") as progress:
         table = mcident.batch(
             rig,
@@ -96,6 +100,7 @@ def batch(
             workers=mcident.Workers(jobs, scheduler),
             progress=progress,
             keep_alarms=keep_alarm or (),
+            method=method,
         )
     _summarise(table, out)
     is_fitted = "ok" in table["status"]

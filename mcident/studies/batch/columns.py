@@ -5,7 +5,7 @@ from typing import Any
 
 from mcident.experiment.parameters import bare, unit_of
 
-_OWN_UNITS = {"arrival_time": "s", "peak_width": "s"}
+_OWN_UNITS = {"arrival_time": "s", "peak_width": "s", "mean": "s", "variance": "s²"}
 
 
 def estimated_in(rows: Sequence[Mapping[str, Any]]) -> list[str]:

@@ -15,7 +15,7 @@ from mcident.io.files import FileInMemory, PathLike, check_output, read_bytes
 from mcident.io.reader import read_with
 from mcident.studies.batch.fingerprint import fingerprint, within_rounding
 from mcident.studies.batch.journal import Journal, journal_of
-from mcident.studies.batch.outcome import Data, Outcome, failed, outcome_of
+from mcident.studies.batch.outcome import METHODS, Data, Outcome, failed, outcome_of
 from mcident.studies.batch.result import Batch, run_rows
 from mcident.studies.batch.runs import named_runs
 from mcident.studies.batch.samples import sample_rows
@@ -110,6 +110,7 @@ def batch(
     workers: Workers | None = None,
     progress: Progress | None = None,
     keep_alarms: Collection[str] = (),
+    method: str = "fit",
 ) -> Batch:
     """Fit each of many runs by itself, and average the replicates of each sample.
 
@@ -132,6 +133,9 @@ def batch(
         It is called with the number of finished runs and the number of all runs.
     keep_alarms : list of str
         Codes of alarms, such as "model-mismatch", that do not keep a run out of the means.
+    method : {"fit", "tracer-test"}
+        What is done with each run. A tracer test gives the `mean` and `variance` of the residence
+        time, and the numbers `bodenstein` and `tanks`, from the data alone.
 
     Returns
     -------
@@ -153,12 +157,12 @@ def batch(
     >>> mcident.batch(experiment, runs, samples=sheet, workers=mcident.Workers(1)).samples["fitted"]
     [2]
     """
-    method = "fit"
+    choice("method", method, METHODS)
     kept = [keep_alarms] if isinstance(keep_alarms, str) else list(keep_alarms)
     for code in kept:
         choice("the alarm to keep", code, LEVELS)
     sources = _checked_sources(files, out, samples)
-    if not sources or not experiment.fit.free:
+    if not sources or (method == "fit" and not experiment.fit.free):
         raise InputError("a batch needs at least one file, and parameters in fit.free")
     names = [name for name, _ in sources]
     unlisted = Entry(experiment)
@@ -174,7 +178,7 @@ def batch(
         runs.append(Run(name, sample, entry or unlisted, done[i], kept))
     screen(runs)
 
-    rows, listed = run_rows(runs, _expected_estimates(experiment))
+    rows, listed = run_rows(runs, _expected_estimates(experiment) if method == "fit" else [])
     table = Batch(
         rows,
         ResultTable(sample_rows(rows, listed)),

@@ -13,6 +13,7 @@ from mcident.estimation.result import Estimate, FitResult
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording
 from mcident.io.files import FileInMemory
+from mcident.studies.residence.tracer import MOMENTS, tracer_test
 
 Row = dict[str, Any]
 Data = FileInMemory | Recording
@@ -79,7 +80,18 @@ def _by_fit(experiment: Experiment, data: Data) -> Outcome:
     return _succeeded(cells, [curve.time, curve.data, curve.model], result.warnings)
 
 
-METHODS: dict[str, Callable[[Experiment, Data], Outcome]] = {"fit": _by_fit}
+def _by_tracer_test(experiment: Experiment, data: Data) -> Outcome:
+    """Return the data's own moments. The picture shows E(t), with the vessel that fits it best."""
+    test = tracer_test(experiment, data)
+    vessels = sorted(test.curves, key=lambda vessel: test.residuals[vessel])
+    curves = [test.time, test.E, test.curves[vessels[0]] if vessels else test.E * np.nan]
+    return _succeeded(_estimate_cells(test.estimates[MOMENTS]), curves, test.warnings)
+
+
+METHODS: dict[str, Callable[[Experiment, Data], Outcome]] = {
+    "fit": _by_fit,
+    "tracer-test": _by_tracer_test,
+}
 
 
 def outcome_of(method: str, experiment: Experiment, data: Data) -> Outcome:

@@ -170,6 +170,7 @@ def screen(runs: Sequence[Run]) -> None:
     is_plug = any(run.entry.experiment.channel.profile == "plug" for run in runs)
     for name in filter(is_diffusion, estimated_in([run.outcome.row for run in runs])):
         _flag_outliers(repeats if is_plug else replicates, name)
-    _flag_outliers(repeats, "arrival_time")
+    for name in ("arrival_time", "mean"):  # of a fit, and of a tracer test
+        _flag_outliers(repeats, name)
     for sample in _by_sample(run for run in runs if not run.reasons):
         _flag_other_fluids(sample)

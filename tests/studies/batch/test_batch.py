@@ -9,6 +9,7 @@ import distributed
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import ROOT, noisy, rig
 
 import mcident
@@ -151,6 +152,21 @@ def test_a_sheet_sets_the_temperature_and_the_flow_follows():
         rig(channel=pushed, free=["D"]), [noisy(warm)], samples=rows, workers=HERE
     )
     assert table["D"] == pytest.approx([warm["D"]], rel=0.05)
+
+
+def test_tracer_tests_give_the_tanks_against_the_flow():
+    time = np.arange(-50.0, 900.0, 2.0)
+    noise = np.random.default_rng(0).normal(0, 1e-5, len(time))
+    tanks = {"slow": 10, "fast": 20}
+    runs = {
+        name: (time, stats.gamma.pdf(time, n, scale=200 / n) + noise) for name, n in tanks.items()
+    }
+    sheet = [{"file": "slow", "flow (nL/min)": 50}, {"file": "fast", "flow (nL/min)": 100}]
+    table = mcident.batch(rig(), runs, samples=sheet, workers=HERE, method="tracer-test")
+    trend = table.trend("tanks", "flow")
+    assert (trend.x, trend.x_unit) == ([50, 100], "nL/min")
+    assert trend.y == pytest.approx([10, 20], 0.03)
+    assert table.samples["mean"] == pytest.approx([200, 200], 0.01)
 
 
 def test_a_bad_sample_sheet_is_refused_before_any_fit(files, sheet, fitted):
