@@ -14,12 +14,15 @@ from cachetools import LRUCache
 
 from mcident._types import Array
 from mcident.channel.compose.binding import bound
+from mcident.channel.compose.network import NetworkSolver
+from mcident.channel.compose.rig import Rig
 from mcident.channel.compose.series import mixed
 from mcident.channel.compose.sources import by_timing, course
-from mcident.channel.compose.units import part_units, sensor_units
+from mcident.channel.compose.units import Unit, part_units, sensor_units
 from mcident.channel.engines.closed_forms import ClosedForm, Form
 from mcident.channel.engines.engine import Engine
 from mcident.channel.engines.laplace.engine import Laplace
+from mcident.channel.engines.passages import Passages
 from mcident.channel.engines.plume.engine import Plume
 from mcident.channel.engines.stepped import Stepped
 from mcident.channel.engines.tabulated.engine import Tabulated
@@ -82,11 +85,16 @@ class _Sum:
         return float((self.misses * gains / scales).max())
 
 
+def _rounded_up(until: float) -> float:
+    """Return an age on a lattice of quarter octaves, so that neighbouring requests share pulses."""
+    return float(2 ** (math.ceil(4 * math.log2(until)) / 4))
+
+
 def _exact_slopes(
     experiment: Experiment, release: Release, component: Component, names: Collection[str]
 ) -> dict[str, dict[str, float]]:
     """For each column of a pulse, the wanted parameters that act through it, with their factors."""
-    if experiment.parts or experiment.solver.modes:
+    if experiment.parts or experiment.tubes or experiment.solver.modes:
         return {}
     chain = {
         "D": component.slopes,
@@ -115,6 +123,8 @@ class Model:
         tables = Tabulated(tolerance, fitting=bool(free), any_source=bool(moved))
         self._inert = Plume(tolerance, tables, bool(free))
         self._walled = Plume(tolerance, Laplace(tolerance, tables), bool(free))
+        self._passages = Passages(tolerance)
+        self._network = NetworkSolver(tolerance, self._engine)
         self._stepped: dict[Hashable, Stepped] = {}
         self._siblings = {tolerance: self}
         self._recent: LRUCache[object, Pulse] = LRUCache(_KEPT_PULSES)
@@ -126,13 +136,22 @@ class Model:
             self._siblings[tolerance]._siblings = self._siblings
         return self._siblings[tolerance]
 
-    def _engine(self, path: Path) -> Engine:
+    def _engine(self, path: Path, passage: bool = False) -> Engine:
+        """Choose the engine of a path. A `passage` leads through a whole tube of a network."""
         if self._form:
             return ClosedForm(self._form)
+        if passage:
+            return self._passages
         return self._walled if path.link.wall else self._inert
 
     def _stepper(self, *owner: Hashable) -> Stepped:
         return self._stepped.setdefault(owner, Stepped(self.tolerance, bool(self._free)))
+
+    def _after(self, pulse: Pulse, units: Sequence[Unit], until: float) -> Pulse:
+        """Return the pulse after these units in series."""
+        for unit in units:
+            pulse = unit.passed(pulse, until, ClosedForm(self._form) if self._form else self._inert)
+        return pulse
 
     def _pulse(
         self,
@@ -148,10 +167,14 @@ class Model:
         Replicates, and differences by what comes after the pulse, ask for the same one.
         """
         receiver = experiment.receivers[index]
+        until = _rounded_up(until + receiver.smoothing)
+        if experiment.tubes:
+            pulse = self._network.pulse(experiment, release, index, D, until)
+            pulse = self._after(pulse, sensor_units(receiver), until)
+            return replace(pulse, duration=release.duration) if release.duration else pulse
         path = path_of(experiment, release, receiver, D)
         units = part_units(experiment, path, self.tolerance) if experiment.parts else ()
         units += sensor_units(receiver)
-        until = 2 ** (math.ceil(4 * math.log2(until + receiver.smoothing)) / 4)
         key = path, units, experiment.solver.modes, until, columns
         if (pulse := self._recent.get(key)) is None:
             if experiment.solver.modes and not self._form:
@@ -160,11 +183,7 @@ class Model:
                 pulse = self._stepper(release.name).pulse(tube, index, until)
             else:
                 pulse = self._engine(path).pulse(path, until, bool(columns)).only(columns)
-            for unit in units:
-                pulse = unit.passed(
-                    pulse, until, ClosedForm(self._form) if self._form else self._inert
-                )
-            self._recent[key] = pulse
+            self._recent[key] = pulse = self._after(pulse, units, until)
         return replace(pulse, duration=release.duration) if release.duration else pulse
 
     def pulse(
@@ -175,6 +194,30 @@ class Model:
         components = experiment.components()
         pulses = [self._pulse(experiment, release, index, one.D, until) for one in components]
         return mixed(pulses, [one.share for one in components])
+
+    def pulses_from_everywhere(
+        self, experiment: Experiment, until: float, finest: float
+    ) -> list[Pulse]:
+        """Return each receiver's response to one particle that sets out anywhere in a network.
+
+        A pulse has a column for the entry of each vessel, and then one for each junction. A mixture
+        counts as one species of its mean D. Details shorter than the time `finest` may be lost.
+        """
+        D = math.exp(sum(one.share * math.log(one.D) for one in experiment.components()))
+        until = _rounded_up(until)
+        circuit = Rig(experiment, D, self.tolerance).circuit_from_everywhere(finest)
+        pairs = zip(self._network.pulses(circuit, until), experiment.receivers, strict=True)
+        return [self._after(pulse, sensor_units(receiver), until) for pulse, receiver in pairs]
+
+    def network_transfer(self, experiment: Experiment, s: Array) -> tuple[Array, float]:
+        """Return a network's transfer functions up to its sensors, shape (s, receivers).
+
+        The second result is their error, as a share of the peak in time.
+        """
+        components = experiment.components()
+        each = [self._network.transfer(experiment, one.D, s) for one in components]
+        total = np.tensordot([one.share for one in components], [values for values, _ in each], 1)
+        return total, max(error for _, error in each)
 
     def _add_path(
         self,
@@ -329,6 +372,8 @@ def _step_for(experiment: Experiment, times: Array, name: str) -> float:
         "m^3": spacing * experiment["v0"] * experiment.channel.mean_area,
     }
     natural = natural_sizes.get(kind.unit, 0.0 if value else 1.0)
+    if kind.unit == "m^3/s":
+        natural = experiment["v0"] * experiment.channel.mean_area
     if kind.role in (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.TIMING):
         size = natural or 1.0
     else:

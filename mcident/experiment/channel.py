@@ -70,7 +70,7 @@ class Channel(Table):
     Each is turned into `v0`, and `flow_given_as` remembers what stays fixed if the radius varies.
     """
 
-    fixed_keys = ("length",)
+    fixed_keys = ("length", "flow_rate")
     optional_keys = ("ramp", "spread")
 
     radius: Size

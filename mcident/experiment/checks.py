@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 from mcident.experiment.additions import check_fractions
 from mcident.experiment.fluids import FLUID_UNITS
+from mcident.experiment.network_checks import check_network
 from mcident.experiment.parameters import Role, with_role
-from mcident.experiment.release import LONE_RELEASE
+from mcident.experiment.receiver import Receiver
+from mcident.experiment.release import LONE_RELEASE, Release
 from mcident.experiment.table import suggest
 
 if TYPE_CHECKING:
@@ -62,7 +64,7 @@ def _names_differ(experiment: Experiment) -> None:
         if len(set(names)) < len(names) or reserved & set(names):
             raise ValueError(f"{key}: names must differ, and not be 'time' or 'release'")
     taken = {"time", "wall", *(receiver.name.casefold() for receiver in experiment.receivers)}
-    for key in ("releases", "species", "parts", "artefacts"):
+    for key in ("releases", "species", "parts", "artefacts", "tubes"):
         for table in getattr(experiment, key):
             if table.name.casefold() in taken:
                 raise ValueError(f"{key}: the name '{table.name}' is taken; choose another")
@@ -109,41 +111,64 @@ def _settings_concern_free_parameters(experiment: Experiment) -> None:
 
 
 def _nothing_is_missing(experiment: Experiment) -> None:
-    known = experiment.parameter_names()
+    known = experiment.values()
     supplied = set(experiment.fit.free)
     if experiment.detect or any(release.pilots for release in experiment.releases):
         supplied.update(with_role(known, Role.DIFFUSION, Role.SPEED))  # by the pilots
     supplied -= experiment.uncertainty.keys()
-    for name in known:
+    for name, value in known.items():
         runs = experiment.recordings
         in_every_run = runs and all(name in run.set for run in runs)
-        if experiment.get(name) is None and name not in supplied and not in_every_run:
+        if value is None and name not in supplied and not in_every_run:
             raise ValueError(f"{name} is missing; give its value or add it to fit.free")
 
 
+def _fits_across(site: Release | Receiver, radius: float) -> None:
+    if site.r is not None and site.r > radius * (1 + 1e-9):
+        raise ValueError(f"{site.name}.r lies outside the tube; keep it within {radius:g} m")
+    if isinstance(site, Receiver) and (site.radius or 0.0) > radius * (1 + _ROUNDING):
+        raise ValueError(
+            f"{site.name}.radius: the sphere is wider than the tube; make it smaller, or "
+            'use shape = "section"'
+        )
+
+
 def _inside_the_tube(experiment: Experiment) -> None:
-    radius = experiment.channel.radius
     length = experiment.channel.length
-    places = [(r.name, r.r, r.z, experiment.width_of(r)) for r in experiment.releases]
-    places += [(r.name, r.r, r.z, r.window) for r in experiment.receivers]
-    for name, r, z, extent in places:
-        if r is not None and r > radius * (1 + 1e-9):
-            raise ValueError(f"{name}.r lies outside the tube; keep it within {radius:g} m")
-        if (
-            length
-            and z is not None
-            and abs(z - length / 2) + extent / 2 > length * (0.5 + _ROUNDING)
-        ):
+    sites: list[tuple[Release | Receiver, float]]
+    sites = [(release, experiment.width_of(release)) for release in experiment.releases]
+    sites += [(receiver, receiver.window) for receiver in experiment.receivers]
+    for site, extent in sites:
+        if experiment.tubes:
+            _inside_its_vessel(experiment, site, extent)
+            continue
+        _fits_across(site, experiment.channel.radius)
+        if not length or site.z is None:
+            continue
+        if abs(site.z - length / 2) + extent / 2 > length * (0.5 + _ROUNDING):
             raise ValueError(
-                f"{name}.z: with its width it reaches outside the tube (0 to {length:g} m); "
+                f"{site.name}.z: with its width it reaches outside the tube (0 to {length:g} m); "
                 "move it, or remove channel.length for an open tube"
             )
-    for receiver in experiment.receivers:
-        if (receiver.radius or 0.0) > radius * (1 + _ROUNDING):
-            raise ValueError(
-                f"{receiver.name}.radius: the sphere is wider than the tube; make it smaller, or "
-                'use shape = "section"'
-            )
+
+
+def _inside_its_vessel(experiment: Experiment, site: Release | Receiver, extent: float) -> None:
+    """What is released beyond a tube's outlet would never leave it, and so be lost."""
+    vessel = experiment.network[site.tube]
+    if site.tube is None or vessel.is_tank:
+        return
+    if experiment.get(f"{site.tube}.radius") or f"{site.tube}.radius" not in experiment.fit.free:
+        _fits_across(site, vessel.radius)
+    if site.z is None or experiment.get(f"{site.tube}.length") is None:
+        return
+    front = vessel.downstream(site.z) + (extent / 2 if isinstance(site, Release) else 0.0)
+    if vessel.downstream(site.z) < -_ROUNDING * vessel.length or (
+        front > vessel.length * (1 + _ROUNDING)
+    ):
+        raise ValueError(
+            f"{site.name}.z: it reaches outside the tube '{site.tube}'. There z runs from 0 at the "
+            f"node `from` to {vessel.length:g} m"
+        )
 
 
 def check(experiment: Experiment) -> None:
@@ -151,6 +176,7 @@ def check(experiment: Experiment) -> None:
     _flow_is_possible(experiment)
     _link_is_possible(experiment)
     _names_differ(experiment)
+    check_network(experiment)
     _names_are_known(experiment)
     _settings_concern_free_parameters(experiment)
     _nothing_is_missing(experiment)

@@ -1,6 +1,6 @@
 """The whole experiment, and access to its numbers by name (`D`, `release.z`, `rx.gain`)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ from mcident.experiment.additions import (
 from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
 from mcident.experiment.channel import ROUGH_RADIUS, SPEED_POWERS, Channel
 from mcident.experiment.fluids import FLUIDS
+from mcident.experiment.network import Network, Route, Site, network_of
 from mcident.experiment.parameters import Role, split_name, unit_of, with_role
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.recording import in_unit
@@ -39,9 +40,10 @@ from mcident.experiment.settings import (
     TrackSettings,
 )
 from mcident.experiment.table import NonNegative, Table, suggest
+from mcident.experiment.tubes import MAX_TUBES, Tube, lead_of, with_tubes_completed
 
 # The lists of tables that own parameters under their own names.
-NAMED_LISTS = ("releases", "receivers", "species", "parts", "artefacts")
+NAMED_LISTS = ("releases", "receivers", "species", "parts", "artefacts", "tubes")
 
 
 class Experiment(Displayed, Table):
@@ -58,6 +60,7 @@ class Experiment(Displayed, Table):
     wall: Wall = Wall()
     species: tuple[Species, ...] = Field(default=(), max_length=MAX_SPECIES)
     parts: tuple[Part, ...] = Field(default=(), max_length=MAX_PARTS)
+    tubes: tuple[Tube, ...] = Field(default=(), max_length=MAX_TUBES)
     artefacts: tuple[Artefact, ...] = Field(default=(), max_length=MAX_ARTEFACTS)
     uncertainty: dict[str, NonNegative] = {}  # standard, by parameter
     sampling: Sampling | None = None
@@ -84,6 +87,11 @@ class Experiment(Displayed, Table):
         """The one that begins first."""
         return min(self.releases, key=lambda release: release.time)
 
+    @property
+    def sites(self) -> tuple[Release | Receiver, ...]:
+        """Everything that has a place in the rig: the releases, and then the receivers."""
+        return (*self.releases, *self.receivers)
+
     def release_named(self, name: str) -> Release | None:
         return next((release for release in self.releases if release.name == name), None)
 
@@ -101,18 +109,39 @@ class Experiment(Displayed, Table):
         """Whether a parameter in one of these roles is in `fit.free`."""
         return bool(with_role(self.fit.free, *roles))
 
-    def owners(self) -> list[tuple[str, Table]]:
-        """The tables that hold parameters, each with the first part of their names."""
-        found: list[tuple[str, Table]] = [("", self.channel)]
-        found += [(release.name, release) for release in self.releases]
-        found.append(("wall", self.wall))
-        found += [(table.name, table) for key in NAMED_LISTS[1:] for table in getattr(self, key)]
-        found += [(r.parameter("binding"), r.binding) for r in self.receivers if r.binding]
-        return found
+    @property
+    def network(self) -> Network:
+        """The vessels with their flows. Without `tubes`, it is the channel's single tube."""
+        channel = self.channel
+        return network_of(self.tubes, channel.radius, channel.v0, channel.mean_ratio)
+
+    def route(self, release: Release, receiver: Receiver) -> Route | None:
+        """Return the quickest route between them, or None if the flow does not join them."""
+        return self.network.route(Site(release.tube, release.z), Site(receiver.tube, receiver.z))
+
+    def typical_route(self, receiver: Receiver) -> Route:
+        """Return the route to a receiver from the earliest release that reaches it.
+
+        If none does, as at a trial point of a search, it is the passage of the receiver's tube.
+        """
+        releases = sorted(self.releases, key=lambda release: release.time)
+        routes = (self.route(release, receiver) for release in releases)
+        vessel = self.network[receiver.tube]
+        radius = vessel.radius or self.channel.radius
+        return next((route for route in routes if route is not None), Route(vessel.length, radius))
+
+    def owners(self) -> Iterator[tuple[str, Table]]:
+        """Yield the tables that hold parameters, each with the first part of their names."""
+        yield "", self.channel
+        yield from ((release.name, release) for release in self.releases)
+        yield "wall", self.wall
+        for key in NAMED_LISTS[1:]:
+            yield from ((table.name, table) for table in getattr(self, key))
+        yield from ((r.parameter("binding"), r.binding) for r in self.receivers if r.binding)
 
     def parameter_names(self) -> list[str]:
         """Every number that has an effect on the model, and can be set or estimated."""
-        return list(self._values())
+        return list(self.values())
 
     def _idle(self) -> set[str | None]:
         """The parameters that other tables leave without effect."""
@@ -129,9 +158,21 @@ class Experiment(Displayed, Table):
         for release in self.releases:
             if len(release.train) < 2 and not (self.detect or release.message_length):
                 idle.add(release.parameter("symbol_interval"))
+        if self.tubes:
+            idle |= self._idle_in_a_network()
         return idle
 
-    def _values(self) -> dict[str, float | None]:
+    def _idle_in_a_network(self) -> set[str]:
+        lead = lead_of(self.tubes)
+        idle = {"radius"} if lead is None or lead.radius else set()
+        tanks = {tube.name for tube in self.tubes if tube.is_tank}
+        for site in self.sites:
+            if site.tube in tanks:
+                idle |= {f"{site.name}.{key}" for key in ("z", "z_width", "beta")}
+        return idle
+
+    def values(self) -> dict[str, float | None]:
+        """Return the value of every parameter by its name, or None where it is not known."""
         idle = self._idle()
         values = {}
         for owner, table in self.owners():
@@ -147,7 +188,7 @@ class Experiment(Displayed, Table):
     def get(self, name: str) -> float | None:
         """A parameter's value, or None if it is not known."""
         owner, key = split_name(name)
-        for other, table in self.owners() if owner else [("", self.channel)]:
+        for other, table in self.owners():
             if other == owner and key in table.parameter_keys():
                 value: float | None = getattr(table, key)
                 return value
@@ -179,13 +220,15 @@ class Experiment(Displayed, Table):
     @property
     def ideal(self) -> bool:
         """Whether it is one species in one inert tube."""
-        return self.wall.inert and not (self.species or self.parts or self.channel.spread)
+        return self.wall.inert and not (
+            self.species or self.parts or self.tubes or self.channel.spread
+        )
 
     def width_of(self, release: Release) -> float:
         """A release's extent along the tube. That of an injection goes with the flow."""
         if release.injection is None:
             return release.z_width or 0.0
-        mean_speed = (self.channel.v0 or 0.0) * self.channel.mean_ratio
+        mean_speed = self.network[release.tube].v0 * self.channel.mean_ratio
         slower = release.injection.drop / (self.channel.pressure_drop or np.inf)
         return mean_speed * slower * release.injection.time
 
@@ -196,6 +239,7 @@ class Experiment(Displayed, Table):
     def replace(self, values: Mapping[str, Any] | None = None, **tables: Any) -> "Experiment":
         """A validated copy with some parameters, or whole tables, replaced."""
         trains = {r.parameter(key) for r in self.releases for key in ("heights", "symbols")}
+        trains |= {f"{site.name}.tube" for site in self.sites}
         plain = {}
         for name, value in (values or {}).items():
             if name not in trains:
@@ -247,19 +291,33 @@ class Experiment(Displayed, Table):
             return table.model_copy(update=own) if own else table
 
         tables: dict[str, Any] = {"channel": changed("", self.channel)}
-        if changes.keys() - {""}:
+        if owners := {owner.removesuffix(".binding") for owner in changes} - {""}:
             tables["wall"] = changed("wall", self.wall)
             for key in NAMED_LISTS:
-                tables[key] = tuple(changed(table.name, table) for table in getattr(self, key))
+                listed = getattr(self, key)
+                tables[key] = tuple(changed(t.name, t) if t.name in owners else t for t in listed)
         return self.model_copy(update=tables)
+
+    def _lead_radius(self, values: Mapping[str, Any]) -> str:
+        """Return the name of the radius to which the channel's speed refers."""
+        lead = lead_of(self.tubes)
+        if lead is None or not (lead.radius or f"{lead.name}.radius" in values):
+            return "radius"
+        if "radius" in values or not lead.radius:
+            raise InputError(
+                f"radius: either the channel or its first tube '{lead.name}' states it; change "
+                f"""{f"'{lead.name}.radius'" if lead.radius else "'radius'"} alone"""
+            )
+        return f"{lead.name}.radius"
 
     def _flow_following(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Return the speeds that change with these values, as their flow was given by its cause."""
         channel = self.channel
         following: dict[str, Any] = {}
         factor = 1.0
-        if values.get("radius"):
-            ratio = values["radius"] / channel.radius
+        if radius := values.get(self._lead_radius(values)):
+            following["radius"] = radius
+            ratio = radius / channel.radius
             factor *= ratio ** SPEED_POWERS[channel.flow_given_as]
             following["steps"] = tuple(step.in_wider_tube(ratio) for step in channel.steps)
         if values.get("viscosity") and channel.flow_given_as == "pressure":
@@ -335,10 +393,12 @@ class Experiment(Displayed, Table):
 
     def require_values(self) -> None:
         """Raise unless the model can be evaluated as it stands."""
-        for name, value in self._values().items():
+        for name, value in self.values().items():
             if value is None:
                 self[name]
         for release in self.releases:
+            if self.tubes and release.tube is None:
+                raise InputError(f"{release.parameter('tube')} has no value; name one of the tubes")
             if release.inlet and not release.inlet.times:
                 place = release.parameter("inlet")
                 raise InputError(f"{place} lies in a data file; name one with {place}.file")
@@ -349,7 +409,9 @@ class Experiment(Displayed, Table):
         """Beside its fields, an experiment takes one `release` in place of the list."""
         if not isinstance(values, dict):
             return values
-        tables = _with_rough_values(_with_release_listed(values))
+        tables = _with_release_listed(values)
+        free = _free_in(tables)
+        tables = _with_rough_values(with_tubes_completed(tables, free), free)
         for key in tables:
             if key not in cls.model_fields:
                 known = [*cls.model_fields, "release"]
@@ -387,12 +449,15 @@ def _with_release_listed(tables: dict[str, Any]) -> dict[str, Any]:
     return {**others, "releases": [tables["release"]]}
 
 
-def _with_rough_values(tables: dict[str, Any]) -> dict[str, Any]:
-    """A free radius, viscosity or rate may be left out, but all else is measured by them."""
+def _free_in(tables: dict[str, Any]) -> list[Any]:
+    """Return the names in `fit.free`, before anything is validated."""
     fit = tables.get("fit")
     free = fit.get("free") if isinstance(fit, dict) else getattr(fit, "free", None)
-    if not isinstance(free, list | tuple):
-        return tables
+    return list(free) if isinstance(free, list | tuple) else []
+
+
+def _with_rough_values(tables: dict[str, Any], free: list[Any]) -> dict[str, Any]:
+    """A free radius, viscosity or rate may be left out, but all else is measured by them."""
 
     def filled(table: Any, owner: str, rough: dict[str, float]) -> Any:
         if not isinstance(table, dict):

@@ -45,15 +45,17 @@ class Scales:
     """The sizes in one recording against which a parameter is measured, in SI units."""
 
     hint: float | None  # the value that the experiment states
-    part: bool  # whether the owner is a part in series
+    part: bool  # whether the owner is a part in series, or a tube of a network
+    vessel_length: float  # of the owner, if it is a tube of a network; rough if it is not known
     order: float  # of the owner among the species, counted from their middle
     species: int
     radius: float
-    outermost: float  # the largest r within the owner: only the channel has any
+    outermost: float  # the largest r within the owner: only the channel and tubes have any
+    furthest: float  # the largest z within the owner, if it is a tube of a network
     flow: float
     narrow: float  # the length below which a change of distance hardly matters
     place: float  # of the parameter's owner, along the tube
-    other_end: float  # of the link
+    other_end: float | None  # of the link, in a single tube
     room: tuple[float, float]  # for the owner in the tube
     distance: float
     speed: float
@@ -118,6 +120,20 @@ def _passed(s: Scales) -> float:
     return s.flow * s.width
 
 
+def _along_the_tube(s: Scales) -> Transform:
+    """In a single tube the distance from the other end sets the scale, and else the route does."""
+    if s.other_end is None:
+        return Linear(min(s.distance, s.room[1] - s.room[0]) / 2)
+    return Arcsinh(s.narrow, s.other_end)
+
+
+def _likely_length(s: Scales) -> float:
+    """Return a length for a tube of a network, a part in series, or a receiver's window."""
+    if s.vessel_length:
+        return max(s.vessel_length, 1.5 * s.furthest)
+    return s.distance / 10 if s.part else s.narrow
+
+
 _AMOUNT = Kind("", Role.STRENGTH, _hint(lambda s: 1.0), prior=lambda s: 1.0, tracked=Logarithm())
 _BLEMISH = Kind("", Role.BASELINE, _hint(lambda s: 0.0), lambda s: Linear(s.height), useful=2.0)
 _DELAY = Kind(
@@ -154,9 +170,8 @@ KINDS = {
         useful=2.4, limits=lambda s: (0.0, s.radius), prior=lambda s: 0.3 * s.radius,
         basins=lambda s: [share * s.radius for share in RADII],
     ),
-    # Far from the other end, speed and distance scale together.
     "z": Kind(
-        "m", Role.POSITION, lambda s: s.place, lambda s: Arcsinh(s.narrow, s.other_end),
+        "m", Role.POSITION, lambda s: s.place, _along_the_tube,
         useful=1.5, limits=lambda s: s.room, prior=lambda s: 0.35 * max(s.distance, 2 * s.narrow),
     ),
     "r_width": Kind(
@@ -168,7 +183,11 @@ KINDS = {
         "m", Role.SHAPE, _hint(lambda s: s.radius / 4), limits=lambda s: (-math.inf, 2 * s.radius),
     ),
     "length": Kind(
-        "m", Role.SHAPE, _hint(lambda s: s.distance / 10 if s.part else s.narrow), stride=1.0,
+        "m", Role.SHAPE, _hint(_likely_length), stride=1.0,
+        limits=lambda s: (s.furthest or -math.inf, math.inf),
+    ),
+    "flow_rate": Kind(
+        "m^3/s", Role.SHAPE, lambda s: s.hint or s.flow / 3, stride=0.7,
     ),
     "phi": Kind(
         "rad", Role.ANGLE, _hint(lambda s: 0.0), lambda s: Linear(),

@@ -39,6 +39,7 @@ class Receiver(Shaped):
     optional_keys = ("delay", "smoothing", "full_scale")
 
     name: Name
+    tube: Name | None = None
     shape: Literal["point", "box", "sphere", "section", "outlet"]
     r: Extent | None = None
     phi: Angle = 0.0

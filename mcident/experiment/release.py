@@ -82,6 +82,7 @@ class Release(Shaped):
     fixed_keys = ("heights",)
 
     name: Name = LONE_RELEASE
+    tube: Name | None = None
     shape: Literal["uniform", "point"]
     r: Extent | None = None
     phi: Angle = 0.0

@@ -1,9 +1,9 @@
 """How an experiment is sampled, read, solved and estimated."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from mcident._types import Array
 from mcident.experiment.noise import NOISE_MODELS, NoiseModel
@@ -58,13 +58,37 @@ class Noise(Table):
 
 
 class FitSettings(Table):
-    """What to estimate."""
+    """What to estimate.
+
+    `free` holds the numbers. A file also lists `<release>.tube` there, which is a choice among
+    names, so such releases are held apart in `free_tubes`.
+    """
 
     free: tuple[str, ...] = ()
     bounds: dict[str, tuple[Bound, Bound]] = {}
     per_recording: tuple[str, ...] = ()
     loss: Literal["squares", "robust"] = "squares"
     spikes: Literal["remove", "keep"] = "remove"
+    free_tubes: tuple[str, ...] = Field(default=(), exclude=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tubes_apart(cls, values: Any) -> Any:
+        free = values.get("free") if isinstance(values, dict) else None
+        if not isinstance(free, list | tuple):
+            return values
+        tubes = [name for name in free if str(name).endswith(".tube")]
+        if not tubes:
+            return values
+        numbers = [name for name in free if name not in tubes]
+        return {**values, "free": numbers, "free_tubes": [n.removesuffix(".tube") for n in tubes]}
+
+    @model_serializer(mode="wrap")
+    def _tubes_among_the_free(self, dump: SerializerFunctionWrapHandler) -> Any:
+        document = dump(self)
+        if self.free_tubes:
+            document["free"] = (*(f"{name}.tube" for name in self.free_tubes), *self.free)
+        return document
 
 
 class TrackSettings(Table):

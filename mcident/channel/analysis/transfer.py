@@ -13,7 +13,7 @@ from mcident.channel.analysis.state_space import StateSpace, state_space
 from mcident.channel.compose.units import part_units, sensor_units
 from mcident.channel.engines.laplace import ends
 from mcident.channel.engines.stepped import without_sensors
-from mcident.channel.model import tolerance_notices
+from mcident.channel.model import Model, tolerance_notices
 from mcident.channel.physics import reach
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.path import Path, clock_of, path_of
@@ -49,6 +49,18 @@ def _composed(experiment: Experiment, s: Array) -> Solution:
     return Solution(total, error, tolerance_notices(error, experiment))
 
 
+def _of_network(experiment: Experiment, s: Array) -> Solution:
+    network = experiment.network
+    traps = network.is_closed and not (experiment.channel.decay or experiment.wall.loss)
+    if traps and not s.all():
+        raise InputError("s: nothing ever leaves this closed loop, so it needs s other than 0")
+    values, error = Model(experiment.solver.tolerance).network_transfer(experiment, s)
+    for i, receiver in enumerate(experiment.receivers):
+        for unit in sensor_units(receiver):
+            values[:, i] *= unit.transfer(s, lambda path, at: at)
+    return Solution(values, error, tolerance_notices(error, experiment))
+
+
 def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
     """The Laplace transform of each receiver's signal after one instantaneous release.
 
@@ -65,6 +77,8 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
         raise InputError("a transfer function needs steady flow; remove steps, ramp and pulsation")
     if any(receiver.binding for receiver in experiment.receivers):
         raise InputError("binding is not linear, so it has no transfer function; remove it")
+    if experiment.tubes:
+        return _of_network(experiment, points)
     mixture = experiment.species or experiment.channel.spread
     if mixture or experiment.parts or any(map(sensor_units, experiment.receivers)):
         return _composed(experiment, points)

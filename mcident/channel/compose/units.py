@@ -13,7 +13,8 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.compose.lag import lagged
-from mcident.channel.compose.series import averaged, convolved
+from mcident.channel.compose.series import averaged
+from mcident.channel.compose.superposition import convolved
 from mcident.channel.engines.engine import Engine
 from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.physics.path import Path

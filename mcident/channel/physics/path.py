@@ -6,6 +6,7 @@ This is where the shapes of an experiment file become those of the solver.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mcident.channel.physics.across import (
     Ball,
@@ -20,7 +21,9 @@ from mcident.channel.physics.across import (
 from mcident.channel.physics.along import AxialProfile
 from mcident.channel.physics.link import Link
 from mcident.channel.physics.wall import Exchange
+from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.network import Vessel
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.release import Release
 
@@ -91,28 +94,64 @@ def peclet_number(v0: float, radius: float, D: float) -> float:
     return max(v0 * radius / D, _LEAST_PECLET)
 
 
-def path_of(experiment: Experiment, release: Release, receiver: Receiver, D: float) -> Path:
-    """For one pulse of this release, of particles with this D."""
-    channel = experiment.channel
-    radius = channel.radius
-    v0 = experiment["v0"]
-    probe, size = probe_of(experiment, receiver)
-    start = (release.z or 0.0) / radius
+class Start(NamedTuple):
+    """Where the particles of a path begin in their tube, in radii, and how many they are."""
+
+    across: CrossProfile
+    along: AxialProfile
+    phi: float = 0.0
+    strength: float = 1.0
+
+
+class End(NamedTuple):
+    """Where they are counted, in radii. `size` is the signal of a `Probe`."""
+
+    across: CrossProfile
+    along: AxialProfile
+    size: float
+    phi: float = 0.0
+
+
+def start_at(experiment: Experiment, release: Release, vessel: Vessel) -> Start:
+    """Return the start of a path at a release in this vessel."""
+    radius = vessel.radius
     smooth = release.z_profile == "cosine" and not release.injection
+    width = experiment.width_of(release) / radius
+    along = AxialProfile(vessel.downstream(release.z) / radius, width, smooth)
+    return Start(_source(release, radius), along, release.phi, release.strength)
+
+
+def end_at(receiver: Receiver, vessel: Vessel) -> End:
+    """Return the end of a path at a receiver in this vessel."""
+    radius = vessel.radius
+    probe, size = _PROBES[receiver.shape](receiver, radius)
+    along = AxialProfile(vessel.downstream(receiver.z) / radius, receiver.window / radius, False)
+    return End(probe, along, size * vessel.v0 if receiver.is_flux else size, receiver.phi)
+
+
+def path_between(experiment: Experiment, vessel: Vessel, D: float, start: Start, end: End) -> Path:
+    """Return the path within one vessel, for particles with this D."""
+    channel = experiment.channel
+    radius = vessel.radius
     link = Link(
-        peclet=peclet_number(v0, radius, D),
+        peclet=peclet_number(vessel.v0, radius, D),
         plug=channel.profile == "plug",
         length=channel.length and channel.length / radius,
-        source=_source(release, radius),
-        probe=probe,
-        angle=receiver.phi - release.phi,
-        start=AxialProfile(start, experiment.width_of(release) / radius, smooth),
-        end=AxialProfile((receiver.z or 0.0) / radius, receiver.window / radius, False),
-        wall=Exchange.of(experiment, radius**2 / D),
+        source=start.across,
+        probe=end.across,
+        angle=end.phi - start.phi,
+        start=start.along,
+        end=end.along,
+        wall=Exchange.of(experiment, radius**2 / D, radius),
     )
-    if receiver.is_flux:
-        size *= v0
-    return Path(link, radius, D, release.strength * size, channel.decay)
+    return Path(link, radius, D, start.strength * end.size, channel.decay)
+
+
+def path_of(experiment: Experiment, release: Release, receiver: Receiver, D: float) -> Path:
+    """Return the path of one pulse from a release to a receiver in the same tube."""
+    vessel = experiment.network[receiver.tube]
+    start = start_at(experiment, release, vessel)
+    return path_between(experiment, vessel, D, start, end_at(receiver, vessel))
 
 
 def probe_of(experiment: Experiment, receiver: Receiver) -> Probe:
@@ -120,8 +159,19 @@ def probe_of(experiment: Experiment, receiver: Receiver) -> Probe:
     return _PROBES[receiver.shape](receiver, experiment.channel.radius)
 
 
+def require_single_tube(experiment: Experiment) -> None:
+    """Refuse a network, for the tools that work on the state of one tube."""
+    if experiment.tubes:
+        raise InputError(
+            f"tubes: this needs the state of a single tube, which the network of "
+            f"'{experiment.tubes[0].name}' does not have. A network works in `simulate`, `fit`, "
+            "transfer functions, and filters whose parameters do not drift"
+        )
+
+
 def link_to(experiment: Experiment, receiver: Receiver) -> Link:
     """From an experiment's only release; in a mixture, for the fastest species."""
+    require_single_tube(experiment)
     return path_of(experiment, experiment.release, receiver, max(experiment.diffusion)).link
 
 

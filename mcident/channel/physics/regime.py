@@ -6,6 +6,7 @@ from mcident.errors import Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUIDS
 from mcident.experiment.parameters import Role, with_role
+from mcident.experiment.table import choice
 
 _TURBULENT = 2000  # the Reynolds number
 _COILED = 20  # De² Sc
@@ -39,20 +40,16 @@ def _kinematic_viscosity(experiment: Experiment) -> float:
 
 
 def _reynolds(experiment: Experiment) -> float:
-    channel = experiment.channel
-    return (
-        2
-        * channel.radius
-        * experiment["v0"]
-        * channel.mean_ratio
-        / _kinematic_viscosity(experiment)
-    )
+    """Return the Reynolds number; in a network, the largest of any tube."""
+    fastest = max(vessel.radius * vessel.v0 for vessel in experiment.network.vessels)
+    return 2 * fastest * experiment.channel.mean_ratio / _kinematic_viscosity(experiment)
 
 
 def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
     """The dispersion factor and the regime at a receiver, by default the first.
 
-    In a mixture they are the first species', and they are from the earliest release. Unless
+    In a mixture they are the first species', and they are from the earliest release. In a network,
+    alpha is the sum over the tubes on the quickest route. Unless
     viscosity and density are given, the Reynolds number is that of water, or of air if
     `channel.fluid` or a fixed D says that it is a gas.
 
@@ -62,10 +59,15 @@ def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
     channel = experiment.channel
     D = experiment.diffusion[0]
     mean = experiment["v0"] * channel.mean_ratio
-    place = experiment[f"{receiver or experiment.receivers[0].name}.z"]
+    by_name = {one.name: one for one in experiment.receivers}
+    choice("receiver", receiver or next(iter(by_name)), by_name)
+    seen_by = by_name[receiver] if receiver else experiment.receivers[0]
+    if not experiment.tubes:
+        experiment[seen_by.parameter("z")]  # raises unless it is known
     if mean == 0:
         return Regime("diffusive", None, 0.0, 0.0)
-    alpha = D * abs(place - (experiment.first_release.z or 0.0)) / (mean * channel.radius**2)
+    route = experiment.typical_route(seen_by)
+    alpha = D * route.distance / (mean * route.radius**2)
     name = "flow-dominant" if alpha < 0.05 else "mixed" if alpha < 1 else "dispersive"
     return Regime(name, alpha, mean * channel.radius / D, _reynolds(experiment))
 

@@ -6,12 +6,15 @@ from typing import NamedTuple
 from mcident.channel.physics.across import Disc, Flux
 from mcident.channel.physics.along import AxialProfile
 from mcident.channel.physics.link import Link
-from mcident.channel.physics.path import Path, path_of, peclet_number
+from mcident.channel.physics.path import End, Path, Start, path_of, peclet_number
 from mcident.experiment.additions import Part, Wall
 from mcident.experiment.channel import Channel
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.network import Vessel
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.release import Release
+
+_WIDEST_ENTRY = 0.25  # of the tube's length
 
 
 class Branch(NamedTuple):
@@ -38,30 +41,43 @@ def residence(experiment: Experiment, part: Part) -> float:
     return volume / (experiment["v0"] * experiment.channel.mean_area)
 
 
-def part_path(channel: Path, part: Part, tolerance: float) -> Path:
-    """A tube part after this path: one particle enters with the local flow, and is seen leaving.
+def finest_time(path: Path) -> float:
+    """Return the time in seconds in which the signal of this path first rises."""
+    link = path.link
+    return min(link.front / link.peclet, link.front**2) * path.clock
 
-    At small alpha its response begins with a jump. The channel's pulse will smooth that, so the
-    entry is spread over as long a stretch as changes the result by less than the tolerance.
+
+def entry_of(vessel: Vessel, plug: bool, finest: float, tolerance: float) -> Start:
+    """Return the start of one particle that enters a tube in proportion to the local flow.
+
+    At small alpha the response to it begins with a jump. What flows in is no sharper than the time
+    `finest`, so the entry is spread over as long a stretch as changes the result by less than the
+    tolerance.
     """
+    blur = min(2 * vessel.v0 * finest * math.sqrt(tolerance) / vessel.length, _WIDEST_ENTRY)
+    width = vessel.length / vessel.radius * 2.0 ** math.floor(math.log2(blur))
+    return Start(Disc(beta=0.0 if plug else 1.0), AxialProfile(0.0, width, True))
+
+
+def exit_of(vessel: Vessel) -> End:
+    """Return the end at which the particles are counted that the flow carries out of a tube."""
+    outlet = AxialProfile(vessel.length / vessel.radius, 0.0, False)
+    return End(Flux(), outlet, vessel.v0 / vessel.radius)
+
+
+def part_path(channel: Path, part: Part, tolerance: float) -> Path:
+    """Return the path of one particle through a tube part that follows this path."""
     assert part.radius
     assert part.length
-    before = channel.link
     v0 = channel.v0 * (channel.radius / part.radius) ** 2
-    finest = min(before.front / before.peclet, before.front**2) * channel.clock
-    blur = min(2 * v0 * finest * math.sqrt(tolerance) / part.length, 0.25)
-    length = part.length / part.radius
+    vessel = Vessel(part.name, part.radius, part.length, math.nan, math.nan, v0)
+    start = entry_of(vessel, channel.link.plug, finest_time(channel), tolerance)
+    end = exit_of(vessel)
+    peclet = peclet_number(v0, part.radius, channel.D)
     link = Link(
-        peclet=peclet_number(v0, part.radius, channel.D),
-        plug=before.plug,
-        length=None,
-        source=Disc(beta=0.0 if before.plug else 1.0),
-        probe=Flux(),
-        angle=0.0,
-        start=AxialProfile(0.0, length * 2.0 ** math.floor(math.log2(blur)), True),
-        end=AxialProfile(length, 0.0, False),
+        peclet, channel.link.plug, None, start.across, end.across, 0.0, start.along, end.along
     )
-    return Path(link, part.radius, channel.D, v0 / part.radius)
+    return Path(link, part.radius, channel.D, end.size)
 
 
 def as_experiment(part: Path, like: Experiment) -> Experiment:

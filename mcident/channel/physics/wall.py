@@ -24,13 +24,13 @@ class Exchange:
     decay: float
 
     @staticmethod
-    def of(experiment: Experiment, clock: float) -> "Exchange | None":
-        """For a unit of time of `clock` seconds; None for an inert wall."""
+    def of(experiment: Experiment, clock: float, radius: float) -> "Exchange | None":
+        """Return the rates in a tube of this radius, per `clock` seconds; None if it is inert."""
         wall = experiment.wall
         channel = experiment.channel
         if wall.inert:
             return None
-        leak = (wall.loss or 0.0) / channel.radius
+        leak = (wall.loss or 0.0) / radius
         desorption = wall.desorption or 1 / clock
         return Exchange(
             wall.retention or 0.0, desorption * clock, leak * clock, channel.decay * clock

@@ -57,7 +57,7 @@ class Tube:
         flow = pace * modes.radial.flow[modes.order] / self.radius
         extra = (0, int(modes.walled))
         self.flow = np.pad(flow, ((0, 0), extra, extra))
-        wall = Exchange.of(experiment, 1.0)
+        wall = Exchange.of(experiment, 1.0, self.radius)
         self.wall = wall.matrix(modes.radial.edge[modes.order]) if wall else 0 * self.flow
         self._rates = -self.by_diffusion.real.min(), -self.by_flow.min()
         self._resting = experiment.channel.decay - np.trace(self.wall, axis1=1, axis2=2).min()

@@ -28,7 +28,8 @@ def _passes_quickly(experiment: Experiment) -> bool:
     release = experiment.first_release
     lasting = release.rate or release.duration or release.inlet or experiment.pulse_count > 1
     slow_sensor = any(r.lag or r.binding or r.saturation is not None for r in experiment.receivers)
-    held = experiment.parts or experiment.artefacts or not experiment.channel.steady
+    mixing = experiment.parts or experiment.tubes
+    held = mixing or experiment.artefacts or not experiment.channel.steady
     return not (lasting or slow_sensor or held or experiment.frees(Role.SHAPE))
 
 

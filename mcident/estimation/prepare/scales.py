@@ -1,17 +1,33 @@
 """The sizes by which the registry measures a parameter, from the rig and the data's outline."""
 
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from mcident._types import Array
 from mcident.estimation.prepare.features import Features, Outline
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import ANY, Role, Scales, kind_for, split_name
+from mcident.experiment.receiver import Receiver
 from mcident.experiment.release import Release
 
 # The front travels at the centre-line speed, and reaches half its height this much later.
 _HALF_HEIGHT_DELAY = 1.2
 # An unknown place is first put this many of the rig's narrow lengths from the other end.
 _UNKNOWN_DISTANCE = 10
+
+
+class _Geometry(NamedTuple):
+    """The fields of `Scales` that follow from where things are in the rig."""
+
+    radius: float
+    outermost: float
+    furthest: float
+    vessel_length: float
+    place: float
+    other_end: float | None
+    room: tuple[float, float]
+    distance: float
 
 
 def _places(experiment: Experiment, release: Release, narrow: float) -> dict[str, float]:
@@ -30,6 +46,65 @@ def _places(experiment: Experiment, release: Release, narrow: float) -> dict[str
     return {release.name: start, **receivers}
 
 
+def _in_a_single_tube(
+    experiment: Experiment, owner: str, release: Release, receiver: Receiver, narrow: float
+) -> _Geometry:
+    channel = experiment.channel
+    places = _places(experiment, release, narrow)
+    other_end = release.z or 0.0
+    half_width = next((r.window / 2 for r in experiment.receivers if r.name == owner), 0.0)
+    if owner == release.name:
+        other_end = min((r.z for r in experiment.receivers if r.z is not None), default=0.0)
+        half_width = experiment.width_of(release) / 2
+    radii = [site.r or 0.0 for site in experiment.sites]
+    return _Geometry(
+        radius=channel.radius,
+        outermost=0.0 if owner else max(radii),
+        furthest=0.0,
+        vessel_length=0.0,
+        place=places.get(owner, 0.0),
+        other_end=other_end,
+        room=(half_width, channel.length - half_width) if channel.length else ANY,
+        distance=max(abs(places[receiver.name] - places[release.name]), narrow),
+    )
+
+
+def _room_in_its_vessel(experiment: Experiment, site: Release | Receiver) -> tuple[float, float]:
+    """Return the range of a site's z. A release must not reach beyond its vessel's outlet."""
+    vessel = experiment.network[site.tube]
+    if f"{vessel.name}.length" in experiment.fit.free:
+        return 0.0, math.inf
+    clearance = experiment.width_of(site) / 2 if isinstance(site, Release) else 0.0
+    clearance = min(clearance, 0.9 * vessel.length)
+    return (clearance, vessel.length) if vessel.backward else (0.0, vessel.length - clearance)
+
+
+def _in_a_network(
+    experiment: Experiment, owner: str, receiver: Receiver, narrow: float
+) -> _Geometry:
+    """An unknown place is first put in the middle of its tube."""
+    network = experiment.network
+    unplaced = (site for site in experiment.sites if site.z is None)
+    rough = experiment.with_values({f"{s.name}.z": network[s.tube].length / 2 for s in unplaced})
+    sites = {site.name: site for site in rough.sites}
+    route = rough.typical_route(next(r for r in rough.receivers if r.name == receiver.name))
+    geometry = _Geometry(route.radius, 0.0, 0.0, 0.0, 0.0, None, ANY, max(route.distance, narrow))
+    if site := sites.get(owner):
+        room = _room_in_its_vessel(experiment, site)
+        radius = network[site.tube].radius or route.radius
+        return geometry._replace(radius=radius, place=site.z or 0.0, room=room)
+    if any(tube.name == owner for tube in experiment.tubes):
+        inside = [site for site in experiment.sites if site.tube == owner]
+        fixed = [site for site in inside if site.parameter("z") not in experiment.fit.free]
+        return geometry._replace(
+            radius=network[owner].radius or route.radius,
+            outermost=max((site.r or 0.0 for site in inside), default=0.0),
+            furthest=max((site.z or 0.0 for site in fixed), default=0.0),
+            vessel_length=network[owner].length,
+        )
+    return geometry
+
+
 def _sign(bounds: tuple[float, float], seen: float) -> float:
     """That of a gain: as the data show it, unless bounds decide."""
     if bounds[0] >= 0:
@@ -44,41 +119,30 @@ def scales_for(
     channel = experiment.channel
     owner = split_name(name)[0]
     release = experiment.release_named(owner) or experiment.first_release
-    widths = {r.name: r.window for r in experiment.receivers}
-    widths[release.name] = experiment.width_of(release)
-    narrow = max(*widths.values(), channel.radius / 10) / 2
-    places = _places(experiment, release, narrow)
+    widths = [receiver.window for receiver in experiment.receivers]
+    narrow = max(*widths, experiment.width_of(release), channel.radius / 10) / 2
     clearest = max(seen, key=lambda receiver: seen[receiver].clarity)
+    receiver = next(one for one in experiment.receivers if one.name == clearest)
+    if experiment.tubes:
+        geometry = _in_a_network(experiment, owner, receiver, narrow)
+    else:
+        geometry = _in_a_single_tube(experiment, owner, release, receiver, narrow)
     own = seen.get(owner.removesuffix(".binding"), seen[clearest])
     pulse = seen[clearest].outline
-    distance = max(abs(places[clearest] - places[release.name]), narrow)
     age = max(pulse.onset - release.time, pulse.width / 10)
     if release.parameter("time") in experiment.fit.free:
         age = 2 * pulse.width
     speed = channel.v0
     if not speed or "v0" in experiment.fit.free:
-        speed = _HALF_HEIGHT_DELAY * distance / age
-    other_end = release.z or 0.0
-    if owner == release.name:
-        other_end = min((r.z for r in experiment.receivers if r.z is not None), default=0.0)
-    radii = [one.r or 0.0 for one in experiment.releases] + [
-        r.r or 0.0 for r in experiment.receivers
-    ]
-    half_width = widths.get(owner, 0.0) / 2
+        speed = _HALF_HEIGHT_DELAY * geometry.distance / age
     species = [one.name for one in experiment.species]
     return Scales(
         hint=None if kind_for(name).role is Role.HEIGHT else experiment.get(name),
-        part=any(part.name == owner for part in experiment.parts),
+        part=owner in [p.name for p in experiment.parts] + [t.name for t in experiment.tubes],
         order=species.index(owner) - (len(species) - 1) / 2 if owner in species else 0.0,
         species=len(species),
-        radius=channel.radius,
-        outermost=0.0 if owner else max(radii),
         flow=speed * channel.mean_area,
         narrow=narrow,
-        place=places.get(owner, 0.0),
-        other_end=other_end,
-        room=(half_width, channel.length - half_width) if channel.length else ANY,
-        distance=distance,
         speed=speed,
         age=age,
         onset=pulse.onset,
@@ -90,6 +154,7 @@ def scales_for(
         counts=experiment.noise.law.independent_counts,
         span=span,
         symbols=len(release.train),
+        **geometry._asdict(),
     )
 
 

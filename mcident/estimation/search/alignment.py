@@ -72,14 +72,16 @@ class Aligner:
         self.data = objective.data
         self.variables = objective.variables
         self.sought = {variable.parameter for variable in self.variables if variable.sought}
-        first = self.data.experiments[0].first_release
+        experiment = self.data.experiments[0]
+        first = experiment.first_release
         self.time_is_free = first.parameter("time") in self.sought
         self.pace = faster(self.sought)
         positions = with_role(sorted(self.sought), Role.POSITION)
         if self.pace:
             self.pace |= dict.fromkeys(with_role(self.sought, Role.DIFFUSION), 1.0)
-        elif positions and not self.time_is_free and len(self.data.experiments[0].releases) == 1:
-            self.pace = {positions[0]: -further(self.data.experiments[0], positions[0])}
+            self.pace |= {name: 1.0 for name in self.sought if name.endswith(".flow_rate")}
+        elif positions and not (self.time_is_free or experiment.tubes or experiment.releases[1:]):
+            self.pace = {positions[0]: -further(experiment, positions[0])}
 
     def _outline(self, experiment: Experiment, trace: Trace) -> Outline:
         """Of the model, in times since the first release."""
@@ -156,6 +158,10 @@ class Aligner:
                 x[k] = np.mean(found)
         return x
 
+    def laid_over(self, x: Array) -> Array:
+        """Return the point with its first pulse stretched, shifted and scaled on to the data's."""
+        return self.scaled(self._stretched(self.objective.clipped(x)))
+
     def remaining_cost(self, x: Array) -> float:
         """What a small further alignment would leave."""
         objective = self.objective
@@ -182,7 +188,7 @@ class Aligner:
     def __call__(self, x: Array) -> Candidate:
         """The aligned point, and the cost that a small further alignment would leave."""
         x = self.objective.clipped(x)
-        points = [self.scaled(self._stretched(x))]
+        points = [self.laid_over(x)]
         if has_times_to_find(self.data.experiments[0], self.sought):
             # The first pulse may be any release's, so the flow is also tried as it was.
             points += [placed_in_time(self.objective, one, self.sought) for one in (points[0], x)]

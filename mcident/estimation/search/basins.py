@@ -15,6 +15,7 @@ _SAME_BASIN = 0.15  # minima closer than this in every coordinate are one
 _FIRST_STEPS = 4  # after which a descent is judged
 _STEPS = 25
 _MAX_CONTENDERS = 4
+_MISSED_AREA = 0.03  # the share of a signal's area that counts as one deviation of its running sum
 _RIDGE = 2.0  # in chi-square, between two minima that are apart
 
 
@@ -43,26 +44,34 @@ def are_apart(
     return all(np.abs(separation(variables, x, other)).max() > distance for other in others)
 
 
+def running_misses(objective: Objective, standardised: Array) -> Array:
+    """Return each trace's running sums of these columns of residuals, or of their derivatives."""
+    sd = objective.sd
+    sums = standardised.copy()
+    for trace in objective.data.traces:
+        own = sd[trace.span]
+        area = np.abs(objective.target[trace.span] - trace.features.offset).sum()
+        # A receiver counts by the share of its area that is missed, down to its noise.
+        scale = np.linalg.norm(own) + _MISSED_AREA * area
+        sums[trace.span] = np.cumsum(sums[trace.span] * own[:, None], axis=0) / scale
+    return sums
+
+
 def cumulative(
     objective: Objective, active: Array | None = None
 ) -> Callable[[Array], tuple[Array, Array]]:
     """Residuals of each trace's running sum, which draw a pulse from further than its own width."""
-    sd = objective.sd
-    above = np.abs(
-        objective.target
-        - np.concatenate([np.full(len(t.rows), t.features.offset) for t in objective.data.traces])
-    )
 
     def linearise(x: Array) -> tuple[Array, Array]:
-        both = np.column_stack(objective.linearise(x, active))
-        for trace in objective.data.traces:
-            own = sd[trace.span]
-            # A receiver counts by the share of its area that is missed, down to its noise.
-            scale = np.linalg.norm(own) + 0.03 * above[trace.span].sum()
-            both[trace.span] = np.cumsum(both[trace.span] * own[:, None], axis=0) / scale
+        both = running_misses(objective, np.column_stack(objective.linearise(x, active)))
         return both[:, 0], both[:, 1:]
 
     return linearise
+
+
+def drawn_in(objective: Objective, x: Array, steps: int, active: Array | None = None) -> Array:
+    """Return the point after a short descent on the running sums, which pulls pulses together."""
+    return descend(objective, x, steps, 0.0, active, cumulative(objective, active), 0.05).x
 
 
 class Basins:

@@ -16,7 +16,7 @@ from mcident.estimation.prepare.features import describe
 from mcident.estimation.prepare.variables import direction, having, moved_to
 from mcident.estimation.search.alignment import Aligner, Candidate, faster
 from mcident.estimation.search.atlas import ANGLES, Atlas
-from mcident.estimation.search.basins import Basins, cheapest, cumulative
+from mcident.estimation.search.basins import Basins, cheapest, drawn_in
 from mcident.estimation.search.matching import Match, Matcher, Range, Sighting, sighting
 from mcident.estimation.search.taylor import typical_D
 from mcident.experiment.experiment import Experiment
@@ -46,6 +46,7 @@ def can_locate(experiment: Experiment, sought: set[str]) -> bool:
     return (
         pulses
         and flowing
+        and not experiment.tubes
         and bool(with_role(placed, Role.RADIAL, Role.ANGLE))
         and own >= set(placed)
     )
@@ -162,8 +163,7 @@ class Locator:
         if len(names) == 1 and having(self._variables, Role.GAIN).any():
             gains = having(self._variables, Role.GAIN)
             x = np.where(gains, Aligner(objective).scaled(x), x)
-        active = self._active(names)
-        return descend(objective, x, 5, 0.0, active, cumulative(objective, active), relative=0.05).x
+        return drawn_in(objective, x, 5, self._active(names))
 
     def _one(self, guess: Array, name: str) -> None:
         matches = self._matches(guess, name, ())

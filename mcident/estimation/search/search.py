@@ -13,10 +13,12 @@ from mcident.estimation.prepare.variables import Variable, direction, moved_to
 from mcident.estimation.search.alignment import Candidate, faster
 from mcident.estimation.search.basins import Basins, cheapest, is_as_good, is_promising
 from mcident.estimation.search.guess import first_guess
+from mcident.estimation.search.networks import search_network
 from mcident.estimation.search.places import Atlases, Locator, can_locate
 from mcident.estimation.search.sweeps import Sweeps
 from mcident.estimation.search.taylor import OtherRoot, alpha_of, other_root
 from mcident.estimation.search.timing import has_times_to_find, placed_in_time
+from mcident.estimation.search.tubes import Placements, place_releases
 from mcident.estimation.search.twins import twins
 from mcident.experiment.parameters import Role, kind_for, with_role
 
@@ -35,12 +37,14 @@ class Found:
     """`starts` are the minima that may be the best, the most promising first.
 
     `variables` have the limits that the search has narrowed, and `model` is the one that it used.
+    If a release's tube is free, `placements` says in which tubes it may be.
     """
 
     starts: list[Array]
     variables: list[Variable]
     other_roots: list[OtherRoot]
     model: Model
+    placements: Placements | None = None
 
 
 def _from_shapes(sweeps: Sweeps, basins: Basins) -> None:
@@ -112,13 +116,23 @@ def _is_located(basins: Basins) -> bool:
 
 
 def search(objective: Objective, atlases: Atlases) -> Found:
-    """Point releases are sought in an atlas, and all else by trying shapes."""
+    """Point releases are sought in an atlas, networks by scattered trials, and all else by shapes."""
+    placements = None
+    if objective.data.experiments[0].fit.free_tubes:
+        placements = place_releases(objective)
+        objective = placements.best.objective
     basins = Basins(objective)
     sweeps = Sweeps(objective)
     guess, hinted = first_guess(objective.data, objective.variables)
     if can_locate(objective.data.experiments[0], sweeps.sought):
         Locator(basins, atlases).run(guess)
-    if _is_located(basins):
+    if placements:
+        basins.settled(placements.best.x)
+    if placements and basins.explained:
+        sweeps.limit(basins.best.x)
+    elif objective.data.experiments[0].tubes:
+        search_network(basins, sweeps, guess, hinted)
+    elif _is_located(basins):
         sweeps.limit(basins.best.x)
     else:
         if hinted is not None:
@@ -137,6 +151,5 @@ def search(objective: Objective, atlases: Atlases) -> Found:
     _from_other_times(sweeps, basins)
     _from_twins(basins, sweeps.sought)
     roots = [other_root(basins, name) for name in with_role(sorted(sweeps.sought), Role.DIFFUSION)]
-    return Found(
-        basins.contenders(), objective.variables, list(filter(None, roots)), objective.model
-    )
+    other_roots = list(filter(None, roots))
+    return Found(basins.contenders(), objective.variables, other_roots, objective.model, placements)

@@ -123,9 +123,9 @@ class Sweeps:
 
     def places(self, best: Candidate) -> Candidate:
         """A coarse grid over the cross-section, for each owner whose place in it is sought."""
-        radius = self.objective.data.experiments[0].channel.radius
         names = with_role(sorted(self.sought), Role.RADIAL, Role.ANGLE)
         for owner in dict.fromkeys(split_name(name)[0] for name in names):
+            radius = self.objective.data.scales(f"{owner}.r", 0).radius
             grid = itertools.product(RADII, _ANGLES)
             places = ({f"{owner}.r": r * radius, f"{owner}.phi": phi} for r, phi in grid)
             best = self._best((moved_to(self.variables, best.x, place) for place in places), best)

@@ -45,11 +45,13 @@ class LinkScales(NamedTuple):
 
 
 def link_scales(experiment: Experiment) -> LinkScales:
-    start = experiment.first_release.z or 0.0
-    distance = min(abs((receiver.z or 0.0) - start) for receiver in experiment.receivers)
-    channel = experiment.channel
-    speed = experiment["v0"] * channel.mean_ratio
-    return LinkScales(speed, channel.radius, max(distance, channel.radius / 10))
+    release = experiment.first_release
+    routes = [experiment.route(release, receiver) for receiver in experiment.receivers]
+    distance, radius = min(filter(None, routes), default=None) or experiment.typical_route(
+        experiment.receivers[0]
+    )
+    speed = experiment["v0"] * experiment.channel.mean_ratio
+    return LinkScales(speed, radius, max(distance, radius / 10))
 
 
 def typical_D(experiment: Experiment) -> float:
@@ -69,6 +71,7 @@ def _mirrored(objective: Objective, x: Array, indices: list[int]) -> Array | Non
         link = link_scales(experiment)
         if not link.speed or experiment.channel.profile == "plug":
             return None
+        # In a network this is only near the other root, and a descent does the rest.
         twin[k] = math.log((link.speed * link.radius) ** 2 / 48) - x[k]
         if math.exp(min(x[k], twin[k])) < _MIXED * link.mixing_D:
             return None

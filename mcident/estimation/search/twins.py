@@ -23,7 +23,7 @@ def twins(
         if (name := release.parameter("time")) in sought and len(release.slots()) > 1:
             for symbols in _SLIPS:
                 yield {name: release.time + symbols * (release.symbol_interval or 0.0)}
-        if (name := release.parameter("z")) in sought and diffusive:
+        if (name := release.parameter("z")) in sought and diffusive and not experiment.tubes:
             yield {name: 2 * (clearest.z or 0.0) - (release.z or 0.0)}
     for receiver in experiment.receivers:
         if (name := receiver.parameter("phi")) in sought:

@@ -26,12 +26,12 @@ def _name(document: dict[str, Any], path: tuple[Any, ...]) -> str | None:
     """Of the parameter at this place in the file."""
     if path[0] == "channel" and path[1] in FLUID_UNITS:
         return str(path[1])
-    if path[-1] not in KINDS or path == ("channel", "length"):
+    if path[-1] not in KINDS or path in (("channel", "length"), ("channel", "flow_rate")):
         return None
     if path[0] in _OWNERS and len(path) == 2:
         owner = document[path[0]].get("name")
         return f"{owner}.{path[1]}" if owner else str(_OWNERS[path[0]] + path[1])
-    if path[0] in ("releases", "receivers", "species", "parts"):
+    if path[0] in ("releases", "receivers", "species", "parts", "tubes"):
         owner = document[path[0]][path[1]].get("name")
         return ".".join([str(owner), *map(str, path[2:])])
     return None
