@@ -58,6 +58,7 @@ LEVELS = {
     "vessel-misfit": NOTE,
     "viscosity-assumed": NOTE,
     "volume-differs": NOTE,
+    "which-tube": ALARM,
 }
 
 

@@ -14,6 +14,7 @@ from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.estimation.assess.classical import relative_residuals
 from mcident.estimation.assess.summary import Wishes, assess, curves_of
+from mcident.estimation.assess.tubes import with_tubes
 from mcident.estimation.likelihood.covariance import predicted_covariance
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
@@ -34,12 +35,14 @@ from mcident.estimation.prepare.variables import (
 )
 from mcident.estimation.refine.lmfit_run import identifier
 from mcident.estimation.refine.optimum import Optimum, refine
+from mcident.estimation.refine.tubes import refine_in_tubes
 from mcident.estimation.result import Curve, FitResult
 from mcident.estimation.search.alignment import Aligner
 from mcident.estimation.search.basins import is_as_good
 from mcident.estimation.search.places import Atlases
 from mcident.estimation.search.rough import ROUGH_TOLERANCE, flow_clock, rough_objective, simplified
 from mcident.estimation.search.search import Found, search
+from mcident.estimation.search.tubes import Placements, first_tubes, in_tubes
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording
 from mcident.io.inputs import Trial, gather
@@ -70,7 +73,8 @@ class Problem:
         self, trials: Sequence[Trial], screen: bool = True, memory: Memory | None = None
     ) -> None:
         self.trials = trials
-        self.data = observe(trials, screen)
+        self.data = in_tubes(observe(trials, screen), first_tubes(trials[0].experiment))
+        self._placements: Placements | None = None
         self.variables = variables_for(self.data)
         self._memory = memory or Memory([variable.parameter for variable in self.variables])
 
@@ -121,17 +125,27 @@ class Problem:
 
     def rough_values(self) -> dict[str, Any]:
         """The search's best, as a start for other estimators."""
-        return self.values(self.found.starts[0])
+        found = self.found
+        tubes = found.placements.best.tubes if found.placements else {}
+        values = values_at(found.variables, found.starts[0], 0)
+        return values | {f"{release}.tube": tube for release, tube in tubes.items()}
 
     def optimum(self, quick: bool = False) -> Optimum:
         """The best fit. If `quick`, the model is only as exact as noise and misfit ask for."""
-        return refine(self.data, self.found, quick)
+        if not self.found.placements:
+            return refine(self.data, self.found, quick)
+        optimum, self._placements = refine_in_tubes(self.data, self.found, quick)
+        return optimum
 
     def result(
         self, experiment: Experiment, optimum: Optimum, wishes: Wishes
     ) -> tuple[FitResult, Optimum]:
         """With intervals and verdicts, and the optimum, which a profile may have improved."""
-        return assess(experiment, self.trials, self.data, self.found.other_roots, optimum, wishes)
+        roots = self.found.other_roots
+        result, optimum = assess(experiment, self.trials, self.data, roots, optimum, wishes)
+        if self._placements:
+            result = with_tubes(result, self._placements, float(optimum.spread.inflation.max()))
+        return result, optimum
 
     def curves(self, optimum: Optimum) -> tuple[Curve, ...]:
         return tuple(curves_of(self.trials, self.data, optimum))

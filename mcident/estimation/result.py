@@ -156,6 +156,20 @@ class SourceMap:
 
 
 @dataclass(frozen=True)
+class Place:
+    """Where a release would be in one tube of a network.
+
+    `probability` is that of this tube. `z` and its 95% `interval` are in metres, and hold if the
+    release is in this tube. The fit's other values are those for the tube that is `fitted`.
+    """
+
+    probability: float
+    z: float
+    interval: tuple[float, float]
+    fitted: bool = False
+
+
+@dataclass(frozen=True)
 class Later:
     """The parts of a result that are worked out when they are first asked for."""
 
@@ -196,6 +210,9 @@ class FitResult(Displayed, Tabular):
         The p-value of each test of the residuals.
     failed_tests : tuple of str
         The names of the tests that failed.
+    places : mapping of str to mapping
+        For each release whose tube is free, the tubes that it may be in, the likeliest first. Each
+        has its `probability`, and the `z` along it with its 95% `interval`, in metres.
     """
 
     parameters: Mapping[str, Estimate]
@@ -210,7 +227,16 @@ class FitResult(Displayed, Tabular):
     version: str = __version__
     tests: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     failed_tests: tuple[str, ...] = field(default=(), kw_only=True)
+    places: Mapping[str, Mapping[str, Place]] = field(default_factory=dict, kw_only=True)
     _later: Later = field(default=Later(), kw_only=True)
+
+    @property
+    def tubes(self) -> dict[str, dict[str, float]]:
+        """For each release whose tube is free, the probability of each tube that it may be in."""
+        return {
+            release: {tube: place.probability for tube, place in places.items()}
+            for release, places in self.places.items()
+        }
 
     @cached_property
     def lmfit(self) -> Any:
@@ -293,6 +319,8 @@ class FitResult(Displayed, Tabular):
                 values[name] = (
                     (*values.get(name, ()), estimate.best) if is_heights(name) else estimate.best
                 )
+        for release, places in self.places.items():
+            values[f"{release}.tube"] = next(t for t, place in places.items() if place.fitted)
         return self.experiment.with_tables(recordings=()).with_values(values)
 
     def _document(self, curves: bool) -> dict[str, Any]:
@@ -309,6 +337,11 @@ class FitResult(Displayed, Tabular):
             "solver_error": self.solver_error,
             "tests": self.tests,
             "failed_tests": self.failed_tests,
+            "tubes": self.tubes,
+            "places": {
+                release: {tube: asdict(place) for tube, place in places.items()}
+                for release, places in self.places.items()
+            },
             "unseen": [asdict(notice) for notice in self.unseen],
             "recordings": [asdict(source) for source in self.recordings],
             "experiment": to_document(self.experiment),
@@ -353,6 +386,13 @@ def _curve(stored: dict[str, Any]) -> Curve:
     arrays = {key: np.array(stored[key], dtype=float) for key in ("time", "data", "model")}
     spikes = np.array(stored.get("spikes", ()), dtype=float).reshape(-1, 2)
     return Curve(**{**stored, **arrays, "spikes": spikes})
+
+
+def _places(stored: dict[str, Any]) -> dict[str, Place]:
+    return {
+        tube: Place(**{**place, "interval": tuple(place["interval"])})
+        for tube, place in stored.items()
+    }
 
 
 def _source_map(stored: dict[str, Any]) -> SourceMap:
@@ -404,5 +444,6 @@ def load_result(path: PathLike) -> FitResult:
             version=stored["version"],
             tests=tests,
             failed_tests=tuple(stored.get("failed_tests", failed)),
+            places={name: _places(own) for name, own in stored.get("places", {}).items()},
             _later=Later(maps=partial(dict, maps), unseen=partial(tuple, unseen)),
         )

@@ -132,7 +132,11 @@ def with_tubes(result: FitResult, placements: Placements, inflation: float) -> F
         own = {one.placement.tubes[name]: one for one in reversed(weighed)}
         shares = special.softmax([one.evidence for one in own.values()])
         ranked = sorted(zip(own, shares.tolist(), strict=True), key=lambda pair: -pair[1])
-        probabilities = {tube: share for tube, share in ranked if share >= _NEGLIGIBLE}
+        probabilities = {
+            tube: share
+            for tube, share in ranked
+            if share >= _NEGLIGIBLE or tube == best.tubes[name]
+        }
         places[name] = {}
         for tube, share in probabilities.items():
             placement = own[tube].placement
