@@ -15,12 +15,12 @@ class _OptionalCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(OSError):
-            return super().load_overload(sig, target_context)
+            return super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):
-            super().save_overload(sig, data)
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
 
 
 def compiled(**options: Any) -> Callable[[_Function], _Function]:
@@ -29,7 +29,8 @@ def compiled(**options: Any) -> Callable[[_Function], _Function]:
     def decorate(function: _Function) -> Any:
         dispatcher: Any = njit(error_model="numpy", **options)(function)
         with suppress(RuntimeError):  # a read-only install, and no home folder
-            dispatcher._cache = _OptionalCache(function)  # as `cache=True` sets numba's own
+            # `cache=True` sets numba's own cache in the same place.
+            dispatcher._cache = _OptionalCache(function)  # type: ignore[no-untyped-call]
         return dispatcher
 
     return decorate

@@ -169,9 +169,9 @@ class Model:
         receiver = experiment.receivers[index]
         until = _rounded_up(until + receiver.smoothing)
         if experiment.tubes:
-            pulse = self._network.pulse(experiment, release, index, D, until)
-            pulse = self._after(pulse, sensor_units(receiver), until)
-            return replace(pulse, duration=release.duration) if release.duration else pulse
+            arriving = self._network.pulse(experiment, release, index, D, until)
+            sensed = self._after(arriving, sensor_units(receiver), until)
+            return replace(sensed, duration=release.duration) if release.duration else sensed
         path = path_of(experiment, release, receiver, D)
         units = part_units(experiment, path, self.tolerance) if experiment.parts else ()
         units += sensor_units(receiver)

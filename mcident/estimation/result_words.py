@@ -19,7 +19,7 @@ _MOST_QUOTED = 12
 # These scale or shift the readings, and say nothing about the tube or the particles.
 _NUISANCES = (Role.GAIN, Role.BASELINE, Role.HEIGHT)
 # These alarms concern single parameters, which get no value. The other values still hold.
-_ABOUT_MISSING_VALUES = ("not-identifiable", "second-solution")
+_ABOUT_MISSING_VALUES = ("not-identifiable", "second-solution", "which-tube")
 
 # By the last part of a parameter's name. A name that explains itself is left out.
 _MEANINGS = {

@@ -133,6 +133,7 @@ def _move_first_flow(channel: Document, first: Document, free: Collection[str]) 
             f'"{name}.flow_rate"'
         )
     stated = [key for key in ("v0", "mean_velocity", "flow_rate", "pressure") if channel.get(key)]
+    is_a_flow_rate = "flow_rate" in (*stated, channel.get("flow_given_as"))
     if first.get("flow_rate") is not None:
         if stated:
             raise ValueError(
@@ -140,12 +141,11 @@ def _move_first_flow(channel: Document, first: Document, free: Collection[str]) 
                 "remove one of them"
             )
         channel["flow_rate"] = first.pop("flow_rate")
-    elif first.get("kind") == "tank" and stated and "flow_rate" not in stated:
-        if channel.get("flow_given_as") != "flow_rate" and "v0" not in free:
-            raise ValueError(
-                f"channel.{stated[0]}: the first of the tubes, '{name}', is a tank, which has no "
-                "speed; give channel.flow_rate, or list a tube first"
-            )
+    elif first.get("kind") == "tank" and stated and not is_a_flow_rate and "v0" not in free:
+        raise ValueError(
+            f"channel.{stated[0]}: the first of the tubes, '{name}', is a tank, which has no "
+            "speed; give channel.flow_rate, or list a tube first"
+        )
     first.pop("pumped", None)
 
 

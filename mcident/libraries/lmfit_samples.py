@@ -27,7 +27,8 @@ class _MissingReadingError(InputError, ValueError):
 
 def _own_weights(weights: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     """Return the user's weights, one for each reading."""
-    given = np.ma.filled(np.ma.asarray(1.0 if weights is None else weights, dtype=float), 0.0)
+    stated = 1.0 if weights is None else weights
+    given: Array = np.ma.filled(np.ma.asarray(stated, dtype=float), 0.0)
     if given.shape == shape[:1]:
         given = given.reshape(-1, *[1] * (len(shape) - 1))
     try:
@@ -68,7 +69,7 @@ class Samples:
     ) -> "Samples":
         """Check and combine the arguments of `fit` or `guess`."""
         times = in_unit(t, "s")
-        masked = np.ma.asarray(data, dtype=float)
+        masked: np.ma.MaskedArray[Any, Any] = np.ma.asarray(data, dtype=float)
         receivers = experiment.receivers
         if masked.size != times.size * len(receivers) or masked.shape[:1] != times.shape:
             raise InputError(f"data: give one row for each time, and {len(receivers)} column(s)")

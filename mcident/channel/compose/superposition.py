@@ -114,7 +114,7 @@ def _window(first: float, last: float, steps: int, depth: float) -> Window:
 
 
 def _joined(fine: _Piece, coarse: _Piece) -> _Piece:
-    """Return the fine piece, which fades into the coarse one over its last quarter, and the rest."""
+    """Return the fine piece, whose last quarter fades into the coarse one, and the rest."""
     quarter = slice(3 * len(fine.ages) // 4, None)
     ages = fine.ages[quarter]
     near = slice(
@@ -134,7 +134,7 @@ def _joined(fine: _Piece, coarse: _Piece) -> _Piece:
 def _resolved(
     graph: SignalFlow, responses: Sequence[Response], first: float, last: float, tolerance: float
 ) -> tuple[list[_Piece], Array]:
-    """Return ever finer pieces, and the error that is left at each output as a share of its peak."""
+    """Return ever finer pieces, and the error left at each output as a share of its peak."""
     depth = depth_for(tolerance)
     steps = 2 ** round(math.log2(_STEPS * (1e-3 / tolerance) ** (1 / 3)))
     affordable = min(_MAX_STEPS, _MAX_VALUES // (len(graph.inputs) * len(graph.outputs)))
@@ -192,6 +192,5 @@ def convolved(first: Pulse, second: Pulse, until: float, tolerance: float) -> Pu
     """Return one pulse after the other, without derivatives. This is the simplest graph."""
     series = signal_flow(((0, 1), (1, 2)), (0,), (2,))
     start = first.support[0] + second.support[0]
-    return superposed(series, [Solved(first), Solved(second)], max(until, 1.1 * start), tolerance)[
-        0
-    ]
+    responses = [Solved(first), Solved(second)]
+    return superposed(series, responses, max(until, 1.1 * start), tolerance)[0]

@@ -3,7 +3,7 @@
 Each edge multiplies the signal at its tail by a transfer function, and each node adds up what
 arrives: x = H(s) x + inputs. Without loops, one sweep in topological order solves this. Loops are
 cut at a few nodes, whose signals are carried through the sweep as further unknowns, and a small
-dense system then closes them. The cost is in proportion to the edges, however many routes there are.
+dense system then closes them. The cost goes with the edges, however many routes there are.
 """
 
 import math
@@ -69,7 +69,7 @@ class SignalFlow:
     def _sweep(self) -> list[tuple[int, list[tuple[int, int]]]]:
         """The nodes in topological order, each with the index and the head of its used edges."""
         leaving: dict[int, list[tuple[int, int]]] = {}
-        order: TopologicalSorter[int] = TopologicalSorter({node: () for node in self.outputs})
+        order: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(self.outputs, ()))
         for k in self.used:
             tail, head = self.edges[k]
             leaving.setdefault(tail, []).append((k, head))

@@ -126,7 +126,7 @@ def with_tubes(result: FitResult, placements: Placements, inflation: float) -> F
     every_z = [k for indices in sought.values() for k in indices]
     weighed = [_weighed(one, every_z, inflation) for one in (best, *placements.rivals)]
     parameters = dict(result.parameters)
-    places = {}
+    places: dict[str, dict[str, Place]] = {}
     warnings = []
     for name, (k, *_) in sought.items():
         own = {one.placement.tubes[name]: one for one in reversed(weighed)}

@@ -116,7 +116,7 @@ def _is_located(basins: Basins) -> bool:
 
 
 def search(objective: Objective, atlases: Atlases) -> Found:
-    """Point releases are sought in an atlas, networks by scattered trials, and all else by shapes."""
+    """Seek point releases in an atlas, networks by scattered trials, and all else by shapes."""
     placements = None
     if objective.data.experiments[0].fit.free_tubes:
         placements = place_releases(objective)

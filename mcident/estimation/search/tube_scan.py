@@ -82,7 +82,7 @@ class TubeScan:
         self._onsets = {i: _onsets(self._ages, curves) for i, curves in self._curves.items()}
 
     def _blend(self, trace: Trace, vessel: Vessel, entry: int, shares: Array, ages: Array) -> Array:
-        """Return the signals from these shares of the way through a vessel, shape (places, ages)."""
+        """Return the signals from these shares of the way along a vessel, shape (places, ages)."""
         ends = [entry, len(self._experiment.tubes) + vessel.outlet]
         upstream, downstream = self._curves[trace.receiver][:, ends].T
         later, sooner = self._onsets[trace.receiver][ends]

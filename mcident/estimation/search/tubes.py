@@ -35,7 +35,7 @@ _STEPS = 12
 
 
 class Placement(NamedTuple):
-    """A minimum of the `objective`, whose releases are in the `tubes` that are listed by release."""
+    """A minimum of the `objective`, with the name of each release's tube in `tubes`."""
 
     tubes: Mapping[str, str]
     objective: Objective
@@ -61,12 +61,12 @@ def in_tubes(data: Observations, tubes: Mapping[str, str]) -> Observations:
 
 
 def first_tubes(experiment: Experiment) -> dict[str, str]:
-    """Return a tube for each release that has none yet, from which the sizes of things are taken."""
+    """Return a tube for each release that has none yet, to take first scales from."""
     unplaced = [name for name in experiment.fit.free_tubes if not _tube_of(experiment, name)]
     bores = [vessel for vessel in experiment.network.vessels if vessel.flow_rate and vessel.radius]
     if unplaced and not bores:
         raise ComputationError("a release is sought in tubes, but this network has only tanks")
-    return {name: bores[0].name for name in unplaced}
+    return dict.fromkeys(unplaced, bores[0].name)
 
 
 def _tube_of(experiment: Experiment, name: str) -> str | None:
@@ -166,8 +166,7 @@ class _Placer:
         watched = {receiver.tube for receiver in self._experiment.receivers}
         samples = len(self._now.objective.target)
         found = [(s, one) for s in sightings if s.tube in watched for one in self._descent(s, True)]
-        tried = 0
-        for sighting in (one for one in sightings if one.tube not in watched):
+        for tried, sighting in enumerate(one for one in sightings if one.tube not in watched):
             if found and tried >= _LEAST_DESCENTS:
                 seen_as, lowest = min(found, key=lambda pair: pair[1].cost)
                 bar = lowest.cost if seen_as.tube in watched else max(seen_as.cost, lowest.cost)
@@ -177,7 +176,6 @@ class _Placer:
             if tried == MAX_DESCENTS:
                 self.complete = False
                 break
-            tried += 1
             found += [(sighting, one) for one in self._descent(sighting, False)]
         if not found:
             raise ComputationError(f"{self._name}: the solver can follow it in none of the tubes")
