@@ -1,11 +1,13 @@
 """Where each sender's transmission lies in the recording, and the pulse that the tube gives it.
 
-What is known of a transmission is its pilots, and then the mean of its words. That template is slid
-over what the other senders' templates leave of the readings.
+Each sender is found with a matched filter. Its template is the signal of its pilots, followed by
+that of its mean word. The other senders' templates are first subtracted from the readings, which is
+successive interference cancellation, and the senders take turns until all have settled.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
@@ -13,25 +15,29 @@ from scipy import ndimage, signal
 from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.channel.numerics.pulse import Pulse
-from mcident.detection.evidence import Grid
+from mcident.detection.bins import Bins
 from mcident.detection.fixed.taps import MAX_MEMORY, extent
 from mcident.detection.pilots import TOLERANCE
 from mcident.detection.senders import Sender
 from mcident.experiment.experiment import Experiment
 
-_RISEN = 0.15  # of its peak, at which a pulse has clearly arrived
-_STRETCHES = 1.3 ** np.arange(-3, 4)  # of a pulse in time, as the stated distances may be off
-_HINT_SLOTS = 32  # within which a stated time is taken to hold
-_HINT_SHARE = 0.5  # of the best match anywhere, that one near the stated time must reach
-_ROUNDS = 3
-_BASELINE_SLOTS = 64  # over which the readings' level is taken out
+RISEN = 0.15  # share of its peak at which a pulse has clearly arrived
+HINT_SLOTS = 32  # slots within which a stated time is taken to hold
+_HINT_SHARE = 0.5  # a match near the stated time wins if it has this share of the best score
+_STRETCHES = 1.3 ** np.arange(-3, 4)  # factors on a pulse's ages, since a distance may be wrong
+_REFINEMENTS = 2  # rounds in which each sender is sought again, with every stretch
+_BASELINE_SLOTS = 64  # slots over which the readings' slow changes of level are taken out
+_TEMPLATE_LENGTH = 3  # length of a template's pulse, in multiples of those slots
+_PULSE_TOLERANCE = TOLERANCE / 10
+_LONGEST_TRAVEL = 1e6  # slots
+_THIRDS = np.array([-1, 0, 1]) / 3  # the places in a bin at which a pulse is averaged
 
 
 @dataclass(frozen=True, eq=False)
 class Arrival:
     """A sender, its `start` in seconds, and the pulse at each receiver for a slot of height 1.
 
-    The `pulses` are in readings once they are multiplied by `gains`, and `stretch` times as slow.
+    A receiver reads gain × pulse(age / stretch) / stretch.
     """
 
     sender: Sender
@@ -43,91 +49,108 @@ class Arrival:
     @property
     def onset(self) -> float:
         """The age in seconds at which the first receiver's pulse has clearly risen."""
-        return self.stretch * min(extent(p, self.sender.interval, _RISEN)[0] for p in self.pulses)
+        return self.stretch * min(extent(p, self.sender.interval, RISEN)[0] for p in self.pulses)
+
+    @property
+    def first_onset(self) -> float:
+        """The time in seconds at which the first slot's pulse has clearly risen."""
+        return self.start + self.onset
+
+    @property
+    def rise_time(self) -> float:
+        """The seconds from the onset until the pulse has passed its peak at every receiver."""
+        peaks = (p.knots[np.abs(p.values[:, 0]).argmax()] + p.duration for p in self.pulses)
+        return float(self.stretch * max(peaks) - self.onset)
 
     def sampled(self, ages: Array, step: float) -> Array:
-        """The pulses' means over bins of this step round these ages, shape (receivers, ages)."""
-        inside = (ages[:, None] + step * np.array([-1, 0, 1]) / 3) / self.stretch
+        """Return the pulses' means over bins round these ages, shape (receivers, ages)."""
+        inside = (ages[:, None] + step * _THIRDS) / self.stretch
         means = np.array([pulse(inside)[..., 0].mean(axis=1) for pulse in self.pulses])
         return np.asarray(self.gains[:, None] * means / self.stretch)
 
 
 def modelled(experiment: Experiment, sender: Sender, start: float) -> Arrival:
-    """By the experiment's own values, for this start."""
-    model = Model(TOLERANCE / 10)
+    """Return the arrival that the experiment's own values give a sender with this start."""
+    model = Model(_PULSE_TOLERANCE)
     receivers = range(len(experiment.receivers))
-    until = MAX_MEMORY * sender.interval
     # The fit of the pilots may have moved its release.
     release = experiment.release_named(sender.name) or sender.release
-    pulses = [model.pulse(experiment.steady(), i, until, release) for i in receivers]
-    while not max(pulse.values.max() for pulse in pulses) > 0 and until < 1e6 * sender.interval:
-        until *= 8  # nothing has arrived yet
+    until = MAX_MEMORY * sender.interval
+    while True:
         pulses = [model.pulse(experiment.steady(), i, until, release) for i in receivers]
-    return Arrival(sender, start, pulses, np.array([r.gain for r in experiment.receivers]))
+        arrived = any(pulse.values.max() > 0 for pulse in pulses)
+        if arrived or until >= _LONGEST_TRAVEL * sender.interval:
+            return Arrival(sender, start, pulses, np.array([r.gain for r in experiment.receivers]))
+        until *= 8
 
 
-class _Matcher:
-    """On one receiver's readings, without their slow changes of level."""
+class _Match(NamedTuple):
+    """The matched filter's highest `score`, the `arrival` there, and its `part` of the readings."""
 
-    def __init__(self, grid: Grid, receiver: int, slot: float) -> None:
-        self._grid = grid
+    score: float
+    arrival: Arrival
+    part: Array
+
+
+class _MatchedFilter:
+    """Works on one receiver's `readings`, from which slow changes of level have been removed."""
+
+    def __init__(self, bins: Bins, receiver: int, slot: float) -> None:
+        self._bins = bins
         self._receiver = receiver
-        self._window = math.ceil(_BASELINE_SLOTS * slot / grid.step)
-        values = grid.values[receiver]
-        known = np.flatnonzero(np.isfinite(values))
-        self.readings = self._changes(np.interp(np.arange(grid.size), known, values[known]))
+        self._window = math.ceil(_BASELINE_SLOTS * slot / bins.step)
+        values = bins.values[receiver]
+        read = np.flatnonzero(np.isfinite(values))
+        self.readings = self._high_passed(np.interp(np.arange(bins.size), read, values[read]))
 
-    def _changes(self, values: Array) -> Array:
+    def _high_passed(self, values: Array) -> Array:
         return np.asarray(values - ndimage.uniform_filter1d(values, self._window, mode="nearest"))
 
     def _template(self, arrival: Arrival) -> tuple[Array, float]:
-        """Of unit length, and the seconds by which it begins after the sender's start."""
+        """Return a template of unit norm, and the seconds from the sender's start to its own."""
         sender = arrival.sender
-        step = self._grid.step
-        lead = arrival.onset - self._window * step
-        bins = np.round(np.arange(sender.slots) * sender.interval / step).astype(int)
-        pulse = arrival.sampled(lead + step * np.arange(3 * self._window), step)[self._receiver]
-        template = self._changes(
-            signal.fftconvolve(np.bincount(bins, sender.expected_heights()), pulse)
-        )
-        return template / (np.linalg.norm(template) + 1e-300), lead
+        step = self._bins.step
+        first_age = arrival.onset - self._window * step
+        ages = first_age + step * np.arange(_TEMPLATE_LENGTH * self._window)
+        pulse = arrival.sampled(ages, step)[self._receiver]
+        places = np.round(np.arange(sender.slots) * sender.interval / step).astype(int)
+        train = np.bincount(places, sender.expected_heights())
+        template = self._high_passed(signal.fftconvolve(train, pulse))
+        return template / (np.linalg.norm(template) + 1e-300), first_age
 
-    def best(self, arrival: Arrival, left: Array) -> tuple[float, Arrival, Array]:
-        """How well it matches at best, the arrival there, and its part of the readings."""
-        template, lead = self._template(arrival)
-        scores = signal.correlate(left, template, method="fft")
-        shifts = signal.correlation_lags(len(left), len(template))
-        starts = self._grid.origin + shifts * self._grid.step - lead
-        release = arrival.sender.release
-        near = np.abs(starts - release.time) < _HINT_SLOTS * arrival.sender.interval
-        if release.time and np.max(scores[near], initial=0.0) > _HINT_SHARE * scores.max():
+    def best(self, arrival: Arrival, readings: Array) -> _Match:
+        """Return the best match of a sender in these readings, near its stated time if possible."""
+        template, first_age = self._template(arrival)
+        scores = signal.correlate(readings, template, method="fft")
+        lags = signal.correlation_lags(len(readings), len(template))
+        starts = self._bins.time_of(lags) - first_age
+        stated = arrival.sender.release.time
+        near = np.abs(starts - stated) < HINT_SLOTS * arrival.sender.interval
+        if stated and np.max(scores[near], initial=0.0) > _HINT_SHARE * scores.max():
             scores = np.where(near, scores, 0.0)
         k = int(scores.argmax())
-        placed = np.interp(
-            np.arange(len(left)) - shifts[k], np.arange(len(template)), template, 0, 0
-        )
-        return float(scores[k]), replace(arrival, start=float(starts[k])), scores[k] * placed
+        places = np.arange(len(readings)) - lags[k]
+        placed = np.interp(places, np.arange(len(template)), template, left=0, right=0)
+        found = replace(arrival, start=float(starts[k]))
+        return _Match(float(scores[k]), found, scores[k] * placed)
 
 
-def acquired(grid: Grid, receiver: int, arrivals: list[Arrival]) -> list[Arrival]:
-    """With the starts and stretches that match this receiver's readings best."""
-    matcher = _Matcher(grid, receiver, max(arrival.sender.interval for arrival in arrivals))
-    arrivals = list(arrivals)
-    parts = np.zeros((len(arrivals), grid.size))
-    for turn in range(_ROUNDS):
-        waiting = list(range(len(arrivals)))
-        while waiting:
-            # At first the clearest goes first, so that a faint sender does not take its place.
-            tried = waiting if turn == 0 else waiting[:1]
-            matches = []
-            for i in tried:
-                left = matcher.readings - parts.sum(axis=0) + parts[i]
-                stretches = _STRETCHES if turn else [1.0]
-                matches += [
-                    (*matcher.best(replace(arrivals[i], stretch=s), left), i) for s in stretches
-                ]
-            _, arrival, part, i = max(matches, key=lambda match: match[0])
-            arrivals[i] = arrival
-            parts[i] = part
-            waiting.remove(i)
-    return arrivals
+def acquired(bins: Bins, receiver: int, arrivals: list[Arrival]) -> list[Arrival]:
+    """Return the arrivals with the starts and stretches that match one receiver's readings best."""
+    matched = _MatchedFilter(bins, receiver, max(arrival.sender.interval for arrival in arrivals))
+    found: dict[int, _Match] = {}
+
+    def best(s: int, stretch: float) -> _Match:
+        others = sum(match.part for other, match in found.items() if other != s)
+        return matched.best(replace(arrivals[s], stretch=stretch), matched.readings - others)
+
+    # The clearest sender goes first, so that a faint one does not take its place.
+    senders = range(len(arrivals))
+    while waiting := {s: best(s, 1.0) for s in senders if s not in found}:
+        clearest, match = max(waiting.items(), key=lambda item: item[1].score)
+        found[clearest] = match
+    for _ in range(_REFINEMENTS):
+        for s in senders:
+            matches = [best(s, stretch) for stretch in _STRETCHES]
+            found[s] = max(matches, key=lambda match: match.score)
+    return [found[s].arrival for s in senders]

@@ -1,4 +1,13 @@
-"""The delay of each symbol: a steady drift, and a random walk of the size that is likeliest."""
+"""Timing recovery: by how much each slot comes later than the stated interval says.
+
+The delay d of slot k, in slots, is a steady drift plus a random walk:
+
+    d[k + 1] = d[k] + drift + walk × Normal(0, 1),    drift ~ Normal(0, Clock.drift²)
+
+The readings give each delay a cost with a known gradient and curvature. The most probable delays
+then solve a tridiagonal system, which is the same as a Kalman smoother. The size of the walk is
+chosen from a few by its marginal likelihood. A flow that changes is followed in the same way.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,59 +17,66 @@ from scipy import linalg
 
 from mcident._types import Array
 
-FASTEST_CLOCK = 0.02  # the largest share by which a transmitter's clock is believed to be off
-_ANCHOR = 100.0  # the precision of the first delay, which the pilots have set
+FASTEST_CLOCK = 0.02  # the largest share by which a sender's clock is believed to be off
+_ANCHOR = 100.0  # precision of the first delay, which the pilots have set, in 1 / slots²
+_TOLERATED = 0.2  # slots by which an extrapolated delay may be wrong
 
 
 class Clock(NamedTuple):
-    """What its rate is expected to be off by, and its possible walks, per root of a symbol."""
+    """The prior of the delays: the size of their `drift`, and the possible sizes of their walk."""
 
     drift: float
     walks: tuple[float, ...]
 
 
-# A transmitter that a crystal times, and one that a program's loop does.
-CLOCKS = (Clock(2e-4, (0.003,)), Clock(0.01, (0.003, 0.01, 0.03)))
+STEADY = Clock(2e-4, (0.003,))  # a sender that a crystal times
+FREE = Clock(0.01, (0.003, 0.01, 0.03))  # one that a program's loop times, or a changing flow
 
 
 class Timing(NamedTuple):
-    """`reach` is for how many further symbols it can be extrapolated to a fifth of one."""
+    """Each slot's delay and their drift. They can be extrapolated for `reach` further slots."""
 
     delays: Array
     drift: float
     reach: int
 
+    def extrapolated(self, count: int) -> Array:
+        """Return the delays of this many slots after the last."""
+        return np.asarray(self.delays[-1] + self.drift * np.arange(1, count + 1))
 
-def explained(symbols: Array, slopes: Array) -> Array:
-    """The part of the rows' slopes that the symbols cause, each row's as the others predict it.
 
-    The noise has slopes too, which would lock the clock to the samples instead of the symbols.
+def _most_probable(
+    clock: Clock, walk: float, information: Array, curvature: Array
+) -> tuple[float, Timing]:
+    """Return the log marginal likelihood of one size of the walk, and the delays that it gives.
+
+    The readings' log-likelihood of the delays d is information @ d - curvature @ d² / 2.
     """
-    terms = symbols - symbols.mean(axis=1, keepdims=True)
-    inverse = np.linalg.pinv(terms)
-    leverage = np.minimum(np.einsum("prw,pwr->pr", terms, inverse), 0.9)[..., None]
-    found = (terms @ (inverse @ slopes) - leverage * slopes) / (1 - leverage)
-    return np.asarray(found * np.clip(np.sum(found * slopes) / (np.sum(found**2) + 1e-300), 0, 1))
+    slots = np.arange(float(len(curvature)))
+    stiffness = walk**-2
+    # The precision of the walk about the drift's straight line, in LAPACK's upper banded form.
+    bands = np.array([np.full(len(slots), -stiffness), curvature + 2 * stiffness])
+    bands[1, [0, -1]] -= stiffness
+    bands[1, 0] += _ANCHOR
+    factor = linalg.cholesky_banded(bands)
+    targets = np.column_stack([information, curvature * slots])
+    without_drift, absorbed = linalg.cho_solve_banded((factor, False), targets).T
+    # The walk absorbs part of any drift. The drift follows from the rest (a Schur complement).
+    line = slots - absorbed
+    drift_precision = (curvature * slots) @ line + clock.drift**-2
+    drift = information @ line / drift_precision
+    delays = without_drift + drift * line
+
+    log_posterior_precision = 2 * np.log(factor[1]).sum() + math.log(drift_precision)
+    log_prior_precision = (len(slots) - 1) * math.log(stiffness)
+    log_evidence = (information @ delays + log_prior_precision - log_posterior_precision) / 2
+    reach = min((_TOLERATED / walk) ** 2, _TOLERATED * math.sqrt(drift_precision))
+    return log_evidence, Timing(delays, float(drift), int(reach))
 
 
-def smoothed(clock: Clock, delays: Array, gradient: Array, information: Array) -> Timing:
-    """One Newton step from `delays`, given the slope and the curvature of each row's cost."""
-    index = np.arange(float(len(delays)))
-    found = []
-    pull = information * (delays - delays[0]) - gradient
-    for walk in clock.walks:
-        stiffness = walk**-2
-        bands = np.array([np.full(len(delays), -stiffness), information + 2 * stiffness])
-        bands[1, [0, -1]] += _ANCHOR - stiffness, -stiffness
-        factor = linalg.cholesky_banded(bands)
-        own, along = linalg.cho_solve_banded(
-            (factor, False), np.column_stack([pull, information * index])
-        ).T
-        precision = (information * index) @ (index - along) + clock.drift**-2
-        drift = pull @ (index - along) / precision
-        path = own + drift * (index - along)
-        evidence = pull @ path - 2 * np.log(factor[1]).sum() - math.log(precision)
-        evidence += (len(delays) - 1) * math.log(stiffness)
-        reach = min((0.2 / walk) ** 2, 0.2 * math.sqrt(precision))
-        found.append((evidence, Timing(delays[0] + path, float(drift), int(reach))))
-    return max(found, key=lambda pair: pair[0])[1]
+def smoothed(clock: Clock, delays: Array, gradient: Array, curvature: Array) -> Timing:
+    """Take one Newton step from `delays`, given the gradient and curvature of each one's cost."""
+    information = curvature * (delays - delays[0]) - gradient
+    found = (_most_probable(clock, walk, information, curvature) for walk in clock.walks)
+    _, timing = max(found, key=lambda pair: pair[0])
+    return timing._replace(delays=delays[0] + timing.delays)

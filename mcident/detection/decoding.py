@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mcident.detection.decoder import DETECTORS, Decoder, Detector, require_suitable
-from mcident.detection.evidence import screened
 from mcident.detection.message import Message, judged
 from mcident.detection.pilots import fit_pilots
 from mcident.detection.reliability import PILOTS_NOT_FOUND
+from mcident.detection.screening import screened
 from mcident.detection.senders import Sender, senders_of
 from mcident.detection.sensors import calibrated, free_sensor_values, linearised
 from mcident.displayed import Displayed
@@ -83,12 +83,12 @@ def _messages(
     """Return each sender's message and the warnings. `pilots_found` is about the first sender."""
     messages = {}
     warnings = []
-    decodings = decoder.beliefs(trial)
+    decodings = decoder.adaptive(trial)
     for sender, arrival, decoded in zip(senders, decoder.arrivals, decodings, strict=True):
         # With several senders, the others may have hidden the pilots from their fit.
         if not pilots_found and len(senders) == 1:
             decoded = replace(decoded, faults=(PILOTS_NOT_FOUND,), guessed=1.0)
-        decided = decoded.chances.argmax(axis=1)
+        decided = decoded.probabilities.argmax(axis=1)
         if detector != "adaptive" and pilots_found:
             decided = decoder.fixed(detector, trial)
         messages[sender.name], own = judged(sender, arrival, decoded, decided, trial)

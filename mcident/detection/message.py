@@ -49,7 +49,7 @@ def _symbols_recorded(arrival: Arrival, decoded: Decoded, trial: Trial) -> int:
     """Return how many symbols arrive before the readings end, at the pace of the sender's clock."""
     read = trial.recording.time[np.isfinite(trial.readings).any(axis=1)]
     pace = 1 + float(np.clip(decoded.drift, -FASTEST_CLOCK, FASTEST_CLOCK))
-    return arrival.sender.symbols_within((read[-1] - arrival.start - arrival.onset) / pace)
+    return arrival.sender.symbols_within((read[-1] - arrival.first_onset) / pace)
 
 
 def _unreliable(sender: Sender, doubts: list[str], error_rate: float) -> Notice:
@@ -79,16 +79,16 @@ def judged(
     """
     words = len(sender.words)
     recorded = _symbols_recorded(arrival, decoded, trial)
-    chances = np.full((sender.length, words), 1 / words)
-    chances[:recorded] += (1 - decoded.guessed) * (decoded.chances[:recorded] - 1 / words)
+    probabilities = np.full((sender.length, words), 1 / words)
+    probabilities[:recorded] = decoded.believed[:recorded]
     decided = np.pad(decided, (0, sender.length - len(decided)))
-    confidence = chances[np.arange(sender.length), decided]
+    confidence = probabilities[np.arange(sender.length), decided]
     message = Message(
         message="".join(map(str, decided.tolist())),
         confidence=tuple(confidence.tolist()),
         error_rate=float(np.mean(1 - confidence)) if sender.length else 0.0,
         start=arrival.start,
-        probabilities=tuple(map(tuple, chances.tolist())),
+        probabilities=tuple(map(tuple, probabilities.tolist())),
     )
     warnings = []
     doubts = decoded.doubts if recorded else list(decoded.faults)

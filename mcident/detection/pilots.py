@@ -1,4 +1,4 @@
-"""The channel and the start of the first transmission, from its pilots alone."""
+"""The channel and the start of the first transmission, fitted to its pilots alone."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
-from mcident.detection.evidence import Grid
+from mcident.detection.bins import Bins
 from mcident.detection.senders import Sender
 from mcident.errors import ComputationError
 from mcident.estimation.problem import Problem, descend, simplified
@@ -16,25 +16,27 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, is_heights, with_role
 from mcident.io.inputs import Trial
 
-TOLERANCE = 0.01
-_BINS_IN_A_SLOT = 4  # are as good for the fit as more, and show the first rise with less noise
+TOLERANCE = 0.01  # of the model's pulse, which is only a start for the decoders
+_BINS_IN_A_SLOT = 4  # more do not improve the fit, and would show the first rise with more noise
 _LEAST_SAMPLES = 20
-_MOST_MISFIT = 0.7  # of the pilots' own variance, beyond their noise
-_DETECTION = 30.0  # the least chi-square that they must explain
+_EARLY_END = 0.3  # slots by which the fit ends early, so that the message does not reach into it
+_DESCENT_STEPS = 6
+_MOST_MISFIT = 0.7  # the largest misfit at which the pilots count as found
+_DETECTION = 30.0  # the least chi-square that the pilots must explain
 
 Unknowns = Callable[[Experiment], list[str]]  # names the free parameters of a fit to the pilots
 
 
 class Pilots(NamedTuple):
-    """The experiment with the fitted channel and start, and whether the pilots were there at all.
+    """The experiment with the fitted channel and start, and whether the pilots were `found`.
 
-    `signals` and `misses` hold an array for each receiver. `misfit` is their ratio in variance
-    at the `clearest` one.
+    `signals` and `residuals` hold an array for each receiver. `misfit` belongs to the `clearest`
+    receiver: the variance of its residuals beyond the noise, over the variance of its signal.
     """
 
     experiment: Experiment
     signals: list[Array]
-    misses: list[Array]
+    residuals: list[Array]
     clearest: int
     misfit: float
     found: bool
@@ -63,58 +65,66 @@ def _link_unknowns(experiment: Experiment) -> list[str]:
     return names
 
 
-def _thinned(trial: Trial, step: float) -> Trial:
-    """Averaged over steps, where it has several samples in each."""
+def _thinned(trial: Trial, sender: Sender) -> Trial:
+    """Return the trial averaged over bins, if it has two samples or more in each."""
     recording = trial.recording
+    step = sender.interval / _BINS_IN_A_SLOT
     if len(recording.time) * step < 2 * np.ptp(recording.time):
         return trial
-    grid = Grid.of(trial, step, recording.time[0], recording.time[-1])
-    time = grid.origin + step * np.arange(grid.size)
-    signals = dict(zip(recording.signals, grid.values, strict=True))
-    return replace(trial, recording=replace(recording, time=time, signals=signals))
+    bins = Bins.of(trial, step, recording.time[0], recording.time[-1])
+    signals = dict(zip(recording.signals, bins.values, strict=True))
+    return replace(trial, recording=replace(recording, time=bins.times, signals=signals))
 
 
-def _stretch_of_pilots(trial: Trial, sender: Sender) -> Trial:
-    """The recording up to where the pilots end, counted from the first rise."""
-    # Whatever the pilots are, the whole recording is a train.
-    train = trial.experiment.with_releases(symbols="11")
-    few = _thinned(replace(trial, experiment=train), sender.interval / _BINS_IN_A_SLOT)
-    onset = Problem([few], False).data.leaders[0].features.outline.onset
-    slots = len(sender.pilots) - np.flatnonzero(sender.pilots)[0]
-    end = max(onset + (slots - 0.3) * sender.interval, trial.recording.time[:_LEAST_SAMPLES][-1])
-    return replace(trial, recording=trial.recording.between(-np.inf, end))
+def _sending_pilots(trial: Trial, sender: Sender, unknowns: Unknowns) -> Trial:
+    """Return the trial with an experiment in which nothing but this sender's pilots is sent."""
+    pilots = "".join(map(str, sender.pilots))
+    alone = simplified(trial.experiment).with_tables(release=sender.release, uncertainty={})
+    alone = alone.with_releases(symbols=pilots, heights=None)
+    return replace(trial, experiment=alone.with_free(tuple(dict.fromkeys(unknowns(alone)))))
+
+
+def first_rise(trial: Trial, sender: Sender, unknowns: Unknowns = _link_unknowns) -> float:
+    """Return the time in seconds at which the clearest signal first rises out of its noise."""
+    alone = _sending_pilots(trial, sender, unknowns)
+    # Even if the pilots hold a single release, the recording is a train of pulses.
+    train = replace(alone, experiment=alone.experiment.with_releases(symbols="11"))
+    return Problem([_thinned(train, sender)], False).data.leaders[0].features.outline.onset
+
+
+def _judged(stretch: Trial) -> Pilots:
+    """Compare the readings of the pilots with the experiment that was fitted to them."""
+    problem = Problem([stretch], False)
+    objective = problem.objective(TOLERANCE)
+    signal = objective.signal(problem.point())
+    residuals = problem.data.values - objective.predict(problem.point())
+    clearest = problem.data.leaders[0]
+    explained = np.var(signal[clearest.span]) + 1e-300
+    unexplained = np.var(residuals[clearest.span])
+    misfit = float((unexplained - clearest.features.noise**2) / explained)
+    significant = len(clearest.rows) * explained > _DETECTION * unexplained
+    spans = {trace.receiver: trace.span for trace in problem.data.traces}
+    each = [spans.get(i, slice(0)) for i in range(len(stretch.experiment.receivers))]
+    return Pilots(
+        experiment=stretch.experiment,
+        signals=[signal[span] for span in each],
+        residuals=[residuals[span] for span in each],
+        clearest=clearest.receiver,
+        misfit=misfit,
+        found=bool(significant and misfit < _MOST_MISFIT),
+    )
 
 
 def _fitted(trial: Trial, sender: Sender, unknowns: Unknowns) -> Pilots:
     """Fit the unknowns to the pilots of one sender, as if it were the only one."""
-    pilots = "".join(map(str, sender.pilots))
-    alone = simplified(trial.experiment).with_tables(release=sender.release, uncertainty={})
-    alone = alone.with_releases(symbols=pilots, heights=None)
-    alone = alone.with_free(tuple(dict.fromkeys(unknowns(alone))))
-    stretch = _stretch_of_pilots(replace(trial, experiment=alone), sender)
-    thin = Problem([_thinned(stretch, sender.interval / _BINS_IN_A_SLOT)], False)
-    x = descend(thin.objective(TOLERANCE), thin.found.starts[0], 6, 1.0).x
-    fitted = alone.with_values(thin.values(x))
-    whole = Problem([replace(stretch, experiment=fitted)], False)
-    objective = whole.objective(TOLERANCE)
-    signal = objective.signal(whole.point())
-    misses = whole.data.values - objective.predict(whole.point())
-    best = whole.data.leaders[0]
-    power = np.var(signal[best.span]) + 1e-300
-    misfit = float((np.var(misses[best.span]) - best.features.noise**2) / power)
-    found = misfit < _MOST_MISFIT and len(best.rows) * power > _DETECTION * np.var(
-        misses[best.span]
-    )
-    spans = {trace.receiver: trace.span for trace in whole.data.traces}
-    each = [spans.get(i, slice(0)) for i in range(len(fitted.receivers))]
-    return Pilots(
-        fitted,
-        [signal[s] for s in each],
-        [misses[s] for s in each],
-        best.receiver,
-        misfit,
-        bool(found),
-    )
+    duration = (sender.visible_pilots - _EARLY_END) * sender.interval
+    end = first_rise(trial, sender, unknowns) + duration
+    end = max(end, trial.recording.time[:_LEAST_SAMPLES][-1])
+    alone = _sending_pilots(trial, sender, unknowns)
+    stretch = replace(alone, recording=trial.recording.between(-np.inf, end))
+    problem = Problem([_thinned(stretch, sender)], False)
+    best = descend(problem.objective(TOLERANCE), problem.found.starts[0], _DESCENT_STEPS, 1.0).x
+    return _judged(replace(stretch, experiment=alone.experiment.with_values(problem.values(best))))
 
 
 def fit_pilots(trial: Trial, senders: list[Sender], unknowns: Unknowns = _link_unknowns) -> Pilots:

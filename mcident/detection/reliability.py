@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from mcident._types import Array
-from mcident.detection.clock import CLOCKS, FASTEST_CLOCK, Clock
+from mcident.detection.clock import FASTEST_CLOCK, FREE, STEADY, Clock
 
 PILOTS_NOT_FOUND = "its pilots were not found in the recording"
 LOST = 0.05  # share of errors from which wrong decisions begin to teach the decoder wrongly
@@ -23,27 +23,35 @@ _UNFORESEEN = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
-    """One sender's message as a decoder sees it: `chances` has shape (symbols, words).
+    """One sender's message as a decoder sees it: `probabilities` has shape (symbols, words).
 
     `misfit` is each symbol's squared residual over the usual one, and `drift` is the share by which
-    the sender's clock is slow. `faults` are what the decoder's own checks have found. They imply
-    that the share `guessed` of the symbols is no better than a guess, whatever `chances` says.
+    the sender's clock is slow. `delays` are those of each slot, pilots included, in slots. `faults`
+    are what the decoder's own checks have found. They imply that the share `guessed` of the symbols
+    is no better than a guess, whatever `probabilities` says.
     """
 
-    chances: Array
+    probabilities: Array
     misfit: Array
     drift: float
+    delays: Array
     faults: tuple[str, ...] = ()
     guessed: float = 0.0
 
     @property
+    def believed(self) -> Array:
+        """The probabilities, mixed with a blind guess by the share `guessed`."""
+        words = self.probabilities.shape[1]
+        return np.asarray((1 - self.guessed) * self.probabilities + self.guessed / words)
+
+    @property
     def expected_errors(self) -> float:
-        """The number of wrong symbols that `chances` leads one to expect."""
-        return float(np.sum(1 - self.chances.max(axis=1)))
+        """The number of wrong symbols that `probabilities` leads one to expect."""
+        return float(np.sum(1 - self.probabilities.max(axis=1)))
 
     @property
     def doubts(self) -> list[str]:
-        """The reasons to think that the signal or the timing is lost, apart from `chances`."""
+        """The reasons to think that the signal or the timing is lost, beside `probabilities`."""
         reasons = list(self.faults)
         if abs(self.drift) > FASTEST_CLOCK:
             reasons.append(f"the symbols come {self.drift:+.1%} from the symbol_interval")
@@ -58,14 +66,14 @@ class Decoded:
 
 def are_sure(decodings: Sequence[Decoded]) -> bool:
     """Return whether these messages leave so little doubt that a second decoding is needless."""
-    symbols = sum(len(one.chances) for one in decodings)
-    errors = sum(one.expected_errors + one.guessed * len(one.chances) for one in decodings)
+    symbols = sum(len(one.probabilities) for one in decodings)
+    errors = sum(one.expected_errors + one.guessed * len(one.probabilities) for one in decodings)
     return errors <= _SURE * symbols
 
 
 def _differing(first: Decoded, second: Decoded) -> int:
     """Return the number of symbols that two decodings decide differently."""
-    return int(np.sum(first.chances.argmax(axis=1) != second.chances.argmax(axis=1)))
+    return int(np.sum(first.probabilities.argmax(axis=1) != second.probabilities.argmax(axis=1)))
 
 
 def _unless_contradicted(chosen: Decoded, other: Decoded) -> Decoded:
@@ -74,7 +82,7 @@ def _unless_contradicted(chosen: Decoded, other: Decoded) -> Decoded:
     Two decodings cannot differ in more symbols than they have errors together. If they differ in
     far more than they expect, one of them has slipped without noticing, and it may be either.
     """
-    symbols = len(chosen.chances)
+    symbols = len(chosen.probabilities)
     explained = _MOST_OVERCONFIDENCE * (chosen.expected_errors + other.expected_errors)
     differing = _differing(chosen, other)
     if other.doubts or differing <= explained + LOST * symbols:
@@ -85,23 +93,23 @@ def _unless_contradicted(chosen: Decoded, other: Decoded) -> Decoded:
 
 
 def pooled(validated: Decoded, modelled: Decoded) -> Decoded:
-    """Combine a decoding whose chances are cross-validated with one that rests on a model.
+    """Combine a decoding whose probabilities are cross-validated with one that rests on a model.
 
     The decoder that suits the link explains more of the signal, and so expects fewer errors. But a
     model that is wrong expects too few. The second decoding is therefore charged with all the
     disagreement between the two that the first one's own errors cannot account for.
 
-    The chances are averaged with weights in proportion to 1 / errors², so a far poorer decoder
-    adds next to no doubt. A decoding that has failed a check yields to one that has not.
+    The probabilities are averaged with weights in proportion to 1 / errors², so a far poorer
+    decoder adds next to no doubt. A decoding that has failed a check yields to one that has not.
     """
     if bool(validated.doubts) != bool(modelled.doubts):
         return modelled if validated.doubts else validated
     own_errors = validated.expected_errors
     model_errors = max(modelled.expected_errors, _differing(validated, modelled) - own_errors)
     share = 1 / (1 + ((model_errors + _UNFORESEEN) / (own_errors + _UNFORESEEN)) ** 2)
-    chances = (1 - share) * validated.chances + share * modelled.chances
+    probabilities = (1 - share) * validated.probabilities + share * modelled.probabilities
     better, poorer = (modelled, validated) if model_errors < own_errors else (validated, modelled)
-    return replace(_unless_contradicted(better, poorer), chances=chances)
+    return replace(_unless_contradicted(better, poorer), probabilities=probabilities)
 
 
 def _of_better_clock(steady: Decoded, free: Decoded) -> Decoded:
@@ -110,7 +118,7 @@ def _of_better_clock(steady: Decoded, free: Decoded) -> Decoded:
     if not free.faults and (clearly_fewer or steady.faults):
         return _unless_contradicted(free, steady)
     if _differing(steady, free) < 2 * steady.expected_errors:
-        return replace(steady, chances=(steady.chances + free.chances) / 2)
+        return replace(steady, probabilities=(steady.probabilities + free.probabilities) / 2)
     return steady
 
 
@@ -118,10 +126,9 @@ def with_best_clock(decode: Callable[[Clock], list[Decoded]]) -> list[Decoded]:
     """Decode with a steady clock, and again with a free one if that leaves doubt.
 
     A clock that is free to drift can talk itself into a slip, so the steady one is preferred.
-    Where both read alike, their chances are averaged.
+    Where both read alike, their probabilities are averaged.
     """
-    steady_clock, free_clock = CLOCKS
-    steady = decode(steady_clock)
+    steady = decode(STEADY)
     if are_sure(steady):
         return steady
-    return list(map(_of_better_clock, steady, decode(free_clock)))
+    return list(map(_of_better_clock, steady, decode(FREE)))

@@ -1,4 +1,4 @@
-"""What each transmitter sends: its pilots, and then words of an alphabet, slot by slot."""
+"""What each sender transmits: its pilots, and then words of an alphabet, slot by slot."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,9 +15,11 @@ from mcident.experiment.release import Release, digits_of
 
 @dataclass(frozen=True, eq=False)
 class Sender:
-    """`pilots` (slots,) and `words` (alphabet, slots) are heights, in units of its amount.
+    """A release that sends a message of `length` symbols, in slots of `interval` seconds.
 
-    The message has `length` symbols, and a slot lasts `interval` seconds.
+    `pilots` (slots,) and `words` (alphabet, slots) hold the height of each slot, in units of the
+    release's amount. The decoders see a word as a point in signal space, with as few dimensions as
+    the alphabet needs: word = mean word + point @ axes.
     """
 
     release: Release
@@ -31,8 +33,19 @@ class Sender:
         return self.release.name
 
     @property
+    def word_slots(self) -> int:
+        """The number of slots that one symbol takes."""
+        return int(self.words.shape[1])
+
+    @property
     def slots(self) -> int:
-        return len(self.pilots) + self.length * int(self.words.shape[1])
+        """The number of slots in the whole transmission."""
+        return len(self.pilots) + self.length * self.word_slots
+
+    @property
+    def visible_pilots(self) -> int:
+        """The number of pilots from the first one that releases anything."""
+        return len(np.trim_zeros(self.pilots, "f"))
 
     @property
     def is_on_off(self) -> bool:
@@ -40,7 +53,7 @@ class Sender:
 
     @cached_property
     def axes(self) -> Array:
-        """Orthonormal rows (dimensions, slots) that span the differences between its words."""
+        """Orthonormal rows (dimensions, slots) that span the differences between the words."""
         _, sizes, axes = np.linalg.svd(self.words - self.words.mean(axis=0), full_matrices=False)
         return np.asarray(axes[sizes > 1e-9])
 
@@ -52,7 +65,7 @@ class Sender:
     def symbols_within(self, seconds: float) -> int:
         """Return how many symbols of the message have begun their last slot after this time."""
         slots = math.floor(seconds / self.interval) + 1 - len(self.pilots)
-        return int(np.clip(slots // self.words.shape[1], 0, self.length))
+        return int(np.clip(slots // self.word_slots, 0, self.length))
 
     def cut_to(self, seconds: float) -> "Sender":
         """Return the sender without the symbols that cannot have begun after this time.
@@ -63,15 +76,16 @@ class Sender:
         return replace(self, length=min(begun, self.length))
 
     def heights(self, coordinates: Array) -> Array:
-        """Of all its slots, for a message with these coordinates (length, dimensions)."""
+        """Return all slots' heights for a message with these coordinates (length, dimensions)."""
         message = self.words.mean(axis=0) + coordinates[:, : len(self.axes)] @ self.axes
         return np.concatenate([self.pilots, message.ravel()])
 
     def expected_heights(self) -> Array:
+        """Return all slots' heights, with the mean word for each unknown symbol."""
         return self.heights(np.zeros((self.length, len(self.axes))))
 
     def train(self, message: Array) -> str:
-        """All its slots as digits, for a message of places in the alphabet."""
+        """Return all slots as digits, for a message of places in the alphabet."""
         return "".join(map(str, np.concatenate([self.pilots, self.words[message].ravel()])))
 
 
@@ -90,6 +104,7 @@ def _sender(release: Release, pilots: str | None, length: int | None) -> Sender:
 
 
 def senders_of(experiment: Experiment) -> list[Sender]:
+    """Return a sender for each release, or raise InputError if one does not say what it sends."""
     if settings := experiment.detect:
         return [_sender(experiment.release, settings.pilots, settings.count - len(settings.pilots))]
     return [_sender(r, r.pilots, r.message_length) for r in experiment.releases]

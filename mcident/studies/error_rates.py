@@ -11,10 +11,10 @@ from scipy import special, stats
 
 from mcident._types import Array, Progress
 from mcident.detection.decoder import DETECTORS, Decoder, Detector, require_suitable
-from mcident.detection.evidence import screened
 from mcident.detection.fixed.taps import extent
 from mcident.detection.fixed.threshold import best_threshold
 from mcident.detection.pilots import fit_pilots
+from mcident.detection.screening import screened
 from mcident.detection.senders import Sender, senders_of
 from mcident.detection.sensors import as_linear, linearised
 from mcident.errors import ComputationError, InputError
@@ -127,7 +127,7 @@ def _frame(
     for detector, knowledge in methods:
         decided: list[Array | None] = [None] * len(senders)
         if (decoder := decoders[knowledge]) and detector == "adaptive":
-            decided = [decoded.chances.argmax(axis=1) for decoded in decoder.beliefs(trial)]
+            decided = [one.probabilities.argmax(axis=1) for one in decoder.adaptive(trial)]
         elif decoder:
             decided = [decoder.fixed(detector, trial)]
         outcomes.append(list(map(_outcome, senders, messages, decided)))

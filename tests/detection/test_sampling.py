@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special
 
-from mcident.detection.joint.inference import Evidence
+from mcident.detection.joint.inference import Alphabets, Likelihood
 from mcident.detection.joint.sampling import sample
 
 
@@ -25,8 +25,8 @@ def test_chances_are_those_of_all_messages_counted_out(words, count, seed):
     precision = channel.T @ channel
     early, late = slice(count // 2), slice(count // 2, count)
     diagonal = [precision[early, early], precision[late, late]]
-    evidence = Evidence(diagonal, [precision[late, early]], channel.T @ readings)
+    likelihood = Likelihood(diagonal, [precision[late, early]], channel.T @ readings)
     points = np.tile(levels[:, None], (count, 1, 1))
     valid = np.ones((count, words), bool)
-    found = sample(evidence, points, valid, valid / words, rng)
-    assert found.chances == pytest.approx(exact, abs=0.1)
+    found = sample(likelihood, Alphabets(points, valid), valid / words, rng)
+    assert found.probabilities == pytest.approx(exact, abs=0.1)

@@ -16,7 +16,10 @@ from mcident._types import Array
 
 MEMORY = 48  # slots after the onset that a pulse lasts; a longer tail passes as slow noise
 _DETAILED = 10  # slots after the onset, up to which each bin has a term of its own
-_KNOT_SPACING = 2  # slots between the knots of the smooth terms, at the onset
+# The knots of the smooth terms, in slots after the onset. They are 2 apart there, and ever wider.
+_KNOTS = np.append([-6, -4, -2], 10 * (1.2 ** np.arange(11) - 1))
+_ENVELOPE_SLOTS = 3  # a smooth term is as high as the model gets within this many slots
+_LEAST_ENVELOPE = 0.05  # share of the peak that is added to that height
 _EARLY_GROUP = 4  # slots before the onset that share a size, since a pump's disturbance is brief
 
 # The groups of terms. The sizes of the first two are fixed. EARLY is the first of several groups.
@@ -39,16 +42,18 @@ class Terms:
     peak: float
 
     @staticmethod
-    def around(model: Array, phases: float, lead: float) -> "Terms":
-        """Return the terms for a pulse that rises after `lead` slots of `phases` bins each."""
+    def around(model: Array, bins_per_slot: float, lead: float) -> "Terms":
+        """Return the terms for a pulse that rises after `lead` slots.
+
+        They are the model itself, its slope, hat functions that follow its height, and single bins.
+        """
         peak = float(np.abs(model).max()) + 1e-300
-        slots = np.arange(len(model)) / phases - lead
-        before = -_KNOT_SPACING * np.arange(3, 0, -1)
-        ever_wider = _KNOT_SPACING * 5 * (1.2 ** np.arange(11) - 1)
-        knots = np.append(before, ever_wider)
-        hats = np.array([np.interp(slots, knots, row) for row in np.eye(len(knots))[1:-1]]).T
-        envelope = ndimage.maximum_filter1d(np.abs(model), int(3 * phases) + 1) + peak / 20
-        shapes = np.column_stack([model, np.gradient(model) * phases, hats * envelope[:, None]])
+        slots = np.arange(len(model)) / bins_per_slot - lead
+        hats = np.array([np.interp(slots, _KNOTS, row) for row in np.eye(len(_KNOTS))[1:-1]]).T
+        nearby = ndimage.maximum_filter1d(np.abs(model), int(_ENVELOPE_SLOTS * bins_per_slot) + 1)
+        envelope = nearby + _LEAST_ENVELOPE * peak
+        slope = np.gradient(model) * bins_per_slot
+        shapes = np.column_stack([model, slope, hats * envelope[:, None]])
         earliness = -1 - slots[slots < _DETAILED]
         of_bins = np.where(earliness > 0, EARLY + earliness // _EARLY_GROUP, ROUGH).astype(int)
         groups = np.concatenate([[SCALE, SHIFT], np.full(hats.shape[1], SMOOTH), of_bins])

@@ -1,99 +1,134 @@
-"""The unknown symbols of all senders in one row, and what a stretch of readings says of them."""
+"""The unknown symbols of all senders in one list, and their likelihood from a stretch of readings.
+
+With the noise whitened, the readings are y = H u + noise of the variance 1 / w. A column of H is a
+symbol's *signature*: its signal along one axis of its alphabet. So the likelihood of the
+coordinates u has the precision H.T @ diag(w) @ H, and the information H.T @ (w y).
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from mcident._types import Array
-from mcident.detection.joint.inference import Evidence, Sites
+from mcident.detection.joint.inference import Alphabets, Likelihood, Sites
 from mcident.detection.joint.transmission import Transmission
 
 _LEAST_BLOCK = 24  # symbols; smaller blocks cost more in calls than they save in products
 
 
 class Symbols:
-    """Arrays have a row for each symbol, sender after sender. Alphabets are padded to one size."""
+    """What is believed of each symbol. Arrays have a row for each, sender after sender.
+
+    `owner` holds the number of each symbol's sender.
+    """
 
     def __init__(self, transmissions: Sequence[Transmission]) -> None:
         self._transmissions = transmissions
         senders = [one.sender for one in transmissions]
         self.owner = np.repeat(np.arange(len(senders)), [sender.length for sender in senders])
-        words, self.dimensions = np.max([sender.points.shape for sender in senders], axis=0)
-        self.points = np.zeros((len(self.owner), words, self.dimensions))
-        self.valid = np.zeros((len(self.owner), words), bool)
+        words, self._dimensions = np.max([sender.points.shape for sender in senders], axis=0)
+        points = np.zeros((len(self.owner), words, self._dimensions))
+        valid = np.zeros((len(self.owner), words), bool)
         for s, sender in enumerate(senders):
-            count, dimensions = sender.points.shape
-            self.points[self.owner == s, :count, :dimensions] = sender.points
-            self.valid[self.owner == s, :count] = True
-        self.chances = self.valid / self.valid.sum(axis=1, keepdims=True)
-        variance = np.einsum("sk,ska->sa", self.chances, self.points**2)
-        self._first_precision = 1 / np.maximum(variance, 1e-9)
-        self.sites = Sites(self._first_precision.copy(), np.zeros_like(variance))
+            own_words, own_dimensions = sender.points.shape
+            points[self.of(s), :own_words, :own_dimensions] = sender.points
+            valid[self.of(s), :own_words] = True
+        self.alphabets = Alphabets(points, valid)
+        self.probabilities = self.alphabets.prior()
+        self._prior_variance = self.alphabets.prior_variance()
+        self.sites = Sites(1 / self._prior_variance, np.zeros_like(self._prior_variance))
+
+    def of(self, s: int) -> Array:
+        """Return the rows of one sender's symbols."""
+        return np.flatnonzero(self.owner == s)
+
+    def probabilities_of(self, s: int) -> Array:
+        """Return the probabilities of one sender's symbols, shape (symbols, its words)."""
+        words = len(self._transmissions[s].sender.words)
+        return np.asarray(self.probabilities[self.of(s), :words])
+
+    def inherit(self, earlier: "Symbols", dropped: Sequence[int]) -> None:
+        """Take over the beliefs of a list in which each sender had `dropped` more symbols first."""
+        for s, count in enumerate(dropped):
+            old = earlier.of(s)[count:]
+            new = self.of(s)[: len(old)]
+            self.probabilities[new] = earlier.probabilities[old]
+            self.sites[new] = earlier.sites[old]
 
     def forget(self, chosen: Array, share: float = 1.0) -> None:
-        """Move these symbols' stand-ins back by this share, to where nothing is known of them."""
+        """Move the mean and the variance of these symbols' sites back to the prior by a share."""
         sites = self.sites[chosen]
-        variance = (1 - share) / sites.precision + share / self._first_precision[chosen]
-        mean = (1 - share) * sites.pull / sites.precision
+        kept = 1 - share
+        variance = kept / sites.precision + share * self._prior_variance[chosen]
+        mean = kept * sites.information / sites.precision
         self.sites[chosen] = Sites(1 / variance, mean / variance)
 
     def times(self) -> Array:
+        """Return the bin at which each symbol's signature begins."""
         return np.concatenate([one.symbol_times() for one in self._transmissions])
 
     def within(self, window: slice) -> Array:
-        """The indices of those whose signal begins in these bins, in order of time."""
+        """Return the rows of the symbols whose signatures begin in these bins, in order of time."""
         times = self.times()
         inside = np.flatnonzero((times >= window.start) & (times < window.stop - 1))
         return np.asarray(inside[np.argsort(times[inside], kind="stable")])
 
-    def _columns(self, chosen: Array, times: Array, signatures: Array, rows: slice) -> Array:
-        """Their signals in these bins, shape (receivers, bins, symbols × dimensions)."""
-        below = times.astype(int)
-        share = (times - below)[:, None]
-        ages = np.clip(
-            np.arange(rows.start, rows.stop)[:, None] - below + 1, 0, signatures.shape[2] - 1
-        )
-        owner = self.owner[chosen]
-        now = signatures[:, owner, ages]
-        columns = now + share * (signatures[:, owner, np.maximum(ages - 1, 0)] - now)
+    def _table(self, signatures: Sequence[Sequence[Array]]) -> Array:
+        """Return the signatures as (receivers, senders, ages, dimensions), with 0 at the ends."""
+        longest = max(len(one) for each in signatures for one in each)
+        table = np.zeros((len(signatures), len(self._transmissions), longest, self._dimensions))
+        for r, each in enumerate(signatures):
+            for s, one in enumerate(each):
+                table[r, s, : len(one), : one.shape[1]] = one
+        return np.pad(table, ((0, 0), (0, 0), (1, 2), (0, 0)))
+
+    def _columns(self, chosen: Array, times: Array, table: Array, rows: slice) -> Array:
+        """Return these symbols' columns of H in some bins, shape (receivers, bins, coordinates).
+
+        A symbol's time lies between two bins, so its signature is interpolated linearly.
+        """
+        whole, fraction = np.divmod(times, 1)
+        ages = np.arange(rows.start, rows.stop)[:, None] - whole.astype(int)
+        last = table.shape[2] - 1
+        early = table[:, self.owner[chosen], np.clip(ages + 1, 0, last)]
+        late = table[:, self.owner[chosen], np.clip(ages, 0, last)]
+        columns = early + fraction[:, None] * (late - early)
         return np.asarray(columns.reshape(*columns.shape[:2], -1))
 
-    def evidence(
+    def likelihood(
         self,
         chosen: Array,
         window: slice,
         signatures: Sequence[Sequence[Array]],
-        left: Array,
+        readings: Array,
         weights: Array,
-    ) -> Evidence:
-        """`signatures` are by sender and receiver; `left` is what the symbols must explain.
+    ) -> Likelihood:
+        """Return the likelihood of the `chosen` symbols, which must be in order of time.
 
-        All are whitened. `left` and `weights` have shape (receivers, bins).
+        `signatures` are whitened, and listed by receiver and then by sender. `readings` are
+        whitened too, and hold only what these symbols must explain. They and their `weights` have
+        the shape (receivers, bins of the window).
         """
-        length = max(len(one) for each in signatures for one in each) + 1
-        table = np.zeros((len(left), len(self._transmissions), length + 2, self.dimensions))
-        for r, each in enumerate(signatures):
-            for s, one in enumerate(each):
-                table[r, s, 1 : len(one) + 1, : one.shape[1]] = one
+        table = self._table(signatures)
+        duration = table.shape[2] - 1
         times = self.times()[chosen] - window.start
-        overlap = np.searchsorted(times, times + length + 1) - np.arange(len(times))
-        size = max(int(overlap.max()), _LEAST_BLOCK)
+        # A block holds as many symbols as can overlap, so it is coupled only to the next block.
+        overlaps = np.searchsorted(times, times + duration) - np.arange(len(times))
+        size = max(int(overlaps.max()), _LEAST_BLOCK)
         roots = np.sqrt(weights)
-        found = Evidence([], [], np.zeros(len(times) * self.dimensions))
-        earlier = np.zeros((0, 0, 0))
+        diagonal = []
+        below = []
+        information = []
+        earlier = None
         for first in range(0, len(times), size):
             own = slice(first, first + size)
-            rows = slice(int(times[first]), min(int(times[own][-1]) + length + 1, left.shape[1]))
+            rows = slice(int(times[first]), min(int(times[own][-1]) + duration, roots.shape[1]))
             columns = self._columns(chosen[own], times[own], table, rows) * roots[:, rows, None]
             flat = columns.reshape(-1, columns.shape[2])
-            found.diagonal.append(flat.T @ flat)
-            found.pull[first * self.dimensions :][: flat.shape[1]] = (left * roots)[
-                :, rows
-            ].ravel() @ flat
-            if first:
+            diagonal.append(flat.T @ flat)
+            information.append((readings[:, rows] * roots[:, rows]).ravel() @ flat)
+            if earlier is not None:
                 shared = earlier[:, rows.start - int(times[first - size]) :]
-                found.below.append(
-                    np.tensordot(columns[:, : shared.shape[1]], shared, ((0, 1), (0, 1)))
-                )
+                below.append(np.tensordot(columns[:, : shared.shape[1]], shared, ((0, 1), (0, 1))))
             earlier = columns
-        return found
+        return Likelihood(diagonal, below, np.concatenate(information))

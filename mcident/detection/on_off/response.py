@@ -1,8 +1,15 @@
-"""A link as it is learnt: each row is linear in the earlier readings and in the symbols round it.
+"""The link as the trellis decoder learns it, by robust Bayesian linear regression.
+
+Each row is linear in the earlier readings and in the bits round it:
+
+    row = past @ A + bits @ B + (level / 2) × bits @ C + noise
 
 The earlier readings carry the long tail, the pulses' uneven heights and the correlated noise. Later
-symbols count too, since a pump disturbs the whole tube, or the sensor, as it releases. Each
-symbol's effect may grow with the level, as when it pushes on what is in the tube.
+bits count too, since a pump disturbs the whole tube, or the sensor, as it releases. C lets a bit's
+effect grow with the level, as when it pushes on what is in the tube.
+
+The noise follows Student's distribution, so that one odd row decides no bit. With the whitened
+residual r, its density is in proportion to (freedom + r @ r) ** -POWER.
 """
 
 from dataclasses import dataclass
@@ -12,148 +19,156 @@ import numpy as np
 from mcident._types import Array
 from mcident.detection.on_off.rows import MAX_AHEAD, Rows
 
-# The noise is Student's, so that one odd row decides no symbol. This is half its degrees of freedom
-# and phases together; a whole number spares the logarithms.
-_POWER = 6
-# The model's own pulse counts as this many rows, and no symbol is expected to act by more than
-# the root of one over _RIDGE deviations of the noise.
-_MODEL_ROWS = 5.0
-_RIDGE = 0.5
-_EVIDENCE = 4.0  # for a symbol so far ahead to be kept, as the logarithm of the odds
+_POWER = 6  # half of the degrees of freedom and the phases together
+_MODEL_ROWS = 5.0  # weight of the tube's model in the prior, in rows
+# Prior precisions, in units of the noise's precision.
+_BIT_PRECISION = 0.5
+_PAST_PRECISION = 0.02
+_BASELINE_PRECISION = 1e-3  # which leaves the baseline free
+_MODEL_RIDGE = 0.1  # keeps the regression of the simulated rows well posed
+_REWEIGHTINGS = 2  # rounds of iteratively reweighted least squares
+_LEAST_FREEDOM = 3  # degrees of freedom that the residuals always count as having
+_LEAST_SCATTER = 1e-5  # in squared peaks of the pulse
+_EVIDENCE = 4.0  # log-odds above which a bit is believed to act early
 
 
-def design(rows: Rows, symbols: Array) -> Array:
-    """The regressors, for `symbols` of shape (paths, rows, window); paths follow one another."""
-    past = np.broadcast_to(rows.past, (len(symbols), *rows.past.shape))
-    whole = np.concatenate([past, symbols, symbols * rows.level[:, None] / 2], axis=2)
+def design(rows: Rows, bits: Array) -> Array:
+    """Return the regressors for `bits` of shape (paths, rows, window), one path after another."""
+    past = np.broadcast_to(rows.past, (len(bits), *rows.past.shape))
+    whole = np.concatenate([past, bits, bits * rows.level[:, None] / 2], axis=2)
     return whole.reshape(-1, whole.shape[2])
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """`weights` (regressors, phases), and the matrix that makes the noise of a row white."""
+    """`weights` (regressors, phases) stack A, B and C. `whitening` makes a row's noise white."""
 
     weights: Array
     whitening: Array
 
     @property
     def freedom(self) -> int:
+        """The degrees of freedom of Student's distribution."""
         return 2 * _POWER - len(self.whitening)
 
-    def misses(self, rows: Rows, symbols: Array) -> Array:
-        """Shape (paths, rows, phases), in deviations."""
-        expected = (design(rows, symbols) @ self.weights).reshape(len(symbols), *rows.values.shape)
+    def residuals(self, rows: Rows, bits: Array) -> Array:
+        """Return the whitened residuals, shape (paths, rows, phases)."""
+        expected = (design(rows, bits) @ self.weights).reshape(len(bits), *rows.values.shape)
         return np.asarray((rows.values - expected) @ self.whitening)
 
-    def trust(self, misses: Array) -> Array:
-        """The weight that Student's noise gives a row with these misses."""
-        return np.asarray(2 * _POWER / (self.freedom + (misses**2).sum(axis=-1)))
+    def row_weights(self, residuals: Array) -> Array:
+        """Return the weight that Student's distribution gives each row in least squares."""
+        return np.asarray(2 * _POWER / (self.freedom + (residuals**2).sum(axis=-1)))
+
+    def _squares(self, rows: Rows, states: Array) -> Array:
+        """Return the squared whitened residual of each row in each state.
+
+        The residual is e - b - g × c, where e and g belong to the row, and b and c to the state.
+        Its square is expanded into six products, which one matrix product then sums.
+        """
+        past = rows.past.shape[1]
+        of_bits, of_level = np.split(self.weights[past:] @ self.whitening, 2)
+        e = (rows.values - rows.past @ self.weights[:past]) @ self.whitening
+        g = rows.level[:, None] / 2
+        b = states @ of_bits
+        c = states @ of_level
+        products = [
+            ((e * e).sum(axis=1), np.ones(len(states))),
+            (e, -2 * b),
+            (e * g, -2 * c),
+            (np.ones(len(g)), (b * b).sum(axis=1)),
+            (g, (2 * b * c).sum(axis=1)),
+            (g * g, (c * c).sum(axis=1)),
+        ]
+        of_rows, of_states = map(np.column_stack, zip(*products, strict=True))
+        return np.asarray(np.maximum(of_rows @ of_states.T, 0.0))
 
     def likelihoods(self, rows: Rows, states: Array) -> Array:
-        """Of each row under each window of symbols, up to a factor; shape (rows, states)."""
-        known = rows.past.shape[1]
-        window = states.shape[1]
-        left = (rows.values - rows.past @ self.weights[:known]) @ self.whitening
-        effects = self.weights[known:] @ self.whitening
-        plain = states @ effects[:window]
-        growing = states @ effects[window:]
-        level = rows.level[:, None] / 2
-        # The squared miss, as one product of what belongs to the row and what to the state.
-        of_row = [
-            (left**2).sum(axis=1, keepdims=True) + self.freedom,
-            left,
-            left * level,
-            level**0,
-            level,
-            level**2,
-        ]
-        of_state = [np.ones(len(states)), -2 * plain, -2 * growing]
-        of_state += [
-            (a * b).sum(axis=1)
-            for a, b in ((plain, plain), (2 * plain, growing), (growing, growing))
-        ]
-        squares = np.maximum(np.hstack(of_row) @ np.column_stack(of_state).T, self.freedom).astype(
-            np.float32
-        )
-        ratio = squares.min(axis=1, keepdims=True) / squares
-        cube = ratio * ratio * ratio
+        """Return each row's likelihood in each state (rows, states), up to a factor for the row."""
+        base = (self.freedom + self._squares(rows, states)).astype(np.float32)
+        ratio = base.min(axis=1, keepdims=True) / base
+        cube = ratio * ratio * ratio  # products are several times faster than ratio ** _POWER
         return np.asarray(cube * cube + np.float32(1e-20))
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """What the fitted channel says of the weights: their mean, and their precision in rows."""
+    """A normal prior of the weights: their `mean`, and their `precision` over that of the noise.
+
+    The first `past` regressors are the earlier readings.
+    """
 
     mean: Array
     precision: Array
-    known: int  # regressors before the symbols
+    past: int
 
     @staticmethod
-    def from_model(rows: Rows, symbols: Array) -> "Prior":
-        """From rows that the model has simulated, in the widest window."""
-        regressors = design(rows, symbols[None])
-        known = rows.past.shape[1]
-        window = symbols.shape[1]
+    def from_model(rows: Rows, bits: Array) -> "Prior":
+        """Return the prior from rows that the tube's model has simulated, in the widest window."""
+        regressors = design(rows, bits[None])
+        past = rows.past.shape[1]
         gram = regressors.T @ regressors
-        mean = np.zeros((regressors.shape[1], rows.values.shape[1]))
-        # The model knows nothing of symbols far ahead, or of the level.
-        own = np.r_[:known, known + MAX_AHEAD - 1 : known + window]
-        mean[own] = np.linalg.solve(
-            gram[np.ix_(own, own)] + 0.1 * np.eye(len(own)), regressors[:, own].T @ rows.values
-        )
+        mean = np.zeros((len(gram), rows.values.shape[1]))
+        # The model knows nothing of bits that are more than one slot ahead, or of the level.
+        modelled = np.r_[:past, past + MAX_AHEAD - 1 : past + bits.shape[1]]
+        ridged = gram[np.ix_(modelled, modelled)] + _MODEL_RIDGE * np.eye(len(modelled))
+        mean[modelled] = np.linalg.solve(ridged, regressors[:, modelled].T @ rows.values)
         precision = gram * _MODEL_ROWS / len(regressors)
-        precision += np.diag(np.where(np.arange(len(gram)) < known, _RIDGE / 25, _RIDGE))
-        precision[0], precision[:, 0], precision[0, 0] = 0.0, 0.0, 1e-3  # the baseline is free
-        return Prior(mean, precision, known)
+        precision += np.diag(np.where(np.arange(len(gram)) < past, _PAST_PRECISION, _BIT_PRECISION))
+        precision[0, :] = precision[:, 0] = 0.0
+        precision[0, 0] = _BASELINE_PRECISION
+        return Prior(mean, precision, past)
 
     def narrowed(self, ahead: int) -> "Prior":
-        window = (len(self.mean) - self.known) // 2
-        kept = np.r_[
-            : self.known,
-            self.known + MAX_AHEAD - ahead : self.known + window,
-            self.known + window + MAX_AHEAD - ahead : len(self.mean),
-        ]
-        return Prior(self.mean[kept], self.precision[np.ix_(kept, kept)], self.known)
+        """Return the prior for a window that reaches only this many bits ahead."""
+        window = (len(self.mean) - self.past) // 2
+        in_window = np.arange(window) >= MAX_AHEAD - ahead
+        kept = np.concatenate([np.ones(self.past, bool), in_window, in_window])
+        return Prior(self.mean[kept], self.precision[np.ix_(kept, kept)], self.past)
 
-    def _solved(self, regressors: Array, values: Array, shares: Array) -> tuple[Response, Array]:
-        trust = np.ones(len(values))
-        for _ in range(2):
-            weighted = (regressors * (shares * trust)[:, None]).T
+    def _posterior(self, rows: Rows, bits: Array, chosen: Array) -> tuple[Response, Array]:
+        """Return the most probable response, and its weights' covariance over that of the noise."""
+        paths = len(bits)
+        regressors = design(rows, bits)
+        values = np.tile(rows.values, (paths, 1))
+        shares = np.tile(chosen, paths) / paths
+        count = shares.sum() + 1e-9
+        row_weights = shares
+        for _ in range(_REWEIGHTINGS):
+            weighted = regressors.T * row_weights
             gram = weighted @ regressors
-            inverse = np.linalg.inv(gram + self.precision)
-            weights = inverse @ (weighted @ values + self.precision @ self.mean)
-            misses = values - regressors @ weights
-            count = shares.sum() + 1e-9
-            used = float(np.sum(inverse * gram))
-            scatter = (misses * (shares * trust)[:, None]).T @ misses
-            scatter += np.eye(len(scatter)) * (np.trace(scatter) / len(scatter) / count + 1e-5)
-            # New rows miss by more than these, by as much as the weights are uncertain.
-            scatter *= (1 + used / count) / max(count - used, 3)
-            found = Response(weights, np.linalg.inv(np.linalg.cholesky(scatter)).T)
-            trust = found.trust(misses @ found.whitening)
-        return found, inverse
+            covariance = np.linalg.inv(gram + self.precision)
+            weights = covariance @ (weighted @ values + self.precision @ self.mean)
+            residuals = values - regressors @ weights
+            scatter = residuals.T * row_weights @ residuals
+            # One more row of white noise keeps the scatter positive definite.
+            scatter += np.eye(len(scatter)) * (np.diag(scatter).mean() / count + _LEAST_SCATTER)
+            # Akaike's final prediction error: new rows miss by more than the fitted ones do.
+            parameters = float(np.sum(covariance * gram))
+            scatter *= (1 + parameters / count) / max(count - parameters, _LEAST_FREEDOM)
+            response = Response(weights, np.linalg.inv(np.linalg.cholesky(scatter)).T)
+            row_weights = shares * response.row_weights(residuals @ response.whitening)
+        return response, covariance
 
-    def learn(self, rows: Rows, symbols: Array, chosen: Array | None = None) -> Response:
-        """From several equally likely paths, in the `chosen` rows."""
-        shares = np.ones(len(rows.level)) if chosen is None else chosen
-        paths = len(symbols)
-        return self._solved(
-            design(rows, symbols), np.tile(rows.values, (paths, 1)), np.tile(shares, paths) / paths
-        )[0]
+    def learn(self, rows: Rows, bits: Array, chosen: Array | None = None) -> Response:
+        """Learn the response from several equally likely paths, in the `chosen` rows or in all."""
+        return self._posterior(rows, bits, np.ones(len(rows.level)) if chosen is None else chosen)[
+            0
+        ]
 
-    def furthest(self, rows: Rows, symbols: Array) -> int:
-        """How many symbols ahead one clearly acts, by the ratio of Savage and Dickey."""
-        paths = len(symbols)
-        shares = np.full(paths * len(rows.level), 1 / paths)
-        found, inverse = self._solved(
-            design(rows, symbols), np.tile(rows.values, (paths, 1)), shares
-        )
+    def furthest(self, rows: Rows, bits: Array) -> int:
+        """Return by how many slots a bit clearly acts before its own row, and at least 1.
+
+        The odds of an effect are the Savage-Dickey ratio, which is the prior density of its weights
+        at 0 over their posterior density there.
+        """
+        response, covariance = self._posterior(rows, bits, np.ones(len(rows.level)))
         for ahead in range(MAX_AHEAD, 1, -1):
-            own = self.known + MAX_AHEAD - ahead + np.array([0, symbols.shape[2]])
-            effect = found.weights[own] @ found.whitening
-            spread = inverse[np.ix_(own, own)]
-            narrowing = np.linalg.slogdet(spread @ self.precision[np.ix_(own, own)])[1]
-            odds = np.sum(effect * np.linalg.solve(spread, effect)) + narrowing * effect.shape[1]
-            if odds / 2 > _EVIDENCE:
+            own = self.past + MAX_AHEAD - ahead + np.array([0, bits.shape[2]])
+            effect = response.weights[own] @ response.whitening
+            spread = covariance[np.ix_(own, own)]
+            chi_square = np.sum(effect * np.linalg.solve(spread, effect))
+            log_narrowing = np.linalg.slogdet(spread @ self.precision[np.ix_(own, own)])[1]
+            if (chi_square + log_narrowing * effect.shape[1]) / 2 > _EVIDENCE:
                 return ahead
         return 1

@@ -1,4 +1,4 @@
-"""A signal cut into one row of a few mean values for each symbol. Times are in symbols."""
+"""A signal cut into one row of a few means for each slot. Times are in slots."""
 
 from dataclasses import dataclass
 
@@ -6,18 +6,19 @@ import numpy as np
 
 from mcident._types import Array
 
-MAX_PHASES = 5
-HISTORY = 16  # the symbols over which earlier readings are summed up
-MAX_AHEAD = 10
-BEHIND = 3
+MAX_PHASES = 5  # means in a row
+MAX_AHEAD = 10  # slots by which a bit may act before its own row
+BEHIND = 3  # slots for which it acts afterwards; from then on the earlier readings stand for it
+_HISTORY = (-16, -4, -2)  # edges of the stretches before the last row whose means are regressors
+_HELD = 1e3  # slots for which the first and the last reading are taken to go on
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`values` has shape (rows, phases).
+    """`values` (rows, phases) are the means of the signal in each part of a slot.
 
-    `past` is what is known before each row: a 1, the last row, and means of ever longer stretches.
-    `level` is the last row's mean over that of random symbols, less 1.
+    `past` is what is known before each row: a 1, the means of three earlier stretches, and the
+    last row. `level` is the last row's mean over that of random bits, less 1.
     """
 
     values: Array
@@ -29,7 +30,10 @@ class Rows:
 
 
 class Cutter:
-    """Row k begins `onset` after the release of symbol k. Random symbols give the level `usual`."""
+    """Cuts rows of `phases` means out of a signal that is linear between its samples.
+
+    A row begins `onset` after its bit's release. Random bits give the mean level `usual`.
+    """
 
     def __init__(
         self, times: Array, values: Array, onset: float, usual: float, phases: int
@@ -37,28 +41,26 @@ class Cutter:
         self.onset = onset
         self.usual = usual
         self.phases = phases
-        # The integral goes on at the level of the first and the last readings.
-        self._knots = np.concatenate([[times[0] - 1e3], times, [times[-1] + 1e3]])
+        self._knots = np.concatenate([[times[0] - _HELD], times, [times[-1] + _HELD]])
         held = np.pad(values, 1, "edge")
-        self._integral = np.append(
-            0.0, np.cumsum(np.diff(self._knots) * (held[1:] + held[:-1]) / 2)
-        )
+        areas = np.diff(self._knots) * (held[1:] + held[:-1]) / 2
+        self._integral = np.append(0.0, np.cumsum(areas))
 
-    def __call__(self, starts: Array) -> Rows:
-        """For symbols released at these times."""
-        fine = np.arange(-self.phases, self.phases + 1) / self.phases
-        edges = np.concatenate([[-HISTORY, -4, -2], fine])
-        totals = np.interp(self.onset + starts[:, None] + edges, self._knots, self._integral)
+    def __call__(self, releases: Array) -> Rows:
+        """Return the rows of the bits that are released at these times."""
+        phases = self.phases
+        edges = np.concatenate([_HISTORY, np.arange(-phases, phases + 1) / phases])
+        totals = np.interp(self.onset + releases[:, None] + edges, self._knots, self._integral)
         means = np.diff(totals, axis=1) / np.diff(edges)
-        past = np.column_stack([np.ones(len(starts)), means[:, : -self.phases]])
-        level = past[:, -self.phases :].mean(axis=1) / self.usual - 1
-        return Rows(means[:, -self.phases :], past, level)
+        past = np.column_stack([np.ones(len(releases)), means[:, :-phases]])
+        level = past[:, -phases:].mean(axis=1) / self.usual - 1
+        return Rows(means[:, -phases:], past, level)
 
 
 def windows(bits: Array, first: int, stop: int, ahead: int, behind: int) -> Array:
-    """The symbols round each row, latest first, less a half; shape (..., rows, window).
+    """Return the bits round the rows from `first` to `stop`, shape (..., rows, window).
 
-    `bits` begin at symbol 0, and nothing is sent before or after them.
+    The latest bit comes first, and a bit is -1/2 or 1/2. Nothing is sent before or after `bits`.
     """
     index = np.arange(first, stop)[:, None] + np.arange(ahead, -behind - 1, -1)
     sent = (index >= 0) & (index < bits.shape[-1])
