@@ -66,7 +66,7 @@ def first_tubes(experiment: Experiment) -> dict[str, str]:
     bores = [vessel for vessel in experiment.network.vessels if vessel.flow_rate and vessel.radius]
     if unplaced and not bores:
         raise ComputationError("a release is sought in tubes, but this network has only tanks")
-    return dict.fromkeys(unplaced, bores[0].name)
+    return dict.fromkeys(unplaced, bores[0].name) if unplaced else {}
 
 
 def _tube_of(experiment: Experiment, name: str) -> str | None:
