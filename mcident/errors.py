@@ -51,6 +51,7 @@ LEVELS = {
     "time-columns-differ": ALARM,
     "time-origin-assumed": ALARM,
     "time-unit-assumed": NOTE,
+    "time-units-differ": ALARM,
     "tolerance-not-met": ALARM,
     "trade-off": NOTE,
     "unexplained": ALARM,

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,10 @@ from mcident.errors import InputError, Notice
 from mcident.experiment.settings import MAX_SAMPLES, DataOptions
 from mcident.io.cells.text import split
 from mcident.io.cells.values import Column, Sheet, decimal_evidence, numbers
+from mcident.io.cells.words import TIME_UNITS, folded
 from mcident.io.files import decode, encoding_of, plain_line_ends
+from mcident.io.time_axis.axes import axis_seconds, is_volume
+from mcident.io.unused import AXIS_OPTIONS, overridden_unit
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class File:
     source: str
     content: bytes
     options: DataOptions
+    _axes: list[str] = field(default_factory=list)  # the unit of each that was read, or ""
 
     @cached_property
     def head(self) -> list[str]:
@@ -44,9 +48,27 @@ class File:
     def lines(self) -> list[str]:
         return self._text if self._text[-1].strip() else self._text[:-1]
 
+    def axis_seconds(self, stated: str, default: str = "s") -> float:
+        """Return the seconds in one unit of an axis. `default` serves if no unit is `stated`."""
+        self._axes.append(folded(stated))
+        return axis_seconds(stated or default, self.options, self.source)
+
+    @property
+    def unused_axis_options(self) -> list[str]:
+        """The options for an axis that none of the axes read so far has a use for."""
+        used = {"flow_rate" if is_volume(unit) else "time_unit" for unit in self._axes}
+        return [key for key in AXIS_OPTIONS if key not in used]
+
     @property
     def doubts(self) -> list[Notice]:
-        """A warning if the last line has no end and is shorter than the one before it."""
+        """The warnings about what has been read so far."""
+        asked = TIME_UNITS.get(folded(self.options.time_unit or ""))
+        others = [unit for unit in self._axes if asked and TIME_UNITS.get(unit, asked) != asked]
+        overridden = [overridden_unit(self.options, self.source, unit) for unit in others[:1]]
+        return [*overridden, *self._cut_short()]
+
+    def _cut_short(self) -> list[Notice]:
+        """Warn if the last line has no end and is shorter than the one before it."""
         if "_text" not in vars(self) or len(self._text) < 2:  # a binary format
             return []
         before, last = (line.replace("-", "").strip() for line in self._text[-2:])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mcident._types import Array
-from mcident.errors import InputError
+from mcident.errors import InputError, Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording, match_columns
 from mcident.experiment.release import Inlet, Release
@@ -16,6 +16,8 @@ from mcident.experiment.table import suggest
 from mcident.io.cells.words import folded
 from mcident.io.reader import read_with
 from mcident.io.table.arrays import is_pair
+from mcident.io.time_axis.axes import VolumeAxis
+from mcident.io.unused import unused_options
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,16 @@ def _recording(source: Any, options: DataOptions) -> Recording:
     if not isinstance(source, Recording):
         return read_with(source, options)
     # It has been read already, so only a choice among its signals, and the window, still apply.
-    names = [str(name) for name in options.columns or ()]
+    by_key = {folded(name): name for name in source.signals}
+    keys = map(str, options.columns or ())
+    names = [key if key in source.signals else by_key.get(folded(key), key) for key in keys]
     chosen = source
     if names and all(name in source.signals for name in names):
         chosen = source.chosen(dict(zip(names, names, strict=True)))
+    elif len(source.signals) > len(names):  # else the columns may have been chosen and renamed
+        kind = "a recording that has no signals of these names"
+        unused = unused_options(options, ["columns"], source.source, kind)
+        chosen = replace(source, warnings=(*source.warnings, *unused)) if unused else source
     return chosen.between(*options.window) if options.window else chosen
 
 
@@ -62,15 +70,22 @@ def measured_inlet(source: Any, options: DataOptions, baseline: float | None) ->
     time = np.unique(recording.time)
     columns = map(recording.own, recording.signals)
     values = np.mean([np.interp(time, t, y) for t, y in columns if len(t)], axis=0)
+    warnings = list(recording.warnings)
     if baseline is None:
         departed = np.abs(values - values[0]) > 0.1 * np.ptp(values)
         quiet = int(departed.argmax())
         baseline = float(np.median(values[: quiet // 2 + 1])) if quiet >= 4 else 0.0
+        if quiet < 4 and np.abs(values[[0, -1]]).min() > 0.1 * np.ptp(values) > 0:
+            message = (
+                f"{recording.source}: the inlet has too few readings before the tracer, and its "
+                "baseline is taken as 0. State it with release.inlet.baseline"
+            )
+            warnings.append(Notice("baseline-assumed", message))
     return {
         "times": time.tolist(),
         "values": values.tolist(),
         "baseline": baseline,
-        "warnings": list(recording.warnings),
+        "warnings": warnings,
     }
 
 
@@ -103,13 +118,20 @@ def _from_event(release: Release, recording: Recording) -> Release:
     )
 
 
-def _options(experiment: Experiment, run: Run) -> DataOptions:
-    """A flow rate that the experiment knows serves to convert an axis of volume."""
+def _read_run(experiment: Experiment, run: Run, source: Any) -> tuple[Recording, DataOptions]:
+    """Return a run's recording, and the options with which it was read.
+
+    A flow rate that the experiment knows serves to convert an axis of volume.
+    """
     options = experiment.data.merged(run.data)
     channel = experiment.channel
-    if options.flow_rate or "v0" in experiment.fit.free or not (channel.v0 and channel.steady):
-        return options
-    return options.model_copy(update={"flow_rate": channel.v0 * channel.mean_area})
+    try:
+        return _recording(source, options), options
+    except VolumeAxis:
+        if "v0" in experiment.fit.free or not (channel.v0 and channel.steady):
+            raise
+    options = options.model_copy(update={"flow_rate": channel.v0 * channel.mean_area})
+    return _recording(source, options), options
 
 
 def _is_source(item: Any) -> bool:
@@ -144,8 +166,7 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
     trials = []
     for run, source in zip(runs, sources * (len(runs) // len(sources)), strict=True):
         own = experiment.for_recording(run)
-        options = _options(own, run)
-        recording = _recording(source, options)
+        recording, options = _read_run(own, run, source)
         releases = [_from_event(_with_inlet(r, source, options), recording) for r in own.releases]
         own = own.with_tables(releases=tuple(releases))
         of_inlets = [w for release in releases if release.inlet for w in release.inlet.warnings]

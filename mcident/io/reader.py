@@ -17,7 +17,8 @@ from mcident.io.quantities.tables import in_si
 from mcident.io.recording.from_table import recording_from, recording_from_several
 from mcident.io.recording.signals import recording_of
 from mcident.io.table.arrays import from_object
-from mcident.io.table.containers import tables_in, unused_options
+from mcident.io.table.containers import tables_in
+from mcident.io.unused import unused_options
 
 
 @contextmanager
@@ -34,7 +35,7 @@ def _without_collection() -> Iterator[None]:
 
 def _from_export(file: File, instrument: ModuleType) -> Recording:
     export = instrument.read(file)
-    unused = ["sheet", *getattr(instrument, "UNUSED_OPTIONS", ())]
+    unused = ["sheet", *file.unused_axis_options, *getattr(instrument, "UNUSED_OPTIONS", ())]
     warnings = unused_options(file.options, unused, file.source, "this instrument's export")
     warnings += [*export.warnings, *file.doubts]
     return recording_of(export._replace(warnings=warnings), file.options, file.source)

@@ -17,8 +17,16 @@ CellKind = Literal["number", "clock", "gap", "text"]
 
 GAPS = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none", "-", "--", "---"}
 GAPS |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
+_DATE = (
+    r"\d{1,4}[-./]\d\d?[-./]\d{1,4}"
+    rf"|\d\d?[-./ ]{_MONTH}[-/ ]\d\d(?:\d\d)?"
+    rf"|{_MONTH} \d\d?,? \d{{4}}"
+)
 CLOCK = re.compile(
-    r"(?:(\d{1,4}[-./]\d\d?[-./]\d{1,4})[T_ ,]+)?(\d+):(\d\d?)(?::(\d\d?))?(?:([.,:])(\d+))?"
+    rf"(?:({_DATE})[T_ ,]+)?"
+    r"(\d+):(\d\d?)(?::(\d\d?))?(?:([.,:])(\d+))?"
     r"\s*([ap]m)?\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
@@ -135,6 +143,26 @@ def _parser(mark: str, gaps: set[str]) -> Callable[[Any], float]:
     return parse
 
 
+def _is_numeric(code: str | float) -> bool:
+    pattern = r"[-+]?(inf|(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?)"
+    return not isinstance(code, str) or bool(re.fullmatch(pattern, code.strip().lower()))
+
+
+def _equals(values: Array, code: float) -> Array:
+    """Return where the values are this code, which may have been stored in single precision."""
+    with np.errstate(over="ignore"):
+        single = float(np.float32(code))
+    return np.asarray((values == code) | ((values == single) & (0 < abs(single) < np.inf)))
+
+
+def with_gaps(rows: Sequence[Sequence[Any]], missing: Sequence[str | float]) -> Sequence[Any]:
+    """Return the rows with "NaN" in place of each word that the user has declared a gap."""
+    words = {str(code).strip().lower() for code in missing if not _is_numeric(code)} - GAPS
+    if not words:
+        return rows
+    return [["NaN" if str(c).strip().lower() in words else c for c in row] for row in rows]
+
+
 def numbers(
     sheet: Sheet, column: Column, decimal: str | None, missing: Sequence[str | float] = ()
 ) -> Array:
@@ -154,11 +182,8 @@ def numbers(
             values = values.reshape(len(cells))
         except (ValueError, TypeError):
             values = _one_by_one(sheet, column, _parser(mark, {str(m).lower() for m in missing}))
-    for code in missing:
-        if not isinstance(code, str) or re.fullmatch(
-            r"[-+]?(inf|\d+\.?\d*(e[-+]?\d+)?)", code.lower()
-        ):
-            values[values == float(code)] = np.nan
+    for code in filter(_is_numeric, missing):
+        values[_equals(values, float(str(code).replace(",", ".")))] = np.nan
     if (huge := np.flatnonzero(np.isinf(values))).size:
         raise InputError(
             f"{sheet.place(huge[0], column)}: {values[huge[0]]:g} is no usable reading; if it "

@@ -3,7 +3,8 @@
 It has `recognises(file) -> bool`, which looks at the content, and `read(file) -> Export`. A format
 of text that states multipliers also has `factors(file, lines) -> Array`, which gives the one for
 each of these lines when a user reads the file as a plain table. `UNUSED_OPTIONS` lists the reading
-options that do not apply to a format. `TAKES_RATE` says that `read` itself uses a stated rate.
+options that do not apply to a format, but for those of the axis, which `File` keeps track of.
+`TAKES_RATE` says that `read` itself uses a stated rate.
 `GROWS` says that a logger adds rows to the file, so that its last line may be unfinished.
 """
 

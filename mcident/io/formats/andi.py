@@ -10,9 +10,8 @@ from mcident.errors import InputError
 from mcident.experiment.recording import is_overload
 from mcident.io.exports import File
 from mcident.io.recording.signals import Export, Signal
-from mcident.io.time_axis.axes import axis_seconds
 
-UNUSED_OPTIONS = ("missing",)
+UNUSED_OPTIONS = ("missing", "encoding", "decimal")
 
 _VARIABLES = (
     "ordinate_values",
@@ -59,8 +58,8 @@ def read(file: File) -> Export:
         stated = np.sum(found.get("actual_sampling_interval", 0.0))
         interval = file.number(str(stated), "the sampling interval")
         time = np.nansum(found.get("actual_delay_time", 0.0)) + interval * np.arange(len(values))
-    axis = texts["retention_unit"] or texts["retention_units"] or "s"  # the standard's default
-    time = time * axis_seconds(axis.casefold().removeprefix("time in "), file.options, file.source)
+    axis = texts["retention_unit"] or texts["retention_units"]
+    time = time * file.axis_seconds(axis.casefold().removeprefix("time in "))
     unit = texts["detector_unit"] or texts["detector_units"]
     notes = ["ANDI netCDF"]
     if absent := np.isnan(values).sum():

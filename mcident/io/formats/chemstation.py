@@ -19,7 +19,7 @@ from mcident.errors import InputError
 from mcident.io.exports import File
 from mcident.io.recording.signals import Export, Signal
 
-UNUSED_OPTIONS = ("time_unit", "missing")
+UNUSED_OPTIONS = ("missing", "encoding", "decimal")
 
 _READ = ("30", "81", "130", "179", "181")
 _HEADER = 0x1800

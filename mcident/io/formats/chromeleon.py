@@ -3,7 +3,6 @@
 from mcident.io.cells.words import unit_in_name
 from mcident.io.exports import File, header_fields
 from mcident.io.recording.signals import Export, Signal
-from mcident.io.time_axis.axes import axis_seconds
 
 
 def _table(file: File) -> int | None:
@@ -37,7 +36,7 @@ def read(file: File) -> Export:
         file.require_count(stated[0], len(cells[0]), "it")
     kept = [i for i, name in enumerate(names) if not name.startswith("Step")]
     time, *values = file.numbers({f"{names[i]}": cells[i] for i in kept or [0]}, top + 2)
-    time = time * axis_seconds(unit_in_name(names[0]) or "min", file.options, file.source)
+    time = time * file.axis_seconds(unit_in_name(names[0]), "min")
     signals = [
         Signal(names[i], unit_in_name(names[i]), time, y, i + 1)
         for i, y in zip(kept[1:], values, strict=False)

@@ -7,7 +7,6 @@ from mcident.io.cells.values import kind_of
 from mcident.io.cells.words import TIME_UNITS, is_time_name, unit_in
 from mcident.io.exports import File
 from mcident.io.recording.signals import Export, Signal
-from mcident.io.time_axis.axes import axis_seconds
 
 _FIELDS = {
     "samplename",
@@ -62,7 +61,7 @@ def read(file: File) -> Export:
     time, *values = file.numbers(
         {f"column {i}": column for i, column in enumerate(cells, 1)}, first
     )
-    time = time * axis_seconds("min", file.options, file.source)
+    time = time * file.axis_seconds("", "min")
     unit = fields.get("det. units", "")
     signals = [
         Signal(n, unit, time, y, i) for i, (n, y) in enumerate(zip(names, values, strict=False), 2)

@@ -8,8 +8,6 @@ from mcident._types import Array
 from mcident.io.exports import File, header_fields
 from mcident.io.recording.signals import Export, Signal
 
-UNUSED_OPTIONS = ("time_unit",)
-
 _KEYS = {"sampling rate", "total data points", "y axis multiplier"}
 
 

@@ -9,7 +9,6 @@ from mcident._types import Array
 from mcident.io.cells.words import unit_in_name
 from mcident.io.exports import File, delimiter_of, header_fields
 from mcident.io.recording.signals import Export, Signal
-from mcident.io.time_axis.axes import axis_seconds
 
 
 def recognises(file: File) -> bool:
@@ -61,7 +60,7 @@ def _trace(file: File, first: int, stop: int) -> Signal | None:
     time, values = file.numbers({axis: cells[0], title: cells[1]}, top + 1)
     factor = _factor(file, header)
     name = title.partition("(")[2].removesuffix(")") or title
-    seconds = axis_seconds(unit_in_name(axis) or "min", file.options, file.source)
+    seconds = file.axis_seconds(unit_in_name(axis), "min")
     unit = "".join(header.get("intensity units", "")[:1])
     return Signal(name, unit, time * seconds, values * factor) if len(time) else None
 

@@ -21,7 +21,6 @@ from mcident.io.cells.text import split
 from mcident.io.cells.words import unit_in_name
 from mcident.io.exports import File
 from mcident.io.recording.signals import Export, Signal
-from mcident.io.time_axis.axes import axis_seconds
 
 GROWS = True
 TAKES_RATE = True
@@ -165,8 +164,8 @@ def _part(file: File, segment: _Segment, column: int, channels: Sequence[int]) -
             step = file.number(segment.field("Delta_X", column), "Delta_X")
             time = start + step * time
             by_placeholder = step == 1 and len(values) > 1
-    axis_unit = segment.field("X_Unit_Label", column) or "s"
-    seconds = 1.0 if file.options.rate else axis_seconds(axis_unit, file.options, file.source)
+    axis_unit = segment.field("X_Unit_Label", column)
+    seconds = 1.0 if file.options.rate else file.axis_seconds(axis_unit)
     unit = segment.field("Y_Unit_Label", column) or unit_in_name(name)
     signal = Signal(name, unit, time * seconds, values, column + 1)
     return _Part(signal, _clock(segment, column), by_placeholder, segment)

@@ -10,7 +10,6 @@ from mcident.io.exports import File, delimiter_of
 from mcident.io.recording.signals import Export, Signal, time_between
 
 GROWS = True
-UNUSED_OPTIONS = ("time_unit",)
 
 
 def recognises(file: File) -> bool:

@@ -7,7 +7,7 @@ from mcident.io.cells.text import split
 from mcident.io.cells.words import TIME_UNITS
 from mcident.io.exports import File, delimiter_of
 from mcident.io.recording.signals import Export, Signal
-from mcident.io.time_axis.axes import axis_seconds, is_volume
+from mcident.io.time_axis.axes import is_volume
 
 _NOTES = {"logbook", "fraction", "fractions", "injection", "injections", "set marks", "inject"}
 
@@ -45,7 +45,7 @@ def read(file: File) -> Export:
         raise file.damaged(f"more than {len(units)} cells", top + 1 + long)
     for k in (k for k in range(0, len(units) - 1, 2) if units[k]):
         axis, cells = ([row[i].strip() if i < len(row) else "" for row in rows] for i in (k, k + 1))
-        seconds = axis_seconds(units[k], file.options, file.source)
+        seconds = file.axis_seconds(units[k])
         name = (names[k] if k < len(names) else "") or f"column {k + 2}"
         unit = units[k + 1]
         if unit.strip("()").casefold() in _NOTES:

@@ -7,6 +7,7 @@ states brings about neither.
 """
 
 import itertools
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ class Tags(NamedTuple):
 
 def tag_of(cell: Any) -> str:
     """Return a cell as a tag. Unlike in a heading, a long number keeps all its digits."""
-    return f"{cell:.15g}" if isinstance(cell, float) else label(cell)
+    return f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFC", label(cell))
 
 
 def is_headed_as_tags(column: Column) -> bool:

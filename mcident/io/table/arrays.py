@@ -9,6 +9,7 @@ from mcident.experiment.settings import DataOptions
 from mcident.io.cells.values import Sheet
 from mcident.io.cells.words import is_time_name
 from mcident.io.table.variables import tables_of, variables_of
+from mcident.io.unused import TEXT_OPTIONS, unused_options
 
 
 def is_pair(data: Any) -> bool:
@@ -52,4 +53,6 @@ def from_object(data: Any, options: DataOptions) -> list[Sheet]:
         raise InputError(
             f"data: not a table of numbers ({error}); pass arrays of one length"
         ) from None
-    return tables_of(variables, options, "data")
+    sheets = tables_of(variables, options, "data")
+    sheets[0].warnings += unused_options(options, TEXT_OPTIONS, "data", "arrays")
+    return sheets

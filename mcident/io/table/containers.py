@@ -2,11 +2,10 @@
 
 import io
 import zipfile
-from collections.abc import Sequence
 
 import numpy as np
 
-from mcident.errors import InputError, Notice
+from mcident.errors import InputError
 from mcident.experiment.settings import DataOptions
 from mcident.io.cells.text import text_rows
 from mcident.io.cells.values import Sheet
@@ -14,6 +13,7 @@ from mcident.io.files import MAX_BYTES, decode, encoding_of
 from mcident.io.table import matlab
 from mcident.io.table.layout import find_table
 from mcident.io.table.variables import Variable, tables_of, variables_of
+from mcident.io.unused import TEXT_OPTIONS, unused_options
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "blanks"}
 
@@ -38,19 +38,8 @@ def _numpy_variables(content: bytes, source: str) -> list[Variable]:
         ) from None
 
 
-def unused_options(
-    options: DataOptions, keys: Sequence[str], source: str, kind: str
-) -> list[Notice]:
-    """Return a warning for each of these options that is stated. None applies to this `kind`."""
-    return [
-        Notice("option-unused", f"{source}: the option '{key}' does not apply to {kind}")
-        for key in keys
-        if getattr(options, key)
-    ]
-
-
-def tables_in(content: bytes, source: str, options: DataOptions) -> list[Sheet]:
-    """Return the file's table, or one for each run if it holds runs with their own times."""
+def _binary_tables(content: bytes, source: str, options: DataOptions) -> list[Sheet]:
+    """Return the tables of a workbook or a file of arrays, and none for any other file."""
     zipped = content.startswith(b"PK\x03\x04")
     if matlab.recognises(content):
         return tables_of(matlab.variables_in(content, source), options, source)
@@ -60,6 +49,14 @@ def tables_in(content: bytes, source: str, options: DataOptions) -> list[Sheet]:
         from mcident.io.table.workbooks import from_workbook
 
         return [from_workbook(content, options, source)]
+    return []
+
+
+def tables_in(content: bytes, source: str, options: DataOptions) -> list[Sheet]:
+    """Return the file's table, or one for each run if it holds runs with their own times."""
+    if sheets := _binary_tables(content, source, options):
+        sheets[0].warnings += unused_options(options, TEXT_OPTIONS, source, "a binary file")
+        return sheets
     encoding = options.encoding or encoding_of(content, guess=True)
     rows, delimiter = text_rows(decode(content, source, encoding), options, source)
     sheet = find_table(rows, options, source, blanks=delimiter == " ")

@@ -8,7 +8,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.errors import InputError, Notice
 from mcident.experiment.settings import MAX_SAMPLES, DataOptions
-from mcident.io.cells.values import Column, Sheet
+from mcident.io.cells.values import Column, Sheet, with_gaps
 from mcident.io.table.header import Header, find_header
 from mcident.io.table.roles import (
     Body,
@@ -156,6 +156,7 @@ def find_table(
     """The table in these rows. `blanks` says that blanks separate the cells."""
     if len(rows) > MAX_SAMPLES:
         raise InputError(f"{source}: the limit is {MAX_SAMPLES:,} rows; split the file")
+    rows = with_gaps(rows, options.missing)
     if options.layout == "columns" or not (options.layout or _runs_are_rows(rows)):
         return _table(rows, options, source, blanks, "row")
     low, high = options.rows or (1, len(rows))

@@ -9,12 +9,16 @@ from mcident.io.cells.words import TIME_UNITS, folded
 _VOLUMES = {"l": 1e-3, "ml": 1e-6, "ul": 1e-9, "\u03bcl": 1e-9, "nl": 1e-12, "cv": math.nan}
 
 
+class VolumeAxis(InputError):
+    """The axis is a volume, and no flow rate is known that would convert it."""
+
+
 def is_volume(unit: str) -> bool:
     return folded(unit) in _VOLUMES
 
 
 def axis_seconds(unit: str, options: DataOptions, source: str) -> float:
-    """The seconds in one unit of an axis of time or of volume."""
+    """Return the seconds in one unit of an axis of time or of volume."""
     unit = folded(unit)
     if unit not in _VOLUMES:
         unit = folded(options.time_unit or unit)
@@ -26,7 +30,7 @@ def axis_seconds(unit: str, options: DataOptions, source: str) -> float:
     if math.isnan(_VOLUMES[unit]):
         raise InputError(f"{source}: the axis is in column volumes; export it against time")
     if options.flow_rate is None:
-        raise InputError(
+        raise VolumeAxis(
             f"{source}: the axis is a volume ({unit}), not a time; export it against time, or "
             "convert it with --flow-rate or data.flow_rate"
         )

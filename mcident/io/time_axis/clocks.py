@@ -12,7 +12,7 @@ from mcident._types import Array
 from mcident.errors import InputError
 from mcident.experiment.recording import ClockTime
 from mcident.experiment.settings import DataOptions
-from mcident.io.cells.values import CLOCK, DURATION, Column, Sheet, kind_of
+from mcident.io.cells.values import CLOCK, DURATION, MONTHS, Column, Sheet, kind_of
 from mcident.io.cells.words import TIME_UNITS
 from mcident.io.time_axis.midnight import DAY, days_passed
 
@@ -31,8 +31,12 @@ def _as_text(cell: Any) -> str:
 
 @lru_cache(maxsize=4096)
 def _day(date: str, day_first: bool) -> float:
-    a, b, c = map(int, re.split("[-./]", date))
-    year, month, day = (a, b, c) if a > 31 else (c, b, a) if day_first else (c, a, b)
+    if name := re.search("[a-z]{3}", date.lower()):
+        month = MONTHS.index(name[0]) + 1
+        day, year = map(int, re.findall(r"\d+", date))
+    else:
+        a, b, c = map(int, re.split("[-./]", date))
+        year, month, day = (a, b, c) if a > 31 else (c, b, a) if day_first else (c, a, b)
     try:
         return dt.date(year + 2000 if year < 100 else year, month, day).toordinal()
     except ValueError:
@@ -112,6 +116,12 @@ def _durations(sheet: Sheet, column: Column) -> Array:
                 "of time like the others; correct it"
             )
     return seconds
+
+
+def has_two_parts(column: Column) -> bool:
+    """Return whether a column's clock readings are like "12:30", which `time_unit` explains."""
+    matches = filter(None, (CLOCK.fullmatch(_as_text(cell)) for cell in column.cells[:10]))
+    return any(not (match[1] or match[4]) for match in matches)
 
 
 def clock_seconds(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:

@@ -18,9 +18,10 @@ from mcident.io.cells.words import (
     words_of,
 )
 from mcident.io.time_axis.axes import axis_seconds, is_volume
-from mcident.io.time_axis.clocks import clock_seconds, from_start
+from mcident.io.time_axis.clocks import clock_seconds, from_start, has_two_parts
 from mcident.io.time_axis.columns import NO_TIME, pick, time_columns, unnamed_time
 from mcident.io.time_axis.midnight import DAY
+from mcident.io.unused import AXIS_OPTIONS, overridden_unit, unused_options
 
 ASSUMED = "taken as seconds"
 _EPOCH = 1e9  # seconds, from which on a time counts from a year such as 1970
@@ -34,21 +35,30 @@ def time_unit_notice(sheet: Sheet, column: Column) -> Notice:
     )
 
 
+def _volume_unit(column: Column) -> str:
+    """Return the unit of a column that is headed as a volume, or else an empty string."""
+    stated = unit_in_name(column.name) or column.unit.strip("()[] ")
+    stated = stated or next(filter(is_volume, words_of(column.name)), "")
+    return stated if is_volume(stated) else ""
+
+
+def _stated_unit(sheet: Sheet, column: Column) -> str | None:
+    unit = unit_in(column.name) or unit_in(f"[{column.unit.strip('()[] ')}]")
+    return unit or unit_in_title(sheet.preamble)
+
+
 def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tuple[float, str]:
     """Return the unit of a numeric time column, and a note on where it was stated."""
     if column.elapsed:
         return 1.0, "as durations"
-    stated = unit_in_name(column.name) or column.unit.strip("()[] ")
-    stated = stated or next(filter(is_volume, words_of(column.name)), "")
-    if is_volume(stated) and not options.time_unit:
+    if (stated := _volume_unit(column)) and not options.time_unit:
         return axis_seconds(stated, options, sheet.source), f"in {stated}, at the stated flow rate"
     if options.time_unit:
         if folded(options.time_unit) not in TIME_UNITS:
             known = suggest(options.time_unit, ["us", "ms", "s", "min", "h", "d"])
             raise InputError(f"time_unit: '{options.time_unit}' is not known; {known}")
         return TIME_UNITS[folded(options.time_unit)], f"in {options.time_unit}, as stated"
-    unit = unit_in(column.name) or unit_in(f"[{column.unit.strip('()[] ')}]")
-    unit = unit or unit_in_title(sheet.preamble)
+    unit = _stated_unit(sheet, column)
     if unit is None and not sheet.named:
         # A header that could not be matched to the columns may still name a unit.
         last = sheet.preamble.rsplit("\n", 1)[-1]
@@ -64,6 +74,34 @@ def seconds_per_unit(sheet: Sheet, column: Column, options: DataOptions) -> tupl
             "state it with --time-unit or data.time_unit"
         )
     return TIME_UNITS[unit], f"in {unit}"
+
+
+def _contradicted_unit(sheet: Sheet, column: Column, options: DataOptions) -> str:
+    """Return the unit that a numeric column states, if it is known and `time_unit` is another."""
+    if volume := _volume_unit(column):
+        return volume
+    asked, _ = seconds_per_unit(sheet, column, options)
+    unit = _stated_unit(sheet, column) or ""
+    return unit if TIME_UNITS.get(unit, asked) != asked else ""
+
+
+def axis_notices(sheet: Sheet, column: Column | None, options: DataOptions) -> list[Notice]:
+    """Warn of options that this time column has no use for, and of a unit that they override."""
+    notices = []
+    if column is None:
+        kind, used = "times from a rate", []
+    elif column.clock:
+        kind, used = "clock times", ["clock", *["time_unit"] * has_two_parts(column)]
+    elif column.elapsed:
+        kind, used = "durations", []
+    elif _volume_unit(column) and not options.time_unit:
+        kind, used = "an axis of volume", ["flow_rate"]
+    else:
+        kind, used = "times that are plain numbers", ["time_unit"]
+        if options.time_unit and (stated := _contradicted_unit(sheet, column, options)):
+            notices.append(overridden_unit(options, sheet.source, stated))
+    unused = [key for key in AXIS_OPTIONS if key not in used]
+    return [*notices, *unused_options(options, unused, sheet.source, kind)]
 
 
 def is_clock(scale: float, seconds: float) -> bool:
@@ -144,6 +182,7 @@ def times_of(
     sheet: Sheet, column: Column | None, options: DataOptions, warnings: list[Notice]
 ) -> Array:
     """Return the time of every row in seconds, NaN where there is none."""
+    warnings += axis_notices(sheet, column, options)
     if column is None:
         sheet.notes.append(f"time from the stated rate of {options.rate:g} per second")
         counts = np.arange(len(sheet.rows))
