@@ -30,6 +30,8 @@ class Pipe(NamedTuple):
     desorption: float
     loss: float
     decay: float
+    is_left: bool = False  # whether it ends at a junction, as a tube of a network does
+    outlet: float = 0.0
 
 
 @compiled(fastmath=True)
@@ -174,12 +176,16 @@ def walk(
     counts: Array,
     weights: Array,
     scores: Array,
+    exits: Array,
 ) -> int:
     """Walk particles from `starts` (x, y, z, birth, death, D), and return the number of steps.
 
     What each receiver sees is added to `counts` (times, receivers); for one with a lag, this is
     the gain of its reading since the sample before. Each particle's own sum of these, times
     `weights` (times, receivers, k), is added to `scores` (particles, k).
+
+    The time at which a particle first passes the tube's outlet is written to `exits`, if it is
+    earlier than what that holds. The particle walks on, so that a receiver there sees all of it.
     """
     shear = tube.shear
     length = tube.length
@@ -191,7 +197,7 @@ def walk(
     count = len(receivers)
     steady = len(marks) == 2
     steps = 0
-    lagging = receivers[:, LAG].max() > 0
+    lagging = count > 0 and receivers[:, LAG].max() > 0
     wall = (tube.uptake, tube.desorption, tube.loss)
     walled = tube.uptake + tube.loss > 0
     before = np.zeros(count)
@@ -216,8 +222,8 @@ def walk(
             h = (end - now) / max(parts, 1)
             spread = math.sqrt(2 * D * h)
             advance = speeds[0] * h
-            # A lag, a wall or a changing speed needs attention after every step.
-            stride = max(parts, 1) if steady and not (lagging or walled) else 1
+            # A lag, a wall, an outlet or a changing speed needs attention after every step.
+            stride = max(parts, 1) if steady and not (lagging or walled or tube.is_left) else 1
             for part in range(0, parts, stride):
                 if not steady:
                     time = now + (part + 1) * h
@@ -247,6 +253,9 @@ def walk(
                     state, chance = uniform(state)
                     stuck = more
                     alive = more >= 0 and chance < math.exp(-tube.decay * h * share)
+                if tube.is_left and alive and z >= tube.outlet:
+                    before_it = max(tube.outlet - start[2], 0.0) / max(z - start[2], 1e-12)
+                    exits[i] = min(exits[i], now + (part + before_it) * h)
                 for j in range(count if lagging else 0):
                     lag = receivers[j, LAG]
                     seen = _seen(receivers, j, (x, y, z), shear) if alive and afloat else 0.0
@@ -257,10 +266,10 @@ def walk(
                         fade *= advance / h if receivers[j, FLUX] else 1.0
                         gained[j] += fade * (seen * (1 - mean) + before[j] * (mean - kept))
                     before[j] = seen
-                if not alive:
+                steps += stride
+                if not alive or (tube.is_left and z > gone):
                     break
             now = end
-            steps = steps + parts
             alive = alive and end < death
             for j in range(count):
                 seen = gained[j]

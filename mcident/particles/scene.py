@@ -73,6 +73,12 @@ def _radii(rng: np.random.Generator, release: Release, radius: float, count: int
     return _inverse(rng, grid, grid * np.cos(np.pi * (grid - centre) / width) ** 2, count)
 
 
+def lifetimes(rng: np.random.Generator, experiment: Experiment, count: int) -> Array:
+    """Return the times until particles decay. With a wall, the walk itself sees to decay."""
+    decay = experiment.channel.decay * experiment.wall.inert
+    return rng.standard_exponential(count) / max(decay, 1e-200)
+
+
 def starting_points(
     rng: np.random.Generator, experiment: Experiment, births: Array, end: float
 ) -> Array:
@@ -96,8 +102,7 @@ def starting_points(
     if experiment.channel.spread:
         D = D * rng.lognormal(0.0, experiment.channel.spread, count)
     births = births + _in_parts(rng, experiment, D, release.age_at(end))
-    decay = experiment.channel.decay * experiment.wall.inert  # with a wall, the walk sees to it
-    deaths = births + rng.standard_exponential(count) / max(decay, 1e-200)
+    deaths = births + lifetimes(rng, experiment, count)
     return np.column_stack(
         [r * np.cos(phi), r * np.sin(phi), z / radius, births, deaths, D / radius**2]
     )

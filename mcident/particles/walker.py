@@ -14,7 +14,7 @@ from scipy import linalg
 from mcident._types import Array, Progress
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
-from mcident.particles import kernel, scene
+from mcident.particles.legs import Course, Tally
 from mcident.threads import cores
 
 MAX_STEPS = 2e11
@@ -38,31 +38,20 @@ class Walker:
         self.experiment = experiment
         self.times = np.array(times, dtype=float)
         self.threads = threads or cores()
-        self.volumes = scene.counting_volumes(experiment, times)
-        self.tube = scene.tube_of(experiment, times, self.volumes)
+        self._course = Course(experiment, self.times)
         self.births, self.heights = experiment.release.pulses()
         if np.any(self.heights < 0):
             raise InputError("release.heights: particles cannot make a negative pulse")
         life = experiment.release.age_at(times[-1])
         self.amount = experiment.release.strength * (life if experiment.release.rate else 1.0)
-        distance = max(
-            self.tube.gone - (experiment.release.z or 0.0) / experiment.channel.radius, 0.0
-        )
-        stay = min(
-            life,
-            6
-            * distance
-            * (1 + (experiment.wall.retention or 0.0))
-            / (self.tube.speeds.min() + 1e-200),
-        )
-        self.steps_each = stay / self.tube.step + len(times) * stay / life + 20
+        self.steps_each = self._course.steps_each(life)
 
     def blocks(
         self, numbers: Array, seed: tuple[int, ...], weights: Array | None = None
     ) -> Iterator[Block]:
         """Walk `numbers` particles of each pulse."""
         edges = np.cumsum(numbers)
-        shape = (len(self.times), len(self.volumes))
+        shape = (len(self.times), len(self.experiment.receivers))
         size = int(
             np.clip(max(_BLOCK_STEPS, 20.0 * shape[0] * shape[1]) / self.steps_each, 16, 20_000)
         )
@@ -72,22 +61,9 @@ class Walker:
         def run(first: int) -> Block:
             rng = np.random.Generator(np.random.SFC64([*seed, first]))
             pulses = np.searchsorted(edges, np.arange(first, min(first + size, total)), "right")
-            starts = scene.starting_points(
-                rng, self.experiment, self.births[pulses], self.times[-1]
-            )
-            counts = np.zeros(shape)
-            scores = np.zeros((len(pulses), chosen.shape[2]))
-            steps = kernel.walk(
-                rng.integers(2**64, dtype=np.uint64),
-                starts,
-                self.tube,
-                self.volumes,
-                self.times,
-                counts,
-                chosen,
-                scores,
-            )
-            return Block(pulses, counts, scores, steps)
+            tally = Tally(np.zeros(shape), chosen, np.zeros((len(pulses), chosen.shape[2])))
+            steps = self._course.walk(rng, self.births[pulses], tally)
+            return Block(pulses, tally.counts, tally.scores, steps)
 
         firsts = range(0, total, size)
         batch = 8 * self.threads
@@ -105,7 +81,7 @@ class Walker:
 
     def _through_lags(self, values: Array, backwards: bool = False) -> Array:
         values = values.copy()
-        for j, lag in enumerate(self.volumes[:, kernel.LAG]):
+        for j, lag in enumerate(receiver.lag for receiver in self.experiment.receivers):
             if lag:
                 values[:, j] = linalg.solve_banded(*self._fading(lag, backwards), values[:, j])
         return values
@@ -125,7 +101,7 @@ class Walker:
                 f"steps, and the limit is {MAX_STEPS:.0e}; walk fewer with --particle-count"
             )
         numbers = np.round(each * self.heights).astype(np.int64)
-        counts = np.zeros((len(self.times), len(self.volumes)))
+        counts = np.zeros((len(self.times), len(self.experiment.receivers)))
         done = 0
         for block in self.blocks(numbers, seed):
             counts += block.counts
