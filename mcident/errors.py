@@ -11,6 +11,7 @@ NOTE = "note"
 LEVELS = {
     "at-bound": ALARM,
     "baseline-assumed": NOTE,
+    "baseline-drift": NOTE,
     "correlated-noise": NOTE,
     "cut-short": ALARM,
     "dead-time": NOTE,
@@ -37,6 +38,7 @@ LEVELS = {
     "outlier": ALARM,
     "outside-range": ALARM,
     "recovery": ALARM,
+    "repeated-readings": NOTE,
     "repeated-times": ALARM,
     "resumed": NOTE,
     "rough-error-bars": NOTE,

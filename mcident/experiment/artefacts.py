@@ -25,7 +25,7 @@ class Artefact(Table):
     name: Name
     kind: Literal["peak", "step", "curve"]
     receiver: str | None = None
-    at: Instant
+    at: Instant | None = None
     width: Period | None = None
     height: Number = 0.0
     c1: Number = 0.0
@@ -43,6 +43,8 @@ class Artefact(Table):
 
     @model_validator(mode="after")
     def _keys_suit_kind(self) -> Self:
+        if self.kind != "peak" and self.at is None:
+            raise ValueError(f"a {self.kind} needs the time 'at'; add it")
         if self.kind == "curve" and self.width is None:
             raise ValueError("a curve needs a width; add it")
         if self.kind == "step" and self.width is not None:
@@ -53,7 +55,9 @@ class Artefact(Table):
         return self
 
     def values(self, times: Array) -> Array:
-        """Return what it adds to the readings. A peak adds nothing until its width is known."""
+        """Return what it adds to the readings. A peak adds nothing without `at` and `width`."""
+        if self.at is None:
+            return np.zeros(len(times))
         if self.kind == "step":
             return np.where(times >= self.at, self.height, 0.0)
         if self.width is None:

@@ -236,7 +236,11 @@ KINDS = {
     # A short lag acts like a delay, which the flow takes up, so a descent may stay at none.
     "lag": replace(_DELAY, basins=lambda s: [s.width / 3]),
     **dict.fromkeys(("height", "c1", "c2", "c3", "c4", "c5"), _BLEMISH),
-    "at": replace(_BLEMISH, unit="s", transform=lambda s: Linear(s.width)),
+    # Without a hint a peak starts far outside the recording, until the search places it.
+    "at": replace(
+        _BLEMISH, unit="s", start=_hint(lambda s: s.onset - 100 * s.span),
+        transform=lambda s: Linear(s.width),
+    ),
     "width": Kind("s", Role.BASELINE, _hint(lambda s: s.width)),
     # A wall shows once it delays the pulse by a good part of its width.
     "retention": Kind(

@@ -40,9 +40,23 @@ def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
     )
 
 
+def _drift_notice(optimum: Optimum) -> Notice:
+    names = ", ".join(f'"{name}"' for name in optimum.spread.structure.drifting)
+    lists = (
+        "fit.free and fit.per_recording" if len(optimum.objective.data.names) > 1 else "fit.free"
+    )
+    return Notice(
+        "baseline-drift",
+        f"the baseline drifts, and the error bars allow for that. To fit the drift, add {names} "
+        f"to {lists}",
+    )
+
+
 def _noise_notices(optimum: Optimum) -> Iterator[Notice]:
     structure = optimum.spread.structure
-    if structure.finding is Finding.CORRELATED:
+    if structure.drifting:
+        yield _drift_notice(optimum)
+    elif structure.finding is Finding.CORRELATED:
         message = (
             "the noise is correlated in time, as the baseline shows; the error bars allow for that"
         )
@@ -62,6 +76,11 @@ def _noise_notices(optimum: Optimum) -> Iterator[Notice]:
     if optimum.objective.growing:
         yield Notice(
             "growing-noise", "the noise grows with the signal; the fit is weighted for that"
+        )
+    if repeated := sum(likelihood.repeated for likelihood in optimum.objective.likelihoods):
+        yield Notice(
+            "repeated-readings",
+            f"the logger repeats its last reading in {repeated} samples; the fit allows for that",
         )
     if structure.rough:
         yield Notice(

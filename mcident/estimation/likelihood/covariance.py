@@ -64,6 +64,7 @@ class Structure:
     size: float = 0.0
     rough: bool = False
     skewed: bool = False  # whether the tests pass only without the textbook's skew
+    drifting: tuple[str, ...] = ()  # the `drift` parameters of receivers whose baseline slopes
 
     @property
     def mismatch(self) -> bool:
@@ -109,7 +110,8 @@ def _noise_freedom(fit: Residuals, variance: float) -> float:
         return max(float(strong) / 2, 5.0)
     if variance == 1 and all(likelihood.stated for likelihood in objective.likelihoods):
         return math.inf
-    return len(fit.noise) - len(fit.x)
+    fresh = len(fit.noise) - sum(likelihood.repeated for likelihood in objective.likelihoods)
+    return max(fresh - len(fit.x), 1)
 
 
 def _as_declared(fit: Residuals) -> Structure:
@@ -196,16 +198,34 @@ def _explained(fit: Residuals, first: Structure) -> Structure | None:
     return next((account for account in _accounts(fit, first) if account.passed), None)
 
 
-def examine(fit: Residuals) -> Structure:
+def _is_plain(fit: Residuals, found: Structure) -> bool:
+    """Whether this account of the noise is beyond doubt, and not merely one that forgives more."""
+    if found.finding is Finding.CORRELATED:
+        return all(tests.is_coloured(fit, trace) for trace in fit.objective.data.traces)
+    return found.finding in (Finding.DECLARED, Finding.SOLVER)
+
+
+def _accounted(fit: Residuals) -> Structure:
     first = _as_declared(fit)
     if found := _explained(fit, first):
         return found
     if (skew := textbook_skew(fit)) is not None:
         rest = replace(fit, noise=fit.noise - skew)
         found = _explained(rest, _as_declared(rest))
-        if found and found.finding in (Finding.DECLARED, Finding.SOLVER):
+        if found and _is_plain(rest, found):
             return replace(found, skewed=True)
     return _mismatch(fit, first)
+
+
+def examine(fit: Residuals) -> Structure:
+    """Test a fit's residuals, and return what they are."""
+    found = _accounted(fit)
+    if found.finding not in (Finding.CORRELATED, Finding.MISMATCH):
+        return found
+    if any(trace.noise.correlated for trace in fit.objective.data.traces):
+        return replace(found, drifting=tests.drifting(fit, otherwise_white=False))
+    levelled = fit.without(fit.straight_lines())
+    return replace(found, drifting=tests.drifting(fit, _as_declared(levelled).passed))
 
 
 def _sandwich(fit: Residuals, score: Array) -> Array:

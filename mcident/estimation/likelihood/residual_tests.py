@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy import ndimage, sparse, special
 
 from mcident._types import Array
+from mcident.estimation.likelihood import drift
 from mcident.estimation.likelihood.columns import Columns
 from mcident.estimation.likelihood.correlation import Independent, Walked
 from mcident.estimation.likelihood.objective import ERROR_SHARE
@@ -21,8 +21,6 @@ _MANY_TRACES = 20  # beyond this, the short stretches' covariance is too large t
 _VISIBLE = 0.05  # of a pattern's variance, that the fit must leave of it for a test to use it
 _VISIBLE_SHAPE = 1e-3  # the same for a skew or wings, which a fit takes up nearly whole
 _WALK_ERROR = 0.1  # by which a covariance from simulated particles may be too small
-_CURVE_TERMS = 5  # of a polynomial, as in a "curve" artefact
-_WANDER_TERMS = 12  # further terms, which show how much noise a baseline has at such scales
 _LAGS = 4  # at which a hum of any period shows in the correlation
 _LEAST_VALUES = 12  # from which the scatter at one scale is estimated
 
@@ -151,18 +149,6 @@ def patterns(
     return outcomes, joint[:count, :count]
 
 
-def _chance_of_curve(time: Array, noise: Array) -> float:
-    """Of the first terms of a polynomial being this large beside the next ones.
-
-    Nothing that is called noise wanders more than a random walk, whose k-th term falls as 1 / k.
-    """
-    orders = np.arange(1, _CURVE_TERMS + _WANDER_TERMS + 1)
-    basis = legendre.legvander(2 * (time - time[0]) / np.ptp(time) - 1, orders[-1])
-    steps = (noise @ np.linalg.qr(basis)[0])[1:] * orders
-    ratio = np.mean(steps[:_CURVE_TERMS] ** 2) / (np.mean(steps[_CURVE_TERMS:] ** 2) + 1e-300)
-    return float(special.fdtrc(_CURVE_TERMS, _WANDER_TERMS, ratio))
-
-
 def _chance_of_event(noise: Array, quiet: Array, least: float) -> float:
     """Of the largest change between neighbouring stretches, beside their usual change."""
     sums = np.append(0.0, np.cumsum(noise))
@@ -198,7 +184,7 @@ def is_coloured(fit: Residuals, trace: Trace) -> bool:
 def has_baseline(fit: Residuals, trace: Trace) -> bool:
     """Whether its quiet samples can stand for its noise: as many as the pulse has, or coloured."""
     count = np.sum(fit.quiet(trace))
-    if count < 2 * (_CURVE_TERMS + _WANDER_TERMS):
+    if count < drift.FEWEST_SAMPLES:
         return False
     return bool(count >= fit.objective.data.pulse_samples(trace)) or is_coloured(fit, trace)
 
@@ -210,10 +196,31 @@ def baseline(fit: Residuals) -> list[Outcome]:
     for trace, likelihood in fit.objective.traces():
         quiet = fit.quiet(trace)
         noise = fit.noise[trace.span]
-        curves.append(_chance_of_curve(fit.objective.data.time_of(trace)[quiet], noise[quiet]))
+        time = fit.objective.data.time_of(trace)
+        curves.append(drift.chance_of_curve(time[quiet], noise[quiet]))
         least = max(trace.features.step / 2 / likelihood.sd.min(), 1e-300)
         events.append(_chance_of_event(noise, quiet, least))
     return [
         Outcome("baseline curve", min(len(curves) * min(curves), 1.0)),
         Outcome("baseline event", min(len(events) * min(events), 1.0)),
     ]
+
+
+def drifting(fit: Residuals, otherwise_white: bool) -> tuple[str, ...]:
+    """Return the `drift` parameters of the receivers whose quiet samples slope more than noise.
+
+    If the residuals are `otherwise_white`, no wander can excuse a slope, and the test is sharper.
+    """
+    test = drift.chance_of_slope_in_white_noise if otherwise_white else drift.chance_of_slope
+    data = fit.objective.data
+    names = []
+    for trace in data.traces:
+        name = data.experiments[trace.trial].receivers[trace.receiver].parameter("drift")
+        own = [v for v in fit.objective.variables if v.parameter == name]
+        quiet = fit.quiet(trace)
+        if any(v.trials == (trace.trial,) for v in own) or quiet.sum() < drift.FEWEST_SAMPLES:
+            continue
+        chance = test(data.time_of(trace)[quiet], fit.noise[trace.span][quiet])
+        if chance * len(data.traces) < LEVEL:
+            names.append(name)
+    return tuple(dict.fromkeys(names))

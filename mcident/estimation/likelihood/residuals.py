@@ -1,6 +1,6 @@
 """The residuals of a fit, and the patterns in which a fault would show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +75,21 @@ class Residuals:
         labels = (share * max(count, 1)).astype(int)
         places = np.arange(len(size)), np.unique(labels, return_inverse=True)[1]
         return sparse.csr_array((self.objective.sd[trace.span], places))
+
+    def straight_lines(self) -> Array:
+        """Return one column for each trace, which rises steadily through it and is 0 elsewhere."""
+        data = self.objective.data
+        lines = np.zeros((len(self.noise), len(data.traces)))
+        for k, trace in enumerate(data.traces):
+            time = data.time_of(trace)
+            lines[trace.span, k] = (time - time.mean()) / np.ptp(time)
+        return np.asarray(lines / self.objective.sd[:, None])
+
+    def without(self, patterns: Array) -> "Residuals":
+        """Return the residuals that would be left if these columns were fitted too."""
+        regressors = np.column_stack([self.jacobian, patterns])
+        explained = regressors @ np.linalg.lstsq(regressors, self.noise)[0]
+        return replace(self, noise=self.noise - explained)
 
     def shapes(self) -> Array:
         """Columns (samples, 2) for a skew and for wings: the signal's third and fourth derivatives.

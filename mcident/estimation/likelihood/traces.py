@@ -3,13 +3,16 @@
 All arrays have one entry for each of the trace's samples, in the unit of its readings.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from mcident._types import Array
-from mcident.estimation.likelihood import gaussian
+from mcident.estimation.likelihood import deadband, gaussian
+from mcident.estimation.prepare.blemishes import find_deadband
 from mcident.estimation.prepare.features import white_noise
 from mcident.estimation.prepare.observations import Observations, Trace
 from mcident.experiment.noise import FAINT
@@ -19,6 +22,8 @@ _ROUNDS_FOR_CUTS = 8  # of estimating the noise and what the cut readings hide, 
 _ROBUST_SQUARES = 25  # times their median, beyond which squared misses are spikes
 _NORMAL_COUNT = 3.0  # from this mean on, single counts are near enough to normal
 _SMALLEST_PEAK = 30.0  # particles; a model that predicts fewer is not trusted to be so exact
+_ENDLESS_BAND = 1e9  # deviations, which stand in for an infinite deadband
+_NOISE_REACH = 5.0  # e-folds, within which the noise of a held trace is sought from its last value
 
 
 class TraceFit(NamedTuple):
@@ -66,6 +71,18 @@ class Likelihood:
         """The deviation against which to judge a spike among `misses`, where the fit's is `sd`."""
         return sd
 
+    def normalisation(self, unit: float) -> float:
+        """Return minus twice the log-likelihood of a perfect fit, for readings in this unit.
+
+        With the deviance, it lets fits be compared that have found different sizes of the noise.
+        """
+        return float(2 * np.sum(np.log(self.sd / unit)))
+
+    @property
+    def repeated(self) -> int:
+        """The number of samples in which the logger only repeats its last reading."""
+        return 0
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Likelihood):
@@ -101,9 +118,13 @@ class Gaussian(Likelihood):
             weights[cut] *= np.sqrt(gaussian.information(beyond))
         return noise, weights
 
+    def _squares(self, misses: Array) -> Array:
+        """Return each sample's squared noise, or its expectation where the reading hides it."""
+        return gaussian.squares_with(misses, self.clipped, self.sd)
+
     def _variance(self, fit: TraceFit) -> Array:
         misses = fit.values - fit.prediction
-        squares = gaussian.squares_with(misses, self.clipped, self.sd) / fit.freedom
+        squares = self._squares(misses) / fit.freedom
         if self.growing:
             # Its course is taken from second differences, so that it cannot follow a misfit.
             noise = self.noise(fit.prediction, fit.values)[0] * self.sd
@@ -127,6 +148,81 @@ class Gaussian(Likelihood):
             return sd
         # The fit's own deviation holds its misfit, and the very spikes that are sought.
         return np.full(len(misses), max(white_noise(misses), self.least, self.step / 2))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Held(Gaussian):
+    """An instrument's noise, seen through a logger that repeats its reading in the `held` samples.
+
+    It writes a new reading only when that differs from the last by the deadband, `band`.
+    """
+
+    held: Array
+    band: float
+
+    @property
+    def repeated(self) -> int:
+        return int(self.held.sum())
+
+    @property
+    def resolution(self) -> float:
+        """The least change that the readings show. A logger that is merely slow shows any."""
+        return self.band if math.isfinite(self.band) else 0.0
+
+    @property
+    def least(self) -> float:
+        return max(super().least, deadband.LEAST_NOISE * self.resolution)
+
+    def _in_deviations(self, excess: Array) -> tuple[Array, Array]:
+        """Return the prediction's excess over the held readings, and the band, in deviations."""
+        sd = self.sd[self.held]
+        return excess[self.held] / sd, np.minimum(self.band / sd, _ENDLESS_BAND)
+
+    def residuals(self, prediction: Array, target: Array) -> tuple[Array, Array]:
+        residuals, slope = super().residuals(prediction, target)
+        residuals[self.held], rate = deadband.residuals(*self._in_deviations(prediction - target))
+        slope[self.held] *= rate
+        return residuals, slope
+
+    def noise(self, prediction: Array, target: Array) -> tuple[Array, Array]:
+        noise, weights = super().noise(prediction, target)
+        z, band = self._in_deviations(prediction - target)
+        noise[self.held] = deadband.imputed(z, band)
+        weights[self.held] *= np.sqrt(deadband.information(z, band))
+        return noise, weights
+
+    def _squares(self, misses: Array) -> Array:
+        squares = super()._squares(misses)
+        mean_square = deadband.moments(*self._in_deviations(-misses))[1]
+        squares[self.held] = mean_square * self.sd[self.held] ** 2
+        return squares
+
+    def adapted(self, fit: TraceFit) -> "Gaussian":
+        """Solve for the likeliest noise. Iteration would creep, as held samples say little."""
+        adapted = super().adapted(fit)
+        if self.stated:
+            return adapted
+
+        def surplus(log_factor: float) -> float:
+            scaled = replace(adapted, sd=adapted.sd * math.exp(log_factor))
+            return float(np.mean(scaled._variance(fit) / scaled.sd**2)) - 1
+
+        lowest = math.log(max(self.least, fit.blur) / adapted.sd.min())
+        if surplus(lowest) <= 0:
+            log_factor = lowest
+        elif surplus(_NOISE_REACH) >= 0:
+            log_factor = _NOISE_REACH
+        else:
+            log_factor = optimize.brentq(surplus, lowest, _NOISE_REACH, xtol=1e-3)
+        return replace(adapted, sd=adapted.sd * math.exp(log_factor))
+
+    def scatter(self, misses: Array, sd: Array) -> Array:
+        return np.maximum(sd, self.resolution / 2)
+
+    def normalisation(self, unit: float) -> float:
+        fresh = np.log(self.sd[~self.held] / unit)
+        held = deadband.log_probability(*self._in_deviations(0 * self.sd))
+        return float(2 * (fresh.sum() - held.sum()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,4 +291,11 @@ def likelihood_of(data: Observations, trace: Trace) -> Likelihood:
     if trace.noise.counts:
         return Poisson(sd)
     robust = experiment.fit.loss == "robust"
-    return Gaussian(sd, data.clipped[trace.span], experiment.noise.sigma, seen.step, robust)
+    values = data.values[trace.span]
+    clipped = data.clipped[trace.span]
+    instrument = sd, clipped, experiment.noise.sigma, seen.step, robust
+    adjacent = np.diff(trace.rows) == 1
+    if not (band := find_deadband(values, adjacent)):
+        return Gaussian(*instrument)
+    held = np.append(False, np.diff(values) == 0) & (clipped == 0)
+    return Held(*instrument, held=held, band=band)

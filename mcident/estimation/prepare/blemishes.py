@@ -1,4 +1,4 @@
-"""Finding spikes, steps and clipped readings, by their abrupt edges or by being so short."""
+"""Finding spikes, steps, clipped readings and repeated ones, before or beside a fit."""
 
 import math
 
@@ -17,6 +17,46 @@ _STANDS_OUT = 8.0  # deviations: beyond what even heavy-tailed noise reaches
 _LOWER_QUARTILE = 0.32  # of the size of a standard normal number
 _FINE = 1e-4  # of the range: a step this small is that of a curve that levels off
 _PILED_UP = 3  # a cut holds this many times more readings than any level next to it
+_LEAST_CHANGES = 10  # of the reading, from which to tell how a logger repeats its values
+# A smooth top that a deadband has flattened is entered and left by steps of a few deadbands.
+_DEADBANDS_AT_A_CUT = 4
+
+
+def find_deadband(values: Array, adjacent: Array | None = None) -> float:
+    """Return the change below which the logger repeats its last reading, or 0 if it never does.
+
+    A logger with a deadband makes no step smaller than that, and many that are little larger.
+    Rounding does the same, but then no two levels are closer than a step either. For a logger that
+    repeats every reading equally often, whatever the signal does, the deadband is infinite.
+
+    `adjacent` marks the pairs of neighbouring values that have no missing sample between them.
+    """
+    steps = np.abs(np.diff(values))
+    changes = np.flatnonzero(steps)
+    inner = (values > values.min()) & (values < values.max())  # a floor or a ceiling repeats too
+    if len(changes) < _LEAST_CHANGES or not np.any(inner[1:] & (steps == 0)):
+        return 0.0
+    repeats = np.diff(changes, prepend=-1) - 1  # those before each change
+    fewest, most = np.quantile(repeats, [0.1, 0.9])
+    if fewest >= 1 and most <= fewest + 1:
+        return math.inf
+    # Many loggers also write a new reading after a fixed wait, however little it has changed.
+    trusted = repeats < repeats.max()
+    if adjacent is not None:
+        trusted &= adjacent[changes]
+    sizes = steps[changes[trusted]]
+    if len(sizes) < _LEAST_CHANGES:
+        return 0.0
+    deadband = float(sizes.min())
+    closest_levels = float(np.diff(np.unique(values)).min())
+    is_an_edge = np.quantile(sizes, 0.1) < 3 * deadband
+    is_no_rounding = deadband > max(1.5 * closest_levels, _FINE * np.ptp(values))
+    return deadband if is_an_edge and is_no_rounding else 0.0
+
+
+def _finite_deadband(values: Array) -> float:
+    deadband = find_deadband(values)
+    return deadband if math.isfinite(deadband) else 0.0
 
 
 def _jumps(values: Array, sd: Array | float) -> tuple[Array, Array]:
@@ -33,7 +73,7 @@ def find_spikes(values: Array, sd: Array) -> Array:
     if len(values) < 16:
         return np.zeros(len(values), bool)
     padded = np.concatenate([[np.median(values[:7])], values, [np.median(values[-7:])]])
-    sd = np.pad(sd, 1, "edge")
+    sd = np.pad(np.maximum(sd, _finite_deadband(values) / 2), 1, "edge")
     jumps, least = _jumps(padded, np.maximum(sd[1:], sd[:-1]))
     longest = max(3, len(values) // 25)
     found = np.zeros(len(padded), bool)
@@ -79,6 +119,7 @@ def find_step(values: Array, noise: float) -> tuple[int, float] | None:
     """The sample before the one jump that explains why they end on another level; its height."""
     if len(values) < 40:
         return None
+    noise = max(noise, _finite_deadband(values) / 2)
     few = len(values) // 20
     change = np.median(values[-few:]) - np.median(values[:few])
     if abs(change) < 10 * noise:
@@ -131,6 +172,12 @@ def _has_floor(values: Array) -> bool:
     return bool(cuts_noise or (cuts_both_flanks and finely_read))
 
 
+def _is_merely_held(values: Array) -> bool:
+    """Whether the highest level is flat only because the logger repeats its readings."""
+    edges = np.abs(_edges(values, values == values.max()))
+    return bool(edges.max(initial=0.0) < _DEADBANDS_AT_A_CUT * find_deadband(values))
+
+
 def find_clipped(values: Array, receiver: Receiver, counts: bool) -> Array:
     """1 where the reading may really be higher, -1 where it may be lower, and 0 elsewhere."""
     clipped = np.zeros(len(values))
@@ -140,8 +187,8 @@ def find_clipped(values: Array, receiver: Receiver, counts: bool) -> Array:
     else:
         resting = np.median(values[: end_length(values)])
         side = 1.0 if values.max() - resting >= resting - values.min() else -1.0
-        if _has_ceiling(side * values, counts):
+        if _has_ceiling(side * values, counts) and not _is_merely_held(side * values):
             clipped[side * values == np.max(side * values)] = side
-    if not counts and _has_floor(side * values):
+    if not counts and _has_floor(side * values) and not _is_merely_held(-side * values):
         clipped[side * values == np.min(side * values)] -= side
     return clipped

@@ -12,6 +12,7 @@ from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.variables import Variable, direction, moved_to
 from mcident.estimation.search.alignment import Candidate, faster
 from mcident.estimation.search.basins import Basins, cheapest, is_as_good, is_promising
+from mcident.estimation.search.foreign_peaks import place_foreign_peaks
 from mcident.estimation.search.guess import first_guess
 from mcident.estimation.search.networks import search_network
 from mcident.estimation.search.places import Atlases, Locator, can_locate
@@ -148,6 +149,7 @@ def search(objective: Objective, atlases: Atlases) -> Found:
         _from_named_basins(sweeps, basins, basins.best.x if far_off else shaped.x)
     if not basins.found:
         raise ComputationError("the solver can follow no shape of this rig; check its sizes")
+    place_foreign_peaks(basins)
     _from_other_times(sweeps, basins)
     _from_twins(basins, sweeps.sought)
     roots = [other_root(basins, name) for name in with_role(sorted(sweeps.sought), Role.DIFFUSION)]
