@@ -1,6 +1,5 @@
-"""Fitting an experiment with causes added, and judging which of these fits explain the data."""
+"""Fitting an experiment to which causes have been added."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,75 +7,95 @@ from typing import Any
 import numpy as np
 
 from mcident.diagnosis.causes import Addition, Misfit
+from mcident.diagnosis.ranking import SUPPORTED, Standing
 from mcident.estimation.problem import Problem, Wishes, white_noise
 from mcident.estimation.result import FitResult
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 
-# With Akaike's charge of 2 for each parameter, one that is worse by this much has no support.
-_SUPPORTED = 10.0
-_PER_SPIKE = 25.0  # what a sample would cost at five deviations
+_PER_PARAMETER = 2.0  # Akaike's charge
+_PER_SPIKE = 25.0  # the charge for a sample that is left out: its cost at five standard deviations
+# A fit that misses more than this share of the signal may rest anywhere, so it is a poor start.
+_FAR_OFF = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Attempt(Misfit):
-    """The fit of an experiment to which these additions were made."""
+    """The fit of the user's experiment, after the changes in `added` were made to it."""
 
-    added: tuple[Addition, ...]
+    added: tuple[Addition, ...] = ()
 
     @staticmethod
-    def fitted(experiment: Experiment, data: Any, added: tuple[Addition, ...] = ()) -> "Attempt":
+    def as_written(experiment: Experiment, data: Any) -> "Attempt":
+        """Fit the experiment as `mcident.fit` does."""
         problem = Problem.of(experiment, data)
-        return Attempt(experiment, problem, problem.optimum(quick=bool(added)), added)
+        return Attempt(experiment, problem, problem.optimum())
+
+    def extended(self, addition: Addition, data: Any) -> "Attempt":
+        """Fit this experiment with one more addition, starting from this fit where that is safe."""
+        experiment = addition.applied(self.experiment)
+        problem = Problem.of(experiment, data)
+        if self.optimum.spread.structure.size < _FAR_OFF and not addition.cause.needs_search:
+            problem.search_near(self.optimum)
+        return Attempt(experiment, problem, problem.optimum(quick=True), (*self.added, addition))
+
+    def promise(self, addition: Addition, data: Any) -> float:
+        """Estimate by how much an addition would lower chi-square, without fitting it."""
+        return Problem.of(addition.applied(self.experiment), data).gain_over(self.optimum)
+
+    @property
+    def gain_needed(self) -> float:
+        """The fall in chi-square that would leave no more than twice that of the white noise."""
+        objective = self.optimum.objective
+        noise = objective.noise(objective.predict(self.optimum.x))[0]
+        return float(noise @ noise - 2 * len(noise) * white_noise(noise) ** 2)
 
     @property
     def codes(self) -> list[str]:
+        """The codes of the causes that were added."""
         return [addition.cause.code for addition in self.added]
 
-    @property
-    def values(self) -> Experiment:
-        """The experiment at the values where the fit rests, for its first recording."""
-        return self.optimum.objective.experiments(self.optimum.x)[0]
+    def _minus_twice_log_likelihood(self) -> float:
+        total = self.optimum.cost
+        for trace, likelihood in self.optimum.objective.traces():
+            if not trace.noise.independent_counts:
+                # Attempts leave out different spikes. So that a sample counts the same in any unit,
+                # the noise is measured against the readings' scatter, which all attempts share.
+                readings = self.problem.trials[trace.trial].readings[:, trace.receiver]
+                total += likelihood.normalisation(white_noise(readings[np.isfinite(readings)]) or 1)
+        return total
 
     @cached_property
     def score(self) -> float:
-        """Minus twice the log-likelihood, with the charges."""
-        objective = self.optimum.objective
-        scales = 0.0
-        for trace, likelihood in objective.traces():
-            if not trace.noise.independent_counts:
-                # Deviations are measured against the scatter of the readings, which all attempts
-                # share.
-                whole = self.problem.trials[trace.trial].readings[:, trace.receiver]
-                scales += np.log(
-                    likelihood.sd / (white_noise(whole[np.isfinite(whole)]) or 1.0)
-                ).sum()
-        spikes = len(self.problem.data.values) - len(objective.data.values)
-        return float(self.optimum.cost + 2 * scales + 2 * len(self.optimum.x) + _PER_SPIKE * spikes)
+        """Akaike's criterion, with further charges for spikes and coincidences. Lower is better."""
+        spikes = len(self.problem.data.values) - len(self.optimum.objective.data.values)
+        coincidences = sum(one.is_far_fetched(self.values, self.problem) for one in self.added)
+        charges = _PER_PARAMETER * len(self.optimum.x) + _PER_SPIKE * spikes
+        charges += SUPPORTED * coincidences * (self._inflation if self._passed else 1.0)
+        return float(self._minus_twice_log_likelihood() + charges)
+
+    @property
+    def _passed(self) -> bool:
+        structure = self.optimum.spread.structure
+        return not (structure.mismatch or structure.drifting)
+
+    @property
+    def _inflation(self) -> float:
+        return max(self.optimum.spread.noise_inflation, 1.0)
+
+    @property
+    def standing(self) -> Standing:
+        """What the ranking needs to know of this fit."""
+        return Standing(
+            score=self.score,
+            passed=self._passed,
+            as_written=not self.added,
+            inflation=self._inflation,
+            misfit=self.optimum.spread.structure.size,
+        )
 
     @cached_property
     def result(self) -> FitResult:
-        """An explanation gives intervals for D only, so only that is profiled."""
+        """The fit with its intervals. With causes added, only D gets a profile."""
         wishes = Wishes(only=(Role.DIFFUSION,) if self.added else ())
         return self.problem.result(self.experiment, self.optimum, wishes)[0]
-
-    def is_imitation(self, rivals: set[str]) -> bool:
-        return bool(self.added) and self.added[-1].cause.is_imitation(
-            self.values, self.problem, rivals
-        )
-
-
-def plausible(attempts: Sequence[Attempt]) -> list[Attempt]:
-    """Those that leave no structure, and fit about as well as the best of them."""
-    explaining = [attempt for attempt in attempts if not attempt.optimum.mismatch]
-    codes = {code for attempt in explaining for code in attempt.codes}
-    explaining = [one for one in explaining if not one.is_imitation(codes)] or explaining
-    # To pass the tests while it fits worse than one that fails them, it must hide its misfit.
-    failed = min((one.score for one in attempts if one.optimum.mismatch), default=np.inf)
-    explaining = [one for one in explaining if not one.added or one.score < failed + _SUPPORTED]
-    if not explaining:
-        return []
-    best = min(explaining, key=lambda attempt: attempt.score)
-    # Correlated noise lets chance make larger differences.
-    margin = _SUPPORTED * max(best.optimum.spread.noise_inflation, 1.0)
-    return [attempt for attempt in explaining if attempt.score < best.score + margin]

@@ -1,6 +1,6 @@
 """What a diagnosis found."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -10,11 +10,24 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import choice
 from mcident.io.experiments.loading import to_document
 from mcident.io.files import PathLike, to_json, write_text
+from mcident.threads import single_threaded
 
 
 @dataclass(frozen=True)
 class FoundSpecies:
-    """Its `D` in m²/s, the 95% interval of that, and its share of the signal."""
+    """One species of a mixture that a diagnosis has fitted.
+
+    Attributes
+    ----------
+    name : str
+        Its name in the explanation's experiment.
+    D : float
+        Its diffusion coefficient, in m²/s.
+    interval : tuple of float or None
+        The 95% interval of D. An end that is not known is None.
+    fraction : float
+        Its share of the signal.
+    """
 
     name: str
     D: float
@@ -24,11 +37,34 @@ class FoundSpecies:
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """One fitted set of `causes`, with the `experiment` that holds them and its `curves`.
+    """One set of causes, and how well the experiment fits with them.
 
-    `worse_by` is in chi-square, with a charge for each parameter. `D` is where the fit rests, and
-    `interval` is known only if it is `plausible`. `lines` are those to add to the experiment file.
-    In a mixture `D` is that of the fastest of its `species`.
+    Attributes
+    ----------
+    causes : tuple of str
+        The codes of the causes. The experiment as written has the code "none".
+    plausible : bool
+        Whether it explains the data, about as well as the best explanation does.
+    worse_by : float
+        Its chi-square minus that of the best, with a charge of 2 for each parameter.
+    residual : float
+        The root mean square of its residuals, as a share of the readings' range.
+    D : float or None
+        The fitted D in m²/s, or that of the fastest species. None if D is not free.
+    interval : tuple of float or None
+        The 95% interval of D. It is computed only if the explanation is plausible or closest.
+    lines : str
+        The text to add to the experiment file.
+    experiment : Experiment
+        The experiment with these causes.
+    curves : tuple of Curve
+        The data and the fitted readings of each receiver and recording.
+    species : tuple of FoundSpecies
+        The species, if the explanation is a mixture.
+    closest : bool
+        Whether it is among those that come closest, when none is plausible.
+    forms : mapping of str to str
+        For a cause that has several forms, the one that was fitted, as in {"baseline": "step"}.
     """
 
     causes: tuple[str, ...]
@@ -41,6 +77,8 @@ class Explanation:
     experiment: Experiment = field(repr=False)
     curves: tuple[Curve, ...] = field(repr=False)
     species: tuple[FoundSpecies, ...] = ()
+    closest: bool = False
+    forms: Mapping[str, str] = field(default_factory=dict)
 
     def _summary(self) -> dict[str, Any]:
         small = {
@@ -49,12 +87,45 @@ class Explanation:
         return {**small, "species": [asdict(one) for one in self.species]}
 
 
-@dataclass(frozen=True, eq=False)
-class Diagnosis:
-    """`explanations` are ranked, and `diagnosis["D"]` spans all that are plausible.
+class _FitOnDemand:
+    """A field that takes a fit, or a function that makes it when it is first read.
 
-    `causes` says of each cause whether it is plausible; None if it could not be tried. `fit` is
-    that of the experiment as written.
+    The profiles of a model that misses are slow, and only a report needs them.
+    """
+
+    def __get__(self, diagnosis: "Diagnosis | None", owner: type) -> FitResult:
+        if diagnosis is None:
+            raise AttributeError("fit")  # which tells `dataclass` that there is no default
+        fit = vars(diagnosis)["fit"]
+        if isinstance(fit, FitResult):
+            return fit
+        with single_threaded():
+            made: FitResult = fit()
+        vars(diagnosis)["fit"] = made
+        return made
+
+    def __set__(self, diagnosis: "Diagnosis", fit: FitResult | Callable[[], FitResult]) -> None:
+        vars(diagnosis)["fit"] = fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """The result of `diagnose`. `diagnosis["D"]` is the estimate of D, in m²/s.
+
+    Attributes
+    ----------
+    causes : mapping of str to bool or None
+        For each cause's code, whether it is plausible. None means that it could not be tried.
+    explanations : tuple of Explanation
+        What was fitted, with the best first.
+    parameters : mapping of str to Estimate
+        D, if it is free. Its interval spans all plausible explanations, or else the closest ones.
+    advice : tuple of str
+        What to measure or check next.
+    warnings : tuple of Notice
+        Those of the best explanation's fit. If nothing is plausible, the first is `unexplained`.
+    fit : FitResult
+        The fit of the experiment as written.
     """
 
     causes: Mapping[str, bool | None]
@@ -62,13 +133,21 @@ class Diagnosis:
     parameters: Mapping[str, Estimate]
     advice: tuple[str, ...]
     warnings: tuple[Notice, ...]
-    fit: FitResult = field(repr=False)
+    fit: _FitOnDemand = _FitOnDemand()
+
+    def __repr__(self) -> str:
+        plausible = [code for code, verdict in self.causes.items() if verdict]
+        return f"Diagnosis(plausible={plausible}, parameters={self.parameters})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "fit": self.fit}
 
     def __getitem__(self, name: str) -> Estimate:
         choice("name", name, self.parameters)
         return self.parameters[name]
 
     def to_json(self) -> str:
+        """Return the diagnosis as JSON text, in SI units and without the curves."""
         causes = [
             {"code": code, "plausible": bool(verdict), "tried": verdict is not None}
             for code, verdict in self.causes.items()
@@ -85,10 +164,20 @@ class Diagnosis:
         )
 
     def write_experiment(self, path: PathLike, like: PathLike | None = None) -> None:
-        """The experiment file with the best explanation in it.
+        """Write an experiment file that holds the best explanation.
 
-        If `like` names the file of the experiment as written, its comments and units are kept. Else
-        all is in SI units.
+        Parameters
+        ----------
+        path : path
+            The file to write.
+        like : path, optional
+            The original experiment file, whose comments and units are then kept. Without it,
+            all values are in SI units.
+
+        Raises
+        ------
+        InputError
+            If `like` cannot be read, or `path` cannot be written.
         """
         import tomli_w
 

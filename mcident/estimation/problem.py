@@ -16,6 +16,7 @@ from mcident.estimation.assess.classical import relative_residuals
 from mcident.estimation.assess.summary import Wishes, assess, curves_of
 from mcident.estimation.assess.tubes import with_tubes
 from mcident.estimation.likelihood.covariance import predicted_covariance
+from mcident.estimation.likelihood.matched_filter import MatchedFilter
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.prepare.blemishes import find_clipped, find_step
@@ -39,6 +40,7 @@ from mcident.estimation.refine.tubes import refine_in_tubes
 from mcident.estimation.result import Curve, FitResult
 from mcident.estimation.search.alignment import Aligner
 from mcident.estimation.search.basins import is_as_good
+from mcident.estimation.search.nearby import predicted_gain, search_nearby
 from mcident.estimation.search.places import Atlases
 from mcident.estimation.search.rough import ROUGH_TOLERANCE, flow_clock, rough_objective, simplified
 from mcident.estimation.search.search import Found, search
@@ -51,7 +53,7 @@ from mcident.io.inputs import Trial, gather
 __all__ = [
     "ROUGH_TOLERANCE", "Memory", "Objective", "Optimum", "Problem", "Variable", "Wishes", "bounded",
     "coordinates_of", "descend", "expected_scales", "find_clipped", "find_step", "flow_clock",
-    "having", "identifier", "outline", "separation", "simplified", "white_noise",
+    "having", "identifier", "outline", "separation", "simplified", "white_noise", "MatchedFilter",
 ]  # fmt: skip
 
 
@@ -122,6 +124,14 @@ class Problem:
         """What the search finds, which needs no starting values."""
         require_fittable(self.data)
         return search(self._rough, self._memory.atlases)
+
+    def search_near(self, earlier: Optimum) -> None:
+        """Replace the search by a short one from a fit of the same data with fewer parameters."""
+        self.found = search_nearby(self._rough, earlier.objective, earlier.x)
+
+    def gain_over(self, earlier: Optimum) -> float:
+        """Estimate by how much this problem's further parameters would lower a fit's chi-square."""
+        return predicted_gain(self.objective(), earlier.objective, earlier.x)
 
     def rough_values(self) -> dict[str, Any]:
         """The search's best, as a start for other estimators."""

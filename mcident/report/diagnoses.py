@@ -14,41 +14,61 @@ from mcident.report.figures import panels, text, thinned
 from mcident.report.tables import estimate_tables
 from mcident.report.text_table import TextTable
 
-_SHOWN = 8
+_SHOWN = 8  # explanations
 _BARS = "▁▂▃▄▅▆▇█"
+_STRETCHES = 32  # of a recording, each of which gets one bar
 
 
 def _label(explanation: Explanation) -> str:
-    return " + ".join(explanation.causes).replace("none", "as written")
+    forms = explanation.forms
+    causes = (f"{code} ({forms[code]})" if code in forms else code for code in explanation.causes)
+    return " + ".join(causes).replace("none", "as written")
+
+
+def _counts(explanation: Explanation) -> bool:
+    """Return whether the interval for D rests on this explanation."""
+    return explanation.plausible or explanation.closest
+
+
+def _status(explanation: Explanation) -> str:
+    if explanation.plausible:
+        return "plausible"
+    return "closest" if explanation.closest else "ruled out"
 
 
 def _shown(diagnosis: Diagnosis) -> list[Explanation]:
-    """The best, and always the experiment as written."""
+    """Return the best explanations, and always the experiment as written."""
     return [e for i, e in enumerate(diagnosis.explanations) if i < _SHOWN - 1 or not e.lines]
 
 
 def _worst(explanation: Explanation) -> Curve:
+    """Return the curve whose residuals are the largest share of its range."""
     return max(
         explanation.curves, key=lambda c: np.std(c.data - c.model) / (np.ptp(c.data) or np.inf)
     )
 
 
 def _sparklines(explanations: Sequence[Explanation]) -> list[str]:
-    """The residuals along the recording, on one scale."""
-    misses = [(curve := _worst(e)).data - curve.model for e in explanations]
-    means = [np.array([part.mean() for part in np.array_split(m, min(len(m), 32))]) for m in misses]
-    top = max(max(np.abs(mean).max() for mean in means), min(m.std() for m in misses) * 2, 1e-300)
-    return [
-        "".join(_BARS[int(3.5 + 3.49 * value / top + 0.45)] for value in mean) for mean in means
+    """Return each explanation's residuals along the recording as bars, all on one scale."""
+    misses = [curve.data - curve.model for curve in map(_worst, explanations)]
+    means = [
+        np.array([part.mean() for part in np.array_split(one, min(len(one), _STRETCHES))])
+        for one in misses
     ]
+    # The scale is at least twice the noise, so that noise alone looks flat.
+    noise = min(one.std() for one in misses)
+    top = max(max(np.abs(mean).max() for mean in means), 2 * noise, 1e-300)
+    edges = np.linspace(-top, top, len(_BARS) + 1)[1:-1]
+    return ["".join(_BARS[level] for level in np.digitize(mean, edges)) for mean in means]
 
 
 def diagnosis_tables(diagnosis: Diagnosis) -> list[TextTable]:
+    """Return the ranking, the species of any mixture, and the estimate of D."""
     shown = _shown(diagnosis)
     rows = [
         [
             _label(e),
-            "plausible" if e.plausible else "ruled out",
+            _status(e),
             f"{e.worse_by:.0f}",
             f"{e.residual:.2%}",
             "-" if e.D is None else shown_value(e.D, KINDS["D"].unit),
@@ -67,7 +87,7 @@ def diagnosis_tables(diagnosis: Diagnosis) -> list[TextTable]:
     return [
         TextTable("What could explain the data", header, rows),
         *_species_tables(diagnosis),
-        *estimate_tables(diagnosis.parameters, "D under all of them"),
+        *estimate_tables(diagnosis.parameters, "D under the explanations that are not ruled out"),
     ]
 
 
@@ -82,7 +102,7 @@ def _species_tables(diagnosis: Diagnosis) -> list[TextTable]:
             f"{one.fraction:.0%}",
         ]
         for e in diagnosis.explanations
-        if e.plausible
+        if _counts(e)
         for one in e.species
     ]
     header = ["explanation", "species", "D", "95% interval", "fraction"]
@@ -92,14 +112,16 @@ def _species_tables(diagnosis: Diagnosis) -> list[TextTable]:
 
 
 def diagnosis_words(diagnosis: Diagnosis) -> list[str]:
+    """Return the paragraphs that say what was found and what to do next."""
     best = diagnosis.explanations[0]
     words = []
-    if best.plausible:
-        words.append(f"Best explanation: {'; '.join(CAUSES[c].meaning for c in best.causes)}.")
+    if best.plausible or best.lines:
+        meanings = "; ".join(CAUSES[code].meaning for code in best.causes)
+        words.append(f"{'Best' if best.plausible else 'Closest'} explanation: {meanings}.")
     words += diagnosis.advice
     if untried := [code for code, verdict in diagnosis.causes.items() if verdict is None]:
         words.append(
-            f"Not tried, as the experiment has them or does not allow them: {', '.join(untried)}."
+            f"Not tried, as the experiment has them or does not suit them: {', '.join(untried)}."
         )
     if best.lines:
         words.append(f"For '{_label(best)}', put into the experiment file:\n\n{best.lines}")
@@ -107,6 +129,7 @@ def diagnosis_words(diagnosis: Diagnosis) -> list[str]:
 
 
 def diagnosis_plot(diagnosis: Diagnosis) -> Figure:
+    """Draw the residuals under each explanation, one panel each and on one scale."""
     shown = _shown(diagnosis)
     figure, axes = panels(
         len(shown), size=(9, 1.15 if len(shown) > 2 else 2.2), sharex=True, sharey=True
@@ -119,12 +142,11 @@ def diagnosis_plot(diagnosis: Diagnosis) -> Figure:
             misses[k],
             ".",
             markersize=2,
-            color="C2" if explanation.plausible else "C7",
+            color="C2" if _counts(explanation) else "C7",
         )
         one.axhline(0, color="black", linewidth=0.6)
-        status = "plausible" if explanation.plausible else "ruled out"
         one.set_title(
-            f"{_label(explanation)}: {status}, residual {explanation.residual:.2%}",
+            f"{_label(explanation)}: {_status(explanation)}, residual {explanation.residual:.2%}",
             loc="left",
             fontsize="small",
         )
