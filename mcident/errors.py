@@ -62,6 +62,7 @@ LEVELS = {
     "viscosity-assumed": NOTE,
     "volume-differs": NOTE,
     "which-tube": ALARM,
+    "womersley": ALARM,
 }
 
 

@@ -10,7 +10,7 @@ from mcident._types import Array, Progress
 from mcident.channel.compose.binding import drawn
 from mcident.channel.engines.closed_forms import Form
 from mcident.channel.model import Model, tolerance_notices, truncation_error
-from mcident.channel.physics.regime import coil_notices
+from mcident.channel.physics.regime import coil_notices, womersley_notices
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import NOISE_MODELS, NoiseModel
@@ -60,7 +60,7 @@ def simulate(
     choice("form", form or "dispersive", ("flow-dominant", "dispersive"))
     whole_number("seed", seed, 0)
     error = None
-    warnings = coil_notices(experiment)
+    warnings = coil_notices(experiment) + womersley_notices(experiment)
     if law and law.correlated:
         from mcident.particles.counts import walked_signals
 
@@ -77,6 +77,7 @@ def simulate(
         readings = _noisy(experiment, at, solved.signals, law, seed) if law else solved.readings
     for release in experiment.releases:
         warnings += release.inlet.warnings if release.inlet else ()
+    warnings += experiment.channel.waveform.warnings if experiment.channel.waveform else ()
     columns = {r.name: r.clipped(y) for r, y in zip(experiment.receivers, readings.T, strict=True)}
     return Recording(at, columns, source="simulation", error=error, warnings=warnings)
 

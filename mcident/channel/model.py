@@ -19,6 +19,7 @@ from mcident.channel.compose.rig import Rig
 from mcident.channel.compose.series import mixed
 from mcident.channel.compose.sources import by_timing, course
 from mcident.channel.compose.units import Unit, part_units, sensor_units
+from mcident.channel.compose.unsteady import UNSTEADY_SLOPES, UnsteadyRig
 from mcident.channel.engines.closed_forms import ClosedForm, Form
 from mcident.channel.engines.engine import Engine
 from mcident.channel.engines.laplace.engine import Laplace
@@ -126,6 +127,7 @@ class Model:
         self._passages = Passages(tolerance)
         self._network = NetworkSolver(tolerance, self._engine)
         self._stepped: dict[Hashable, Stepped] = {}
+        self._marched = UnsteadyRig(tolerance, bool(free))
         self._siblings = {tolerance: self}
         self._recent: LRUCache[object, Pulse] = LRUCache(_KEPT_PULSES)
 
@@ -273,25 +275,35 @@ class Model:
             total.slopes = {name: total.slopes[name] for name in with_role(total.slopes, *roles)}
         return total
 
-    def _unsteady(self, experiment: Experiment, times: Array) -> _Sum:
-        """Without an impulse response, the state is stepped through each release's whole course."""
+    def _unsteady(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
+        """Without an impulse response, each release's whole course is marched through the rig."""
         total = _Sum.empty(len(times), len(experiment.receivers))
-        error = 0.0
+        if any(receiver.binding for receiver in experiment.receivers):
+            names = ()  # receptors are followed at other times than the slopes are wanted at
         for release in experiment.releases:
-            alone = experiment.with_tables(release=release)
-            for k, (share, tube, _) in enumerate(branches(alone)):
-                signals, miss = self._stepper(release.name, k).signals(tube, times)
-                total.signals += share * signals
-                error = max(error, miss)
-        total.peaks = np.abs(total.signals).max(axis=0)
-        total.misses = error * total.peaks
+            tubes = branches(experiment.with_tables(release=release))
+            served = all(self._marched.serves(one.tube, times[-1]) for one in tubes)
+            exact = UNSTEADY_SLOPES if served and release.shape == "point" else ()
+            keys = tuple(k for k in exact if release.parameter(k) in names and not experiment.parts)
+            for k, (share, tube, _) in enumerate(tubes):
+                if served:
+                    signals, peaks, misses = self._marched.signals(tube, times, keys)
+                else:
+                    signals, peaks, misses = self._stepper(release.name, k).signals(tube, times)
+                total.signals += share * signals[:, :, 0]
+                total.peaks = np.maximum(total.peaks, abs(share) * peaks)
+                total.misses = np.maximum(total.misses, abs(share) * misses)
+                signals[:, :, 0] /= release.strength
+                for j, name in enumerate(map(release.parameter, (release.strength_key, *keys))):
+                    if name in names:
+                        total.slopes[name] = total.slopes.get(name, 0) + share * signals[:, :, [j]]
         return total
 
     def _linear(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
         """The signals before any binding."""
         if experiment.channel.steady or self._form:
             return self._steady(experiment, times, names)
-        return self._unsteady(experiment, times)
+        return self._unsteady(experiment, times, names)
 
     def _binding_times(self, experiment: Experiment, times: Array, time_scale: float) -> Array:
         """These times, and enough others from the first release on to follow the signal."""

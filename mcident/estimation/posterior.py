@@ -10,11 +10,9 @@ import numpy as np
 from mcident._types import Array, Progress
 from mcident.errors import InputError, Notice
 from mcident.estimation.fitting import fit_stages
-from mcident.estimation.prepare.variables import having
 from mcident.estimation.problem import Optimum, Wishes
 from mcident.estimation.result import FitResult
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role
 from mcident.experiment.table import whole_number
 from mcident.io.files import to_json
 from mcident.threads import single_threaded
@@ -69,7 +67,7 @@ def _box(optimum: Optimum) -> tuple[Array, Array]:
     """The prior is flat in the fit's coordinates, within their limits and two useful widths."""
     objective = optimum.objective
     modes = np.array([optimum.x, *(x for x, _ in optimum.rivals)])
-    turns = having(objective.variables, Role.ANGLE)
+    turns = np.array([variable.kind.cyclic for variable in objective.variables])
     reach = 2 * np.array([v.useful for v in objective.variables])
     low = np.where(turns, optimum.x - np.pi, modes.min(axis=0) - reach)
     high = np.where(turns, optimum.x + np.pi, modes.max(axis=0) + reach)
@@ -87,7 +85,7 @@ def _walkers(optimum: Optimum, temperature: float, count: int, rng: np.random.Ge
     start = modes[np.arange(count) % len(modes)] + scatter / np.maximum(
         np.abs(scatter).max(axis=1, keepdims=True) / 0.3, 1
     )
-    turns = having(optimum.objective.variables, Role.ANGLE)
+    turns = np.array([variable.kind.cyclic for variable in optimum.objective.variables])
     start = np.where(turns, optimum.x + (start - optimum.x + np.pi) % (2 * np.pi) - np.pi, start)
     low, high = _box(optimum)
     return np.asarray(np.clip(high - np.abs(high - low - np.abs(start - low)), low, high))

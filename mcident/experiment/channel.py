@@ -10,27 +10,18 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mcident._types import Array
+from mcident.experiment.flow import Pulsation, Waveform
 from mcident.experiment.fluids import LIQUID_WATER, water_viscosity
 from mcident.experiment.table import (
-    Angle,
     Delay,
     Instant,
     NonNegative,
-    Period,
     Positive,
     Size,
     Speed,
     Table,
     Unit,
 )
-
-
-class Pulsation(Table):
-    """Multiplies the speed by 1 + amplitude * sin(2 pi t / period + phase)."""
-
-    amplitude: Annotated[NonNegative, Field(le=1)]
-    period: Period
-    phase: Angle = 0.0
 
 
 class FlowStep(Table):
@@ -88,6 +79,7 @@ class Channel(Table):
     profile: Literal["laminar", "plug"] = "laminar"
     steps: tuple[FlowStep, ...] = ()
     pulsation: Pulsation | None = None
+    waveform: Waveform | None = None
     ramp: Delay = 0.0
     spread: Annotated[NonNegative, Field(le=MAX_SPREAD)] = 0.0
     temperature: Annotated[Positive, Unit("K")] | None = None
@@ -145,15 +137,40 @@ class Channel(Table):
 
     @property
     def steady(self) -> bool:
-        return not self.steps and self.pulsation is None and not self.ramp
+        """Whether the speed never changes."""
+        return not (self.steps or self.pulsation or self.waveform or self.ramp)
+
+    @property
+    def reverses(self) -> bool:
+        """Whether the flow ever runs backwards."""
+        return self.waveform is not None and min(self.waveform.values, default=0.0) < 0
+
+    @property
+    def cycle(self) -> float:
+        """The shortest period in seconds of whatever repeats in the flow, or else infinity."""
+        periods = [self.pulsation.period] if self.pulsation else []
+        if self.waveform and self.waveform.periodic and self.waveform.times:
+            periods.append(self.waveform.span)
+        return min(filter(None, periods), default=math.inf)
+
+    def level(self, times: Array) -> Array:
+        """Return the centre-line speed that `v0` and the `steps` alone give at these times."""
+        levels = np.array([self.v0, *(step.v0 for step in self.steps)], dtype=float)
+        return np.asarray(levels[np.searchsorted([s.time for s in self.steps], times, "right")])
+
+    def corners(self, begin: float, end: float) -> Array:
+        """Return the sorted times from `begin` to `end` at which the speed is not smooth."""
+        times = [step.time for step in self.steps] + ([0.0, self.ramp] if self.ramp else [])
+        own = np.array([time for time in times if begin <= time <= end])
+        return np.union1d(own, self.waveform.corners(begin, end) if self.waveform else [])
 
     def speed(self, times: Array) -> Array:
-        """The centre-line speed at these times."""
-        levels = np.array([self.v0, *(step.v0 for step in self.steps)], dtype=float)
-        speed: Array = levels[np.searchsorted([s.time for s in self.steps], times, side="right")]
-        if wave := self.pulsation:
-            angle = 2 * np.pi * np.asarray(times) / wave.period + wave.phase
-            speed = speed * (1 + wave.amplitude * np.sin(angle))
+        """Return the centre-line speed at these times. It is negative while the flow reverses."""
+        speed = self.level(times)
+        if self.pulsation:
+            speed = speed * self.pulsation.factor(times)
+        if self.waveform:
+            speed = speed * self.waveform.factor(times)
         if self.ramp:
             speed = speed * np.clip(np.asarray(times) / self.ramp, 0, 1)
         return speed

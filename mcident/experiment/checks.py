@@ -36,6 +36,13 @@ def _flow_is_possible(experiment: Experiment) -> None:
     free = experiment.fit.free
     if experiment.parts and channel.v0 == 0 and "v0" not in free:
         raise ValueError("parts: nothing passes through them without flow; give v0")
+    if experiment.parts and channel.reverses:
+        raise ValueError(
+            "channel.waveform: the flow must not reverse through parts; remove the parts, or the "
+            "negative values"
+        )
+    if not channel.pulsation and any(name.startswith("pulsation.") for name in free):
+        raise ValueError("fit.free: add the table [channel.pulsation], which may be empty")
     if "viscosity" in free and channel.flow_given_as != "pressure":
         raise ValueError("fit.free: only a pressure shows the viscosity; give channel.pressure")
     if "viscosity" in free and "v0" in free:

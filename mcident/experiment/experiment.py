@@ -23,7 +23,8 @@ from mcident.experiment.additions import (
 )
 from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
 from mcident.experiment.channel import ROUGH_RADIUS, SPEED_POWERS, Channel
-from mcident.experiment.fluids import FLUIDS
+from mcident.experiment.flow import PULSATION
+from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
 from mcident.experiment.network import Network, Route, Site, network_of
 from mcident.experiment.parameters import Role, split_name, unit_of, with_role
 from mcident.experiment.receiver import Receiver
@@ -138,6 +139,8 @@ class Experiment(Displayed, Table):
         for key in NAMED_LISTS[1:]:
             yield from ((table.name, table) for table in getattr(self, key))
         yield from ((r.parameter("binding"), r.binding) for r in self.receivers if r.binding)
+        if self.channel.pulsation:
+            yield PULSATION, self.channel.pulsation
 
     def parameter_names(self) -> list[str]:
         """Every number that has an effect on the model, and can be set or estimated."""
@@ -288,6 +291,8 @@ class Experiment(Displayed, Table):
             own = {k: v for k, v in changes.get(owner, {}).items() if k in vars(table)}
             if isinstance(table, Receiver) and table.binding:
                 own["binding"] = changed(table.parameter("binding"), table.binding)
+            if isinstance(table, Channel) and (wave := own.get(PULSATION, table.pulsation)):
+                own[PULSATION] = changed(PULSATION, wave)
             return table.model_copy(update=own) if own else table
 
         tables: dict[str, Any] = {"channel": changed("", self.channel)}
@@ -341,8 +346,14 @@ class Experiment(Displayed, Table):
         return self.with_tables(fit=self.fit.model_copy(update={"free": names}))
 
     def steady(self) -> "Experiment":
-        """At the first speed throughout."""
-        return self.with_values({"steps": (), "pulsation": None, "ramp": 0.0})
+        """At the first speed throughout, and so without the parameters of a pulsation."""
+        plain = self.with_values({"steps": (), PULSATION: None, "waveform": None, "ramp": 0.0})
+        if not self.channel.pulsation:
+            return plain
+        gone = with_role([*self.fit.free, *self.uncertainty.keys() - FLUID_UNITS], Role.PULSATION)
+        stated = {name: sigma for name, sigma in self.uncertainty.items() if name not in gone}
+        free = tuple(name for name in self.fit.free if name not in gone)
+        return plain.with_free(free).with_tables(uncertainty=stated)
 
     def single_pulse(self) -> "Experiment":
         """With one pulse of each release at time 0, in steady flow."""
@@ -402,6 +413,8 @@ class Experiment(Displayed, Table):
             if release.inlet and not release.inlet.times:
                 place = release.parameter("inlet")
                 raise InputError(f"{place} lies in a data file; name one with {place}.file")
+        if self.channel.waveform and not self.channel.waveform.times:
+            raise InputError("channel.waveform lies in a data file; name one with its key file")
 
     @model_validator(mode="before")
     @classmethod

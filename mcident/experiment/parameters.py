@@ -29,6 +29,7 @@ class Role(Enum):
     FRACTION = auto()
     SPREAD = auto()  # of a distribution of D
     VISCOSITY = auto()  # sets the speed, where a pressure drives the flow
+    PULSATION = auto()  # of the flow
     BINDING = auto()
     WALL = auto()
     SHAPE = auto()  # any other change to the pulse
@@ -100,9 +101,14 @@ class Kind:
         return self.role in (Role.STRENGTH, Role.GAIN, Role.BASELINE, Role.HEIGHT)
 
     @property
+    def cyclic(self) -> bool:
+        """Whether a whole turn of 2 pi leaves it as it was."""
+        return self.unit == "rad" and self.role in (Role.ANGLE, Role.PULSATION)
+
+    @property
     def defined(self) -> tuple[float, float]:
         """The values for which the model can be solved at all."""
-        signed = self.linear or self.role in (Role.POSITION, Role.ANGLE, Role.TIMING)
+        signed = self.linear or self.cyclic or self.role in (Role.POSITION, Role.TIMING)
         return self.reach if signed or self.reach != ANY else NOT_NEGATIVE
 
     @property
@@ -268,6 +274,17 @@ KINDS = {
         useful=2.0, limits=lambda s: (0.0, 1.5), stride=0.7,
     ),
     "ramp": _DELAY,
+    "amplitude": Kind(
+        "", Role.PULSATION, _hint(lambda s: 0.2), lambda s: Linear(0.25),
+        useful=2.4, limits=lambda s: (0.0, 1.0), prior=lambda s: 0.2,
+    ),
+    "period": Kind(
+        "s", Role.PULSATION, _hint(lambda s: s.width), prior=lambda s: 0.02, tracked=Logarithm(),
+    ),
+    "phase": Kind(
+        "rad", Role.PULSATION, _hint(lambda s: 0.0), lambda s: Linear(),
+        useful=math.pi, prior=lambda s: 0.7,
+    ),
     "viscosity": Kind("Pa*s", Role.VISCOSITY, _hint(lambda s: 1e-3)),
     "delay": _DELAY,
     "smoothing": _DELAY,

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.physics.regime import coil_notices
+from mcident.channel.physics.regime import coil_notices, womersley_notices
 from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import Notice
 from mcident.estimation.problem import Memory, flow_clock, having
@@ -232,7 +232,7 @@ class RunningFilter:
     def notices(self) -> tuple[Notice, ...]:
         start = self.experiment
         now = self._estimated()
-        notices = self.trust.notices(self.unknowns) + coil_notices(now)
+        notices = self.trust.notices(self.unknowns) + coil_notices(now) + womersley_notices(now)
         if self.setup.error > 2 * tolerance_of(start):
             message = (
                 f"the filter's model may be off by up to {self.setup.error:.1g} of the peak, at "

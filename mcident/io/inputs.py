@@ -9,6 +9,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.errors import InputError, Notice
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.flow import Waveform
 from mcident.experiment.recording import Recording, match_columns
 from mcident.experiment.release import Inlet, Release
 from mcident.experiment.settings import DataOptions, Run
@@ -59,17 +60,34 @@ def _recording(source: Any, options: DataOptions) -> Recording:
     return chosen.between(*options.window) if options.window else chosen
 
 
-def measured_inlet(source: Any, options: DataOptions, baseline: float | None) -> dict[str, Any]:
-    """Return the keys of an `Inlet`: the mean of the chosen columns, and its baseline."""
+def _measured(source: Any, options: DataOptions, place: str) -> tuple[Recording, Array, Array]:
+    """Read the signal for the table at `place`: the recording, its times, and the columns' mean."""
     recording = _recording(source, options)
     if len(recording.signals) > 1 and len(options.columns or ()) != len(recording.signals):
         raise InputError(
-            f"{recording.source}: choose the inlet's signal with release.inlet.data.columns from "
-            + ", ".join(map(repr, list(recording.signals)[:24]))
+            f"{recording.source}: choose the {place.rpartition('.')[2]}'s signal with "
+            f"{place}.data.columns from " + ", ".join(map(repr, list(recording.signals)[:24]))
         )
     time = np.unique(recording.time)
     columns = map(recording.own, recording.signals)
-    values = np.mean([np.interp(time, t, y) for t, y in columns if len(t)], axis=0)
+    return recording, time, np.mean([np.interp(time, t, y) for t, y in columns if len(t)], axis=0)
+
+
+def measured_waveform(source: Any, options: DataOptions, normalise: bool) -> dict[str, Any]:
+    """Return the keys of a `Waveform`, from the mean of the chosen columns."""
+    recording, time, values = _measured(source, options, "channel.waveform")
+    units = {recording.units.get(name) for name in recording.signals} - {None, "", "-", "1"}
+    if units and not normalise:
+        raise InputError(
+            f"{recording.source}: the waveform is in {units.pop()}, but must be a plain factor on "
+            "the speed; set channel.waveform.normalise = true, and state the mean flow"
+        )
+    return {"times": time.tolist(), "values": values.tolist(), "warnings": recording.warnings}
+
+
+def measured_inlet(source: Any, options: DataOptions, baseline: float | None) -> dict[str, Any]:
+    """Return the keys of an `Inlet`: the mean of the chosen columns, and its baseline."""
+    recording, time, values = _measured(source, options, "release.inlet")
     warnings = list(recording.warnings)
     if baseline is None:
         departed = np.abs(values - values[0]) > 0.1 * np.ptp(values)
@@ -97,6 +115,17 @@ def _with_inlet(release: Release, source: Any, options: DataOptions) -> Release:
     options = options.model_copy(update={"window": None, "columns": None}).merged(inlet.data)
     measured = Inlet(**measured_inlet(source, options, inlet.baseline))
     return release.model_copy(update={"inlet": measured})
+
+
+def _with_waveform(experiment: Experiment, source: Any, options: DataOptions) -> Experiment:
+    """With its flow's waveform read, if that is a column of the recording."""
+    stated = experiment.channel.waveform
+    if stated is None or stated.times or stated.data is None:
+        return experiment
+    options = options.model_copy(update={"window": None, "columns": None}).merged(stated.data)
+    keys = measured_waveform(source, options, stated.normalise)
+    measured = Waveform(**keys, periodic=stated.periodic, normalise=stated.normalise)
+    return experiment.replace(channel=experiment.with_values({"waveform": measured}).channel)
 
 
 def _from_event(release: Release, recording: Recording) -> Release:
@@ -167,10 +196,12 @@ def gather(experiment: Experiment, data: Any) -> list[Trial]:
     for run, source in zip(runs, sources * (len(runs) // len(sources)), strict=True):
         own = experiment.for_recording(run)
         recording, options = _read_run(own, run, source)
+        own = _with_waveform(own, source, options)
         releases = [_from_event(_with_inlet(r, source, options), recording) for r in own.releases]
         own = own.with_tables(releases=tuple(releases))
         of_inlets = [w for release in releases if release.inlet for w in release.inlet.warnings]
-        warnings = dict.fromkeys([*recording.warnings, *of_inlets])
+        of_flow = own.channel.waveform.warnings if own.channel.waveform else ()
+        warnings = dict.fromkeys([*recording.warnings, *of_inlets, *of_flow])
         recording = replace(recording, warnings=tuple(warnings))
         columns = list(recording.signals)
         chosen = len(options.columns or ()) == len(columns)

@@ -134,12 +134,17 @@ def _travel(experiment: Experiment, start: float, end: float) -> tuple[Array, Ar
     channel = experiment.channel
     if channel.steady:
         return np.zeros(2), np.zeros(2)
-    count = 3 + int(128 * (end - start) / channel.pulsation.period if channel.pulsation else 0)
+    count = 3 + int(128 * (end - start) / channel.cycle)
     if count > 2e7:
-        raise InputError("channel.pulsation: the limit is 150,000 periods; shorten the duration")
+        raise InputError("channel: the limit is 150,000 periods of the flow; shorten the duration")
     changes = [step.time for step in channel.steps]
     if channel.ramp:
         changes += np.linspace(0, channel.ramp, 65).tolist()
+    if channel.waveform:  # the distance is a parabola between its samples
+        corners = np.union1d([start, end], channel.waveform.corners(start, end))
+        changes += np.interp(
+            np.arange(16 * len(corners)) / 16, range(len(corners)), corners
+        ).tolist()
     marks = np.unique([*np.linspace(start, end + 1e-9, count), *changes])
     covered = channel.speed((marks[1:] + marks[:-1]) / 2) * np.diff(marks) / channel.radius
     return marks, np.concatenate([[0.0], np.cumsum(covered)])
@@ -150,13 +155,15 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
     radius = experiment.channel.radius
     if experiment.parts and not channel.steady:
         raise InputError(
-            "parts: particles pass them in steady flow only; remove steps and pulsation, or use "
+            "parts: particles pass them in steady flow only; make the flow steady, or use "
             "another noise model"
         )
     wall = experiment.wall
     D = max(experiment.diffusion) * math.exp(2 * channel.spread) / radius**2
     length = (channel.length or 0.0) / radius
     levels = [v / radius + 1e-200 for v in (experiment["v0"], *(s.v0 for s in channel.steps))]
+    if channel.waveform:
+        levels = [level * max(map(abs, channel.waveform.extremes)) for level in levels]
     nearest = min(_distance(experiment, receiver.z) for receiver in experiment.receivers)
     limits = [_RADIAL_STEP / D, nearest / max(levels) / _STEPS_PER_TRANSIT]
     # Against the flow a particle gets no further than a few of these lengths.
@@ -164,8 +171,10 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
     if length:
         limits.append(length**2 / D / 200)
     if channel.pulsation:
-        limits.append(channel.pulsation.period / 16)
-        margin += 6 * math.sqrt(2 * D * channel.pulsation.period)
+        margin += 6 * math.sqrt(2 * D * (channel.pulsation.period or 0.0))
+    if channel.waveform:  # it may stop, or bring any particle back
+        margin = math.inf
+    limits.append(channel.cycle / 16)
     for window in volumes[volumes[:, kernel.LAG] > 0, kernel.LENGTH]:
         limits.append(window / max(levels) / 2)
     start = times[-1] - experiment.release.age_at(times[-1])

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcident._types import Array, Progress
 from mcident.channel.model import Model
-from mcident.channel.physics.regime import coil_notices
+from mcident.channel.physics.regime import coil_notices, womersley_notices
 from mcident.errors import NOTE, ComputationError, InputError, Notice
 from mcident.estimation.fitting import fit
 from mcident.estimation.problem import Problem
@@ -143,7 +143,7 @@ def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
         if e.value is not None and "[" not in n
     }
     return {
-        n: math.remainder(miss, 2 * math.pi) if kind_for(n).role is Role.ANGLE else miss
+        n: math.remainder(miss, 2 * math.pi) if kind_for(n).cyclic else miss
         for n, miss in known.items()
     }
 
@@ -288,7 +288,7 @@ def design(
         for name, ends in ranges.items()
         if any(math.isclose(best[name], end) for end in ends)
     ]
-    warnings += coil_notices(chosen)
+    warnings += coil_notices(chosen) + womersley_notices(chosen)
     observed = {}
     if check:
         rigs = itertools.cycle([adjusted(chosen, place) for place in places])

@@ -96,8 +96,8 @@ def test_a_flow_that_steps_to_its_own_speed_is_steady_for_any_sensor(sensor):
 
 
 def test_an_unsteady_flow_beyond_the_budget_is_refused():
-    wave = {"pulsation": {"amplitude": 0.2, "period": 0.01}}
-    with pytest.raises(mcident.ComputationError, match="limit of"):
+    wave = {"pulsation": {"amplitude": 0.2, "period": 1e-4}}
+    with pytest.raises(mcident.ComputationError, match="the limit is"):
         curve(rig(1e-3, IDEAL, SPHERE, wave))
 
 

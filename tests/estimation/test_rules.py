@@ -12,6 +12,7 @@ from mcident.estimation.problem import Problem
 from mcident.estimation.refine.optimum import refit
 
 FREE = ["D", "v0", "rx.gain", "rx.offset"]
+NEAR_ENDS = {"length": 3.5e-4}  # which the march cannot follow, so that a state is stepped
 
 
 def with_noise(values, sigma, seed=0):
@@ -143,14 +144,14 @@ def test_starts_that_run_into_one_minimum_leave_no_rival_to_refit():
 
 def test_an_unsteady_fit_takes_more_work_rather_than_be_refused(monkeypatch):
     monkeypatch.setattr("mcident.channel.engines.stepped._WORK_IN_A_FIT", 1.0)
-    truth = rig(0.1, channel={"steps": [{"time": 3.0, "v0": 4e-5}]}, free=["D"])
+    truth = rig(0.1, channel={"steps": [{"time": 3.0, "v0": 4e-5}], **NEAR_ENDS}, free=["D"])
     assert_recovers(mcident.fit(truth, noisy(truth)), truth)
 
 
 def test_an_unsteady_flow_past_the_limit_of_work_is_refused(monkeypatch):
     monkeypatch.setattr("mcident.channel.engines.stepped._WORK", 1.0)
     with pytest.raises(mcident.ComputationError, match="widen the release"):
-        mcident.simulate(rig(0.1, channel={"steps": [{"time": 3.0, "v0": 4e-5}]}))
+        mcident.simulate(rig(0.1, channel={"steps": [{"time": 3.0, "v0": 4e-5}], **NEAR_ENDS}))
 
 
 def test_a_lag_that_passes_for_a_huge_D_gets_no_interval():

@@ -37,6 +37,8 @@ def test_all_regimes_and_both_tubes(alpha, length):
         ({**UNIFORM, "inlet": {"times": [0, 1, 3], "values": [0, 1, 0]}}, SECTION, {}),
         ({**UNIFORM, "duration": 1.0}, SECTION, {"steps": [{"time": 3.0, "v0": 8e-5}]}),
         (UNIFORM, SECTION, {"pulsation": {"amplitude": 0.8, "period": 2.5}}),
+        ({**POINT, "time": 0.9}, BOX, {"pulsation": {"amplitude": 0.8, "period": 2.5}}),
+        (POINT, BOX, {"waveform": {"times": [0, 3, 5, 7, 9], "values": [3, 3, -2, -2, 0]}}),
     ],
 )
 def test_releases_receivers_and_flows(release, receiver, channel):

@@ -74,7 +74,9 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
     if points.ndim > 1 or not points.size or not np.all(np.isfinite(points) & (points.real >= 0)):
         raise InputError("s: give a list of finite values whose real part is not negative")
     if not experiment.channel.steady:
-        raise InputError("a transfer function needs steady flow; remove steps, ramp and pulsation")
+        raise InputError(
+            "a transfer function needs steady flow; remove steps, ramp, pulsation and waveform"
+        )
     if any(receiver.binding for receiver in experiment.receivers):
         raise InputError("binding is not linear, so it has no transfer function; remove it")
     if experiment.tubes:

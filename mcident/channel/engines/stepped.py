@@ -84,7 +84,14 @@ class Stepped:
         """A fit whose very first basis is useless becomes slower, rather than be refused."""
         until = experiment.release.age_at(times[-1])
         budget = Budget(self._work, steps_of(experiment, times))
-        modes, error = modes_for(speeds_of(experiment), until, self.tolerance, None, budget=budget)
+        modes, error = modes_for(
+            speeds_of(experiment),
+            until,
+            self.tolerance,
+            None,
+            budget=budget,
+            whole=experiment.channel.reverses,
+        )
         if error > USELESS_ERROR and self._basis is None and self._work < _WORK:
             self._work = _WORK
             return self._new_basis(experiment, times)
@@ -113,8 +120,8 @@ class Stepped:
             )
         return modes, error
 
-    def signals(self, experiment: Experiment, times: Array) -> tuple[Array, float]:
-        """The whole signals in unsteady flow, which has no impulse response, and their error.
+    def signals(self, experiment: Experiment, times: Array) -> tuple[Array, Array, Array]:
+        """Return the signals (times, receivers, 1) in unsteady flow, their peaks and their errors.
 
         A lag is part of the state. A delay and a moving average only choose the times to look at.
         """
@@ -129,4 +136,6 @@ class Stepped:
             column[np.searchsorted(wanted, at)] @ weights
             for column, (at, weights) in zip(solved.T, looks, strict=True)
         ]
-        return np.column_stack(columns), error
+        signals = np.column_stack(columns)
+        peaks = np.abs(signals).max(axis=0)
+        return signals[:, :, None], peaks, error * peaks

@@ -41,6 +41,14 @@ def mean_speeds(time: float, depth: float) -> tuple[float, float]:
     return max(float(slowest), 0.0), min(float(fastest), 1.0)
 
 
+def tilted_growth(tilts: Array, plug: bool) -> Array:
+    """Return a bound on the top eigenvalue of -k² + tilt V, for tilts g Pe of either sign."""
+    down, up = _top_eigenvalues(plug)
+    # The eigenvalue is convex in the tilt, so straight lines between its values lie above it.
+    known = np.concatenate([-_TILT[::-1], _TILT])
+    return np.asarray(np.interp(tilts, known, np.concatenate([up[::-1], down])))
+
+
 def _growth(peclet: float, plug: bool) -> tuple[Array, Array, Array]:
     tilt = _TILT / peclet
     down, up = _top_eigenvalues(plug)

@@ -1,5 +1,6 @@
 """The regime of a link, from the paper's dispersion factor (eq:68)."""
 
+import math
 from dataclasses import dataclass
 
 from mcident.errors import Notice
@@ -82,6 +83,30 @@ def turbulence_notices(reynolds: float) -> tuple[Notice, ...]:
         "fluid is not like water, give channel.fluid, or its viscosity and density"
     )
     return (Notice("not-laminar", message),)
+
+
+def womersley_notices(experiment: Experiment) -> tuple[Notice, ...]:
+    """Warn if the flow changes too quickly for its profile to stay a parabola.
+
+    The Womersley number is Wo = R sqrt(2 pi / (period * kinematic viscosity)). For a given flow
+    rate, the oscillating part of the centre-line speed lags by about Wo² / 48 radians.
+    """
+    channel = experiment.channel
+    periods = [math.inf]
+    if channel.pulsation and channel.pulsation.amplitude:
+        periods.append(channel.pulsation.period or math.inf)
+    if channel.waveform and channel.waveform.times:
+        periods.append(channel.waveform.main_period)
+    frequency = 2 * math.pi / min(periods)
+    number = channel.radius * math.sqrt(frequency / _kinematic_viscosity(experiment))
+    if number <= 1 or channel.profile == "plug":
+        return ()
+    message = (
+        f"the Womersley number is about {number:.2g}, above 1: the flow changes within "
+        f"{min(periods):.2g} s, too quickly for its profile to stay the parabola of the model. "
+        "If the fluid is more viscous than water, give channel.viscosity"
+    )
+    return (Notice("womersley", message),)
 
 
 def stated_flow_notices(experiment: Experiment) -> tuple[Notice, ...]:

@@ -110,6 +110,9 @@ def part_tube(tube: Experiment, part: Part, tolerance: float) -> Experiment:
 def speeds_of(experiment: Experiment) -> list[Experiment]:
     """Steady experiments at the slowest and the fastest sustained speed."""
     levels = [experiment["v0"], *(step.v0 for step in experiment.channel.steps)]
+    if waveform := experiment.channel.waveform:
+        fastest = max(map(abs, waveform.extremes))
+        levels = [min(levels) * max(waveform.mean, 0.0), max(levels) * fastest]
     return [
         experiment.steady().with_values({"v0": v0}) for v0 in sorted({min(levels), max(levels)})
     ]

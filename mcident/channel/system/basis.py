@@ -191,10 +191,12 @@ def modes_for(
     mirror: float | None,
     work: float = MAX_WORK,
     budget: Budget = ONE_SOLVE,
+    whole: bool = False,
 ) -> tuple[Modes, float]:
     """A basis in which the receivers' responses meet the tolerance in each steady experiment.
 
     `work` limits one product with its matrix. Its error, which comes back too, may then be larger.
+    With `whole` it holds all of a tube that has ends, even where they are out of reach.
     """
     links = [link for one in experiments for link in links_of(one)]
     horizon = until / min(map(clock_of, experiments))
@@ -217,7 +219,7 @@ def modes_for(
             curves.append(dynamics.observe(dynamics.source(one), rows, ages, one["D"], one["v0"]))
         return np.stack(curves)
 
-    domain = domain_for(links, horizon, tolerance, mirror)
+    domain = domain_for(links, horizon, tolerance, mirror, whole)
     domain = replace(domain, work=work, fits_budget=fits_budget)
     modes, _, error = refine_basis(domain, responses, tolerance)
     return replace(modes, parts=_part_modes(experiments, until, tolerance)), error

@@ -55,6 +55,11 @@ class Dynamics:
     def __init__(self, experiment: Experiment, modes: Modes) -> None:
         if reason := without_a_state(experiment):
             raise InputError(f"{reason} has no state-space form; remove it, or use `simulate`")
+        if experiment.channel.reverses and isinstance(modes.axial, Waves):
+            raise InputError(
+                "channel.waveform: a state follows a flow that reverses only between two ends; "
+                "give channel.length"
+            )
         self.experiment = experiment
         self.modes = modes
         self.radius = experiment.channel.radius
@@ -149,7 +154,7 @@ class Dynamics:
         return apply
 
     def ellipse(self, D: ArrayLike, v0: Rate) -> faber.Ellipse:
-        each = (stage.spectrum(np.asarray(D), float(np.max(v0))) for stage in self.stages)
+        each = (stage.spectrum(np.asarray(D), float(np.max(np.abs(v0)))) for stage in self.stages)
         decay, frequency, opening = map(max, zip(*each, strict=True))
         # What rests on a wall does not fade, however fast the flow turns what feeds it.
         opening = 1e30 if self.modes.walled else opening

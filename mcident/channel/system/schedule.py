@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.physics.driving import Flow
 from mcident.channel.system.dynamics import Dynamics
 from mcident.experiment.experiment import Experiment
 
@@ -61,6 +62,8 @@ class Schedule:
         changes = [step.time for step in self.channel.steps]
         if self.channel.ramp:
             changes += np.linspace(0, self.channel.ramp, _STEPS_PER_RAMP + 1).tolist()
+        if (waveform := self.channel.waveform) and not waveform.periodic:
+            changes += waveform.times
         self.events = np.unique([*releases, *changes]).tolist()
 
     def _accumulate(self, rates: Array) -> None:
@@ -77,7 +80,15 @@ class Schedule:
     def is_free(self, begin: float, end: float) -> bool:
         """Whether flow is constant and nothing is fed, between two times that no event parts."""
         ramping = self.channel.ramp and end > 0 and begin < self.channel.ramp
-        return not (ramping or self.channel.pulsation or self._rate((begin + end) / 2))
+        varying = ramping or self.channel.pulsation or self.channel.waveform
+        return not (varying or self._rate((begin + end) / 2))
+
+    def _mean_speeds(self, begin: float, step: float, count: int) -> Array:
+        """Return the mean centre-line speed in each of so many steps."""
+        knots = begin + step * np.arange(count + 1)
+        if not np.diff(knots).all():
+            return self.channel.speed(knots[1:])
+        return np.asarray(Flow(self.channel, 1.0).distances(knots).sum(axis=1) / np.diff(knots))
 
     def segments(self, begin: float, end: float) -> Iterator[Segment]:
         """Those after `begin`, up to and including a release at `end`."""
@@ -85,7 +96,8 @@ class Schedule:
         high = bisect.bisect(self.events, end)
         events = [time for time in self.events[low:high] if time >= self.start]
         edges = [max(begin, self.start), *events, end]
-        wave = self.channel.pulsation
+        waveform = self.channel.waveform
+        period = min(self.channel.cycle, waveform.span if waveform else math.inf)
         steady = self.channel.steady
         for i in range(len(edges) - 1):
             a = edges[i]
@@ -93,14 +105,13 @@ class Schedule:
             kick = self.kicks.get(b, 0.0) if i < len(edges) - 2 else 0.0
             if b <= a and not kick:
                 continue
-            parts = max(math.ceil(_STEPS_PER_PERIOD * (b - a) / wave.period), 1) if wave else 1
+            parts = max(math.ceil(_STEPS_PER_PERIOD * (b - a) / period), 1)
             step = max(b - a, 0.0) / parts
             rate = self._rate((a + b) / 2)
             if steady:
                 yield Segment(step, self.channel.v0 or 0.0, rate, kick)
                 continue
-            nodes = np.arange(parts)[:, None] + 0.5 + np.array([-1, 1]) / 12**0.5
-            for part, v0 in enumerate(self.channel.speed(a + step * nodes).mean(axis=1)):
+            for part, v0 in enumerate(self._mean_speeds(a, step, parts)):
                 yield Segment(step, v0, rate, kick if part == parts - 1 else 0.0)
 
 

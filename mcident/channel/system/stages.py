@@ -97,7 +97,9 @@ class Tube:
         shape = self.modes.shape
         D = D[..., None, None, None, None]
         v0 = v0[..., None, None, None, None, None]
-        diagonal = D * self.by_diffusion + v0 * self.by_flow + (rest * self.by_decay + shift)
+        # The damping of the finest modes must not change its sign with the flow.
+        damped = np.abs(v0) if self.experiment.channel.reverses else v0
+        diagonal = D * self.by_diffusion + damped * self.by_flow + (rest * self.by_decay + shift)
         flow = v0 * self.flow
         wall = rest * self.wall
         moving = bool(np.any(v0))

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.physics.driving import Flow
 from mcident.channel.physics.reach import depth_for
 from mcident.channel.system.dynamics import Dynamics
 from mcident.channel.system.schedule import Schedule, Segment
@@ -21,10 +22,10 @@ def _first_arrival(experiment: Experiment, start: float, end: float) -> float:
     release = experiment.release
     edge = (release.z or 0.0) + experiment.width_of(release) / 2
     gap = min((r.z or 0.0) - r.window / 2 for r in experiment.receivers) - edge
+    if gap <= 0:
+        return start
     ages = np.linspace(0, max(end - start, 0.0), 2049)
-    channel = experiment.channel.model_copy(update={"pulsation": None})
-    wave = experiment.channel.pulsation
-    speeds = channel.speed(start + ages) * (1 + (wave.amplitude if wave else 0.0))
+    speeds = Flow(experiment.channel, 1.0).envelope(start + ages)
     carried = np.cumsum(np.maximum(speeds[1:], speeds[:-1])) * ages[1]
     strayed = 2 * np.sqrt(
         2 * depth_for(experiment.solver.tolerance) * max(experiment.diffusion) * ages[1:]

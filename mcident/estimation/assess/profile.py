@@ -106,7 +106,7 @@ class Profiler:
     def _furthest(self, k: int, sign: float) -> float:
         """Return the offset beyond which an interval would be too wide to be of use."""
         variable = self.objective.variables[k]
-        if variable.role is Role.ANGLE:
+        if variable.kind.cyclic:
             return math.pi
         # Where flow dominates, D may rest decades below the limit that the data set on it.
         widths = 6 if variable.role is Role.DIFFUSION and sign > 0 else 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import tolerance_notices, truncation_error
-from mcident.channel.physics.regime import coil_notices, regime
+from mcident.channel.physics.regime import coil_notices, regime, womersley_notices
 from mcident.errors import ComputationError, Notice
 from mcident.estimation.assess import notices
 from mcident.estimation.assess.classical import classical_estimates, relative_residuals
@@ -152,6 +152,7 @@ def _warnings(
     yield from notices.flow_notices(experiment, result.recordings, result.parameters)
     yield from notices.trade_off_notices(result.parameters)
     yield from coil_notices(max(fitted, key=lambda one: one["v0"]))
+    yield from dict.fromkeys(notice for one in fitted for notice in womersley_notices(one))
     if not optimum.mismatch or optimum.objective.model.tolerance <= experiment.solver.tolerance:
         yield from tolerance_notices(result.solver_error, experiment)
     if any("hydrodynamic" in name for name in result.derived) and not experiment.channel.viscosity:

@@ -45,7 +45,7 @@ class Verdicts:
         """Return the value at this offset, in SI units. A free angle's best lies within ±π."""
         variable = self._variables[k]
         best = self._x[k]
-        if variable.role is Role.ANGLE and math.isinf(variable.limits[0]):
+        if variable.kind.cyclic and math.isinf(variable.limits[0]):
             best = math.remainder(best, 2 * math.pi)
         return variable.value(best + offset)
 

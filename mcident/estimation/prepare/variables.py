@@ -63,7 +63,7 @@ class Variable:
     def coordinate(self, value: float) -> float:
         """Within the limits; an angle is first turned towards them."""
         x = self.transform.coordinate(value)
-        if self.role is Role.ANGLE and not self.limits[0] <= x <= self.limits[1]:
+        if self.kind.cyclic and not self.limits[0] <= x <= self.limits[1]:
             middle = sum(self.limits) / 2
             x = middle + math.remainder(x - middle, 2 * math.pi)
         return min(max(x, self.limits[0]), self.limits[1])
@@ -197,7 +197,7 @@ def values_at(variables: Sequence[Variable], x: Array, trial: int) -> dict[str, 
 
 def separation(variables: Sequence[Variable], a: Array, b: Array) -> Array:
     """a - b, with angles taken the short way round."""
-    turns = having(variables, Role.ANGLE)
+    turns = [variable.kind.cyclic for variable in variables]
     return np.where(turns, (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
 
 

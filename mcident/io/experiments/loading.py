@@ -17,7 +17,7 @@ from mcident.experiment.settings import DataOptions
 from mcident.experiment.table import explain
 from mcident.io.experiments.uncertainties import gather_uncertainties
 from mcident.io.files import PathLike, decode, read_bytes
-from mcident.io.inputs import measured_inlet
+from mcident.io.inputs import measured_inlet, measured_waveform
 from mcident.io.quantities.tables import SPEEDS, converted_value, in_si
 from mcident.io.quantities.units import Measured
 
@@ -76,6 +76,20 @@ def _read_inlet(release: Any, folder: Path) -> None:
         inlet.update(measured_inlet(path, DataOptions(**options), inlet.get("baseline")))
 
 
+def _read_waveform(channel: Any, folder: Path) -> None:
+    waveform = channel.get("waveform") if isinstance(channel, dict) else None
+    if not isinstance(waveform, dict) or "file" not in waveform:
+        return
+    if waveform.keys() & {"times", "values"}:
+        raise InputError("channel.waveform: give either a file, or times and values")
+    path = folder / str(waveform.pop("file"))
+    options = waveform.pop("data", {})
+    if not isinstance(options, dict):
+        raise InputError("channel.waveform.data: must be a table of reading options")
+    normalise = bool(waveform.get("normalise"))
+    waveform.update(measured_waveform(path, DataOptions(**options), normalise))
+
+
 def from_document(document: dict[str, Any]) -> Experiment:
     """An experiment from nested dictionaries in SI units."""
     if isinstance(document.get("format"), int) and document["format"] > 1:
@@ -102,6 +116,7 @@ def _from_written(document: dict[str, Any], folder: Path) -> Experiment:
     document = in_si(document, Experiment)
     if "release" in document:
         document["release"] = in_si(document["release"], Release, "release")
+    _read_waveform(document.get("channel"), folder)
     _speeds_to_v0(document)
     gather_uncertainties(document)
     for release in _releases(document):

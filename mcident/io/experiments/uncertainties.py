@@ -31,6 +31,8 @@ def _name(document: dict[str, Any], path: tuple[Any, ...]) -> str | None:
     if path[0] in _OWNERS and len(path) == 2:
         owner = document[path[0]].get("name")
         return f"{owner}.{path[1]}" if owner else str(_OWNERS[path[0]] + path[1])
+    if path[:2] == ("channel", "pulsation"):
+        return f"pulsation.{path[2]}"
     if path[0] in ("releases", "receivers", "species", "parts", "tubes"):
         owner = document[path[0]][path[1]].get("name")
         return ".".join([str(owner), *map(str, path[2:])])
