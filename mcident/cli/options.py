@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mcident.errors import InputError
+import mcident
+from mcident.cli import terminal
+from mcident.errors import InputError, Notice
 
 if TYPE_CHECKING:
     from mcident.experiment.experiment import Experiment
+    from mcident.studies.parallel import Workers
 
 ExperimentFile = Annotated[
     Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file (TOML).")
@@ -98,10 +101,28 @@ def load_with(path: Path, reading: Reading, keep_spikes: bool = False) -> Experi
 
 def settings(pairs: list[str] | None, separator: str, example: str) -> dict[str, list[str]]:
     """Parse NAME=VALUES."""
+    found: dict[str, list[str]] = {}
     for pair in pairs or ():
         if "=" not in pair:
             raise InputError(f"cannot read '{pair}'; write it like {example}")
-    return {
-        name.strip(): values.split(separator)
-        for name, _, values in (p.rpartition("=") for p in pairs or ())
-    }
+        name, _, values = pair.rpartition("=")
+        if name.strip() in found:
+            raise InputError(f"{name.strip()}: is given twice; give it once, like {example}")
+        found[name.strip()] = values.split(separator)
+    return found
+
+
+def without_effect(needed: str, **given: object) -> list[Notice]:
+    """Return a warning for each of these flags that is set. They need the flag `needed`."""
+    return [
+        Notice("option-unused", f"--{name} has no effect without {needed}")
+        for name, is_set in given.items()
+        if is_set
+    ]
+
+
+def workers_for(jobs: int | None, scheduler: str | None) -> Workers:
+    """Return the workers that --jobs and --scheduler ask for."""
+    if jobs and scheduler:
+        terminal.warn([Notice("option-unused", "--jobs has no effect with --scheduler")])
+    return mcident.Workers(jobs, scheduler)

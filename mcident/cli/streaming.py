@@ -16,7 +16,7 @@ from mcident.filtering.running import Method
 from mcident.filtering.tracker import Tracker, TrackPoint, stored_state
 from mcident.io.files import read_json, to_json, undamaged, write_text
 from mcident.io.growing import GrowingTable, line_of, time_of
-from mcident.io.stream import Position, file_rows, standard_input, stream_rows
+from mcident.io.stream import Position, file_rows, standard_input, stream_rows, streamed_experiment
 from mcident.io.stream.position import Sample
 
 _ROWS_BETWEEN_STATES = 100  # while the input does not pause
@@ -67,10 +67,9 @@ def _physical(value: Any) -> Any:
 def _tracker(experiment: Experiment, method: Method, state: Path | None) -> Tracker:
     """Return the tracker that was saved in `state`, or a new one."""
     require_free(experiment)
-    if any(release.event for release in experiment.releases):
-        raise InputError("release.event: a stream cannot wait for it; state release.time instead")
     tracker = Tracker.load(state) if state and state.exists() else Tracker(experiment, method)
-    if _physical(tracker.experiment.model_dump()) != _physical(experiment.model_dump()):
+    saved_for = streamed_experiment(tracker.experiment)
+    if _physical(saved_for.model_dump()) != _physical(experiment.model_dump()):
         raise InputError(
             f"{state}: was saved for another experiment; use that one, or another --state"
         )
@@ -178,6 +177,7 @@ def stream(
     Rows and state are written whenever the input pauses, so both are kept whatever ends the
     command. A resumed run adds its rows to `out`.
     """
+    experiment = streamed_experiment(experiment)
     tracker = _tracker(experiment, method, state)
     run = _Run(tracker, out, state)
     if state and state.exists():
@@ -203,3 +203,5 @@ def stream(
         if points:
             terminal.warn(tracker.warnings)
             terminal.draw(collected(points, ()), plot)
+        elif plot and complete:
+            terminal.tell(f"no new sample came, so {plot} is not written")

@@ -147,3 +147,11 @@ def test_a_tracer_test_from_the_sample_recording(run):
 def test_turbulence_is_said_before_the_data_are_read(run):
     Path("fast.toml").write_text(Path("experiment.toml").read_text().replace("50 um/s", "50 m/s"))
     assert run("fit fast.toml absent.csv", 2).err.startswith("alarm [not-laminar]")
+
+
+def test_a_flag_without_effect_is_named_and_a_setting_is_given_once(run):
+    assert "--seed has no effect without --noise" in run("simulate experiment.toml --seed 3").err
+    assert "--steps has no effect" in run("fit experiment.toml absent.csv --steps 50", 2).err
+    printed = run("design experiment.toml --worst --vary rx.z=1mm:2mm --vary rx.z=3mm:4mm", 2).err
+    assert "--worst has no effect without --over" in printed
+    assert "rx.z: is given twice" in printed

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from made_up_exports import EXPORTS
 from support import rig
 
 import mcident
-from mcident.experiment.settings import DataOptions
+from mcident.experiment.settings import DataOptions, Run
 from mcident.io.files import FileInMemory, to_json
-from mcident.io.stream import Position, file_rows, standard_input, stream_rows
+from mcident.io.stream import Position, file_rows, standard_input, stream_rows, streamed_experiment
 
 COUNT = 40
 VALUES = [round(1000 + 900 * float(np.sin(i)), 2) for i in range(COUNT)]
@@ -169,3 +170,52 @@ def test_a_state_that_holds_only_its_time_resumes():
 def test_standard_input_may_be_utf_16(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("µ\r\n1".encode("utf-16"))))
     assert list(standard_input(None)) == ["µ\n", "1"]
+
+
+def test_a_first_row_with_a_gap_or_a_garbled_cell_is_not_taken_for_a_title():
+    assert live("time (s),rx\nNaN,1\n1,2\n") == ([(1, [2])], ["missing-times"])
+    assert live("time (s),rx\n0,OVER\n1,2\n", missing=("over",))[0][1] == (1, [2])
+    with pytest.raises(mcident.InputError, match="row 2.*'about 0' is not a number"):
+        live("time (s),rx\nabout 0,1\n1,2\n")
+
+
+def test_two_tags_that_answer_to_one_name_are_not_merged():
+    rows = (f"{i // 2},rx ({('214', '280')[i % 2]}),{i}\n" for i in range(6))
+    text = "".join(["time (s),Tag,Value\n", *rows])
+    with pytest.raises(mcident.InputError, match=r"'rx \(214\)' and 'rx \(280\)' both match"):
+        live(text)
+    assert live(text, columns=("rx (280)",))[0] == [(0, [1]), (1, [3]), (2, [5])]
+
+
+@pytest.mark.parametrize(("first", "second"), [("999.5", 1500), ("0,999", 1.5)])
+def test_earlier_rows_tell_a_thousands_mark_from_a_decimal_mark(first, second):
+    assert live(f"time (s)\trx\n0\t{first}\n1\t1,500\n")[0][1] == (1, [second])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("time (s)\trx\n0\t1,500\n", {}, "--decimal"),
+        ("time,rx\n1700000000000,1\n", {}, "days or milliseconds"),
+        ("time (s),rx\n0,1\n1,2\n", {"window": (5, 9)}, "no sample lies between 5 and 9 s"),
+        (EXPORTS["labsolutions"].decode("cp1252"), {}, "multipliers"),
+        (EXPORTS["karat"].decode("cp1252"), {"rate": 1}, "multipliers"),
+    ],
+    ids=["mark", "unit", "window", "labsolutions", "karat"],
+)
+def test_a_stream_that_would_be_misread_is_refused(text, options, message):
+    with pytest.raises(mcident.InputError, match=message):
+        live(text, **options)
+
+
+def test_a_stream_names_the_options_that_it_does_not_use():
+    found = live("time (min),rx\n2,1\n", time_unit="s", flow_rate=1e-9)
+    assert found == ([(2, [1])], ["time-units-differ", "option-unused"])
+
+
+def test_what_a_lone_recording_sets_holds_for_the_stream():
+    run = Run(name="a", set={"rx.z": 4e-4}, data=DataOptions(time_unit="min"))
+    found = streamed_experiment(rig().with_tables(recordings=(run,)))
+    assert (found.receivers[0].z, found.data.time_unit) == (4e-4, "min")
+    with pytest.raises(mcident.InputError, match="a stream is one recording"):
+        streamed_experiment(rig().with_tables(recordings=(run, Run(name="b"))))

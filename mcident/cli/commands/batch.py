@@ -16,6 +16,7 @@ from mcident.cli.options import (
     Scheduler,
     load_with,
     reads_data,
+    workers_for,
 )
 from mcident.cli.progress import shown_progress
 from mcident.errors import ComputationError, InputError
@@ -97,7 +98,7 @@ def batch(
             files,
             out,
             samples=samples,
-            workers=mcident.Workers(jobs, scheduler),
+            workers=workers_for(jobs, scheduler),
             progress=progress,
             keep_alarms=keep_alarm or (),
             method=method,

@@ -14,6 +14,8 @@ from mcident.cli.options import (
     Scheduler,
     Seed,
     settings,
+    without_effect,
+    workers_for,
 )
 from mcident.cli.progress import shown_progress
 
@@ -51,6 +53,7 @@ def design(
 
     terminal.check_outputs([experiment], out, pictures=[plot])
     rig = mcident.load(experiment)
+    terminal.warn(without_effect("--over", worst=worst and not over))
     ranges = settings(vary, ":", "rx.z=0.1mm:2mm")
     with shown_progress("designing") as progress:
         result = mcident.design(
@@ -62,7 +65,7 @@ def design(
             points=points,
             check=check,
             seed=seed,
-            workers=mcident.Workers(jobs, scheduler),
+            workers=workers_for(jobs, scheduler),
             progress=progress,
         )
     terminal.show(*design_tables(result))

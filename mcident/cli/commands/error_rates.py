@@ -14,6 +14,7 @@ from mcident.cli.options import (
     Scheduler,
     Seed,
     settings,
+    workers_for,
 )
 from mcident.cli.progress import shown_progress
 
@@ -57,7 +58,7 @@ def error_rates(
             **lists,
             symbols=symbols,
             seed=seed,
-            workers=mcident.Workers(jobs, scheduler),
+            workers=workers_for(jobs, scheduler),
             progress=progress,
         )
     terminal.show(error_rate_table(result))

@@ -20,9 +20,12 @@ from mcident.cli.options import (
     TextOut,
     load_with,
     reads_data,
+    without_effect,
 )
 from mcident.cli.progress import shown_progress
 from mcident.errors import ComputationError, InputError, further_warnings
+
+_STEPS = 2000
 
 
 def _show(
@@ -64,7 +67,7 @@ def fit(
     corner: Annotated[
         Path | None, typer.Option(help="Sample the posterior, and write its corner plot.")
     ] = None,
-    steps: Annotated[int, typer.Option(help="The most steps for the posterior's chains.")] = 2000,
+    steps: Annotated[int, typer.Option(help="The most steps for the posterior's chains.")] = _STEPS,
     seed: Seed = 0,
     keep_spikes: KeepSpikes = False,
     rtd: Annotated[
@@ -96,6 +99,7 @@ def fit(
             )
         result = sampled.fit
     else:
+        terminal.warn(without_effect("--posterior", steps=steps != _STEPS, seed=seed))
         with shown_progress("fitting") as progress:
             result = mcident.fit(rig, data, profile=profile, classical=classical, progress=progress)
     if out:

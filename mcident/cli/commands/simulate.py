@@ -11,6 +11,7 @@ from mcident.cli.options import (
     ExperimentFile,
     Plot,
     Seed,
+    without_effect,
 )
 from mcident.cli.progress import shown_progress
 
@@ -36,6 +37,8 @@ def simulate(
     """Compute the receivers' readings, free of noise unless it is asked for."""
     terminal.check_outputs([experiment], out, pictures=[plot])
     rig = mcident.load(experiment)
+    if not (noise or particles or particle_count):
+        terminal.warn(without_effect("--noise or --particles", seed=seed))
     with shown_progress("simulating") as progress:
         model: Literal["particles"] | bool = "particles" if particles else noise
         result = mcident.simulate(

@@ -6,7 +6,7 @@ A `Position` holds all that a later run needs to know of the earlier ones.
 """
 
 from mcident.io.stream.position import Position
-from mcident.io.stream.samples import file_rows, stream_rows
+from mcident.io.stream.samples import file_rows, stream_rows, streamed_experiment
 from mcident.io.stream.source import standard_input
 
-__all__ = ["Position", "file_rows", "standard_input", "stream_rows"]
+__all__ = ["Position", "file_rows", "standard_input", "stream_rows", "streamed_experiment"]

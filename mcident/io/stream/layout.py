@@ -10,7 +10,7 @@ from mcident.errors import InputError, Notice
 from mcident.experiment.recording import ClockTime, match_columns
 from mcident.experiment.settings import DataOptions
 from mcident.io.cells.text import choose_delimiter, split
-from mcident.io.cells.values import Column, Sheet, kind_of, numbers
+from mcident.io.cells.values import Column, Sheet, decimal_evidence, kind_of, numbers, with_gaps
 from mcident.io.cells.words import folded
 from mcident.io.recording import tags as tagging
 from mcident.io.recording.from_table import signal_columns, tags_in
@@ -19,11 +19,19 @@ from mcident.io.table.header import find_header
 from mcident.io.table.roles import count_values, is_remark
 from mcident.io.time_axis.clocks import clock_seconds
 from mcident.io.time_axis.columns import own_time_columns, paired_time_columns, pick, time_columns
-from mcident.io.time_axis.seconds import ASSUMED, is_clock, seconds_per_unit, time_unit_notice
+from mcident.io.time_axis.seconds import (
+    ASSUMED,
+    axis_notices,
+    check_unit,
+    is_clock,
+    seconds_per_unit,
+    time_unit_notice,
+)
 
 Warn = Callable[[Sequence[Notice]], None]
 
 LOOK_AHEAD = 24  # rows, from which a column of words is judged
+_HEADINGS_OF_NUMBERS = ("t", "time", "timestamp", "value")
 _LONE_TAG_ROWS = 1000  # for which a long table is searched for a second tag
 
 
@@ -53,6 +61,8 @@ def _sheet(header: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str)
         values = kinds.count("number") + kinds.count("clock")
         only_gap_words = not values and len(rows) > 1 and len(set(cells)) > 1  # "Na" and "None"
         worded = kinds.count("text") > values or only_gap_words
+        if len(rows) == 1 and name.casefold().partition("(")[0].strip() in _HEADINGS_OF_NUMBERS:
+            worded = False  # the cell is garbled, which is reported when it is read
         (sheet.texts if worded else sheet.columns).append(column)
     return sheet
 
@@ -75,12 +85,14 @@ class Layout:
         self._names = names
         self._wanted = [folded(str(key)) for key in options.columns or names]
         self.delimiter = options.delimiter or choose_delimiter(opening[:1])
-        rows = split(opening, self.delimiter)
+        rows = with_gaps(split(opening, self.delimiter), options.missing)
         self.width = len(rows[0])
         self._sheet = sheet = _sheet(header, rows, self.delimiter)
         timed = [pick(sheet.columns, options.time, sheet.source)] if options.time else []
         self._clock = None if options.rate else (timed or time_columns(sheet) or sheet.columns)[0]
         self._scale = 1.0
+        self._marks: dict[int, str] = {}  # the decimal mark that each column has shown, by position
+        self._chosen_tags: dict[int, str] = {}  # the tag that each receiver's rows have had
         self._tags: list[Column] = []
         self._signals: list[Column] = []
         self._watched: list[tuple[Column, str]] = []  # columns of words, with their first word
@@ -88,7 +100,7 @@ class Layout:
         self._counts = [0] * len(names)  # of each receiver's rows
 
     def cells(self, line: str) -> list[str]:
-        return split([line], self.delimiter)[0]
+        return list(with_gaps(split([line], self.delimiter), self._options.missing)[0])
 
     def is_data(self, line: str) -> bool:
         cells = self.cells(line)
@@ -185,14 +197,28 @@ class Layout:
             self._watched = [(c, c.cells[0]) for c in sheet.texts if len(set(c.cells)) == 1]
             self._choose_own_time()
             warn(sheet.warnings)
+        self._learn_marks()
+        warn(axis_notices(sheet, self._clock, options))
         if self._clock and not self._clock.clock:
             self._scale, remark = seconds_per_unit(sheet, self._clock, options)
             if remark == ASSUMED:
+                times = numbers(sheet, self._clock, self._mark(self._clock))
+                check_unit(sheet, self._clock, times[:1])  # the span is not known yet
                 warn([time_unit_notice(sheet, self._clock)])
 
+    def _learn_marks(self) -> None:
+        for column in self._sheet.columns:
+            if column.position not in self._marks and (shown := decimal_evidence(column.cells)):
+                self._marks[column.position] = max(shown)
+
+    def _mark(self, column: Column) -> str | None:
+        """Return a column's decimal mark if it is known. A cell such as "1,500" needs it."""
+        shown = set(self._marks.values())
+        shared = shown.pop() if len(shown) == 1 else None
+        return self._options.decimal or self._marks.get(column.position, shared)
+
     def _value(self, column: Column, missing: Sequence[str | float] = ()) -> float:
-        mark = self._options.decimal or ("," if "," in column.cells[0] else ".")
-        return float(numbers(self._sheet, column, mark, missing)[0])
+        return float(numbers(self._sheet, column, self._mark(column), missing)[0])
 
     def _stamp(self, clock: Column) -> float | ClockTime:
         if kind_of(clock.cells[0]) == "gap":
@@ -206,6 +232,16 @@ class Layout:
         origin: ClockTime | None = sheet.origin
         return origin._replace(seconds=origin.seconds + seconds) if origin else seconds
 
+    def _check_one_tag(self, receiver: int, tag: str) -> None:
+        """Refuse a second tag that matches a receiver, such as "uv (280)" after "uv (214)"."""
+        first = self._chosen_tags.setdefault(receiver, tag)
+        if first != tag:
+            raise InputError(
+                f"{STANDARD_INPUT}: row {self._sheet.rows[0]}: the tags '{first[:40]}' and "
+                f"'{tag[:40]}' both match '{self._wanted[receiver]}'; give the whole tag with "
+                "--column, or send only one of them"
+            )
+
     def _tagged_readings(self) -> dict[int, float]:
         tag = " ".join(tagging.tag_of(column.cells[0]) for column in self._tags)
         readings = {}
@@ -215,6 +251,7 @@ class Layout:
                 self._tags_seen.append(name)
             for i, wanted in enumerate(self._wanted):
                 if wanted in _keys(name):
+                    self._check_one_tag(i, name)
                     readings[i] = self._value(column, self._options.missing)
         return readings
 
@@ -244,6 +281,7 @@ class Layout:
         sheet.rows = np.array([number])
         for column in (*sheet.columns, *sheet.texts):
             column.cells = cells[column.position - 1 : column.position] or [""]
+        self._learn_marks()
         self._watch_words(warn)
         if self._tags:
             readings = self._tagged_readings()

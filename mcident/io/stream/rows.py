@@ -8,6 +8,8 @@ from mcident.experiment.settings import DataOptions
 from mcident.io.cells.text import choose_delimiter, is_comment, split
 from mcident.io.cells.values import kind_of
 from mcident.io.cells.words import is_time_name
+from mcident.io.exports import File
+from mcident.io.formats import format_of
 from mcident.io.stream.layout import LOOK_AHEAD, Layout, Row, Warn
 from mcident.io.stream.position import Position
 from mcident.io.stream.source import STANDARD_INPUT, unfinished_notice
@@ -27,10 +29,25 @@ def _begins_data(line: str, header: Sequence[str], options: DataOptions) -> bool
     if kind_of(cells[0]) in ("number", "clock"):
         return True
     named = [row for row in split(header[-2:], delimiter) if len(row) == len(cells)]
-    timed = options.rate or options.time or any(is_time_name(c) for row in named for c in row)
-    enough = count_values(cells) >= (1 if options.rate else 2)
-    headed = any(not count_values(row) for row in named)
-    return bool(headed and timed and enough and not is_time_name(cells[0]))
+    headings = [row for row in named if not count_values(row)]
+    names_time = any(is_time_name(cell) for row in headings for cell in row)
+    timed = options.rate or options.time or names_time
+    # Below such a heading, a row with one value has a gap or a garbled cell, and is no title.
+    is_below_time = names_time and any(is_time_name(row[0]) for row in headings)
+    enough = count_values(cells) >= (1 if options.rate or is_below_time else 2)
+    return bool(headings and timed and enough and not is_time_name(cells[0]))
+
+
+def _refuse_multipliers(header: Sequence[str], options: DataOptions) -> None:
+    """Refuse an instrument's export whose header states a factor for its readings."""
+    file = File(
+        STANDARD_INPUT, "\n".join(header).encode(), options.model_copy(update={"encoding": "utf-8"})
+    )
+    if hasattr(format_of(file), "factors"):
+        raise InputError(
+            f"{STANDARD_INPUT}: this is an instrument's export, whose multipliers a stream would "
+            "lose; give the file's name in place of -"
+        )
 
 
 class RowReader:
@@ -109,6 +126,7 @@ class RowReader:
         held = [(number, line)]
         if earlier and all(self._is_aside(earlier, above) for above in header):
             return earlier, held
+        _refuse_multipliers([*header, line], self._options)
         opening = [line]
         layout = self._layout(header, opening)
         while not layout.is_settled and (following := next(lines, None)):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
+from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.settings import DataOptions
 from mcident.io.files import PathLike
@@ -13,6 +14,35 @@ from mcident.io.stream.repeats import Repeats
 from mcident.io.stream.rows import RowReader
 from mcident.io.stream.source import STANDARD_INPUT, finished_lines, unfinished_notice
 from mcident.io.stream.timeline import Timeline
+
+
+def streamed_experiment(experiment: Experiment) -> Experiment:
+    """Return the experiment as it holds for one stream, with what its one recording sets.
+
+    Raises
+    ------
+    InputError
+        If it lists several recordings, or needs something that only a whole recording can give.
+    """
+    if len(experiment.recordings) > 1:
+        raise InputError("recordings: a stream is one recording; list only that one, or none")
+    for run in experiment.recordings:
+        own = experiment.for_recording(run)
+        experiment = own.with_tables(data=own.data.merged(run.data))
+    if (waveform := experiment.channel.waveform) and not waveform.times and waveform.data:
+        raise InputError(
+            "channel.waveform: cannot be a column of a stream; state its own file or its values"
+        )
+    for release in experiment.releases:
+        if release.event:
+            raise InputError(
+                "release.event: a stream cannot wait for it; state release.time instead"
+            )
+        if release.inlet and not release.inlet.times:
+            raise InputError(
+                "release.inlet: cannot be a column of a stream; state its own file or its values"
+            )
+    return experiment
 
 
 def _new_samples(
@@ -27,7 +57,11 @@ def _new_samples(
     samples = timeline.counted_on(timeline.samples(rows, receivers), options.rate)
     start, stop = options.window or (-math.inf, math.inf)
     within = (sample for sample in samples if start <= sample.time <= stop)
-    return Repeats(position, source, warn).new(within)
+    yield from Repeats(position, source, warn).new(within)
+    if options.window and not position.has_begun:
+        raise InputError(
+            f"{source}: no sample lies between {start:g} and {stop:g} s; change the window"
+        )
 
 
 def stream_rows(

@@ -109,6 +109,19 @@ def is_clock(scale: float, seconds: float) -> bool:
     return scale == DAY or seconds > _EPOCH
 
 
+def check_unit(sheet: Sheet, column: Column, times: Array) -> None:
+    """Refuse times without a unit that are unlikely to be seconds."""
+    times = times[np.isfinite(times)]
+    first = times.min() if len(times) else 0.0
+    span = np.ptp(times) if len(times) > 1 else np.inf
+    # Milliseconds since 1970, a spreadsheet's date, or its time of day.
+    if first > 1e11 or (3e4 < first < 6e4 and span < 2) or (span < first / 20 and first < 1):
+        raise InputError(
+            f"{sheet.source}: '{column.name}' starts at {first:.10g}, which may be days or "
+            "milliseconds; state the unit with --time-unit or data.time_unit"
+        )
+
+
 def seconds_in(sheet: Sheet, column: Column, options: DataOptions, notes: list[str]) -> Array:
     """Return a time column in seconds from time 0, and set the sheet's origin."""
     sheet.origin = None
@@ -121,15 +134,9 @@ def seconds_in(sheet: Sheet, column: Column, options: DataOptions, notes: list[s
         raise InputError(f"{sheet.source}: the time column '{column.name}' is empty; {NO_TIME}")
     if (codes := np.flatnonzero(is_overload(seconds))).size:
         raise InputError(f"{sheet.place(codes[0], column)}: this is no time; correct it")
+    if remark == ASSUMED:
+        check_unit(sheet, column, seconds)
     first = np.nanmin(seconds)
-    span = np.nanmax(seconds) - np.nanmin(seconds)
-    # Milliseconds since 1970, a spreadsheet's date, or its time of day.
-    unlikely = first > 1e11 or (3e4 < first < 6e4 and span < 2) or (span < first / 20 and first < 1)
-    if unlikely and remark == ASSUMED:
-        raise InputError(
-            f"{sheet.source}: '{column.name}' starts at {first:.10g}, which may be days or "
-            "milliseconds; state the unit with --time-unit or data.time_unit"
-        )
     return from_start(sheet, seconds, "", False, notes) if is_clock(scale, first) else seconds
 
 
