@@ -22,9 +22,10 @@ from mcident.experiment.additions import (
     shares_of,
 )
 from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
-from mcident.experiment.channel import ROUGH_RADIUS, SPEED_POWERS, Channel
+from mcident.experiment.channel import SPEED_POWERS, Channel
+from mcident.experiment.completion import completed
 from mcident.experiment.flow import PULSATION
-from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
+from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.network import Network, Route, Site, network_of
 from mcident.experiment.parameters import Role, split_name, unit_of, with_role
 from mcident.experiment.receiver import Receiver
@@ -41,7 +42,7 @@ from mcident.experiment.settings import (
     TrackSettings,
 )
 from mcident.experiment.table import NonNegative, Table, suggest
-from mcident.experiment.tubes import MAX_TUBES, Tube, lead_of, with_tubes_completed
+from mcident.experiment.tubes import MAX_TUBES, Tube, lead_of
 
 # The lists of tables that own parameters under their own names.
 NAMED_LISTS = ("releases", "receivers", "species", "parts", "artefacts", "tubes")
@@ -422,9 +423,7 @@ class Experiment(Displayed, Table):
         """Beside its fields, an experiment takes one `release` in place of the list."""
         if not isinstance(values, dict):
             return values
-        tables = _with_release_listed(values)
-        free = _free_in(tables)
-        tables = _with_rough_values(with_tubes_completed(tables, free), free)
+        tables = completed(values)
         for key in tables:
             if key not in cls.model_fields:
                 known = [*cls.model_fields, "release"]
@@ -449,44 +448,3 @@ class Experiment(Displayed, Table):
             else:
                 written[key] = table
         return written
-
-
-def _with_release_listed(tables: dict[str, Any]) -> dict[str, Any]:
-    if "release" in tables and "releases" in tables:
-        raise ValueError("give either [release] or [[releases]], not both")
-    if "releases" in tables:
-        return tables
-    if "release" not in tables:
-        raise ValueError("release: is missing; add it")
-    others = {key: table for key, table in tables.items() if key != "release"}
-    return {**others, "releases": [tables["release"]]}
-
-
-def _free_in(tables: dict[str, Any]) -> list[Any]:
-    """Return the names in `fit.free`, before anything is validated."""
-    fit = tables.get("fit")
-    free = fit.get("free") if isinstance(fit, dict) else getattr(fit, "free", None)
-    return list(free) if isinstance(free, list | tuple) else []
-
-
-def _with_rough_values(tables: dict[str, Any], free: list[Any]) -> dict[str, Any]:
-    """A free radius, viscosity or rate may be left out, but all else is measured by them."""
-
-    def filled(table: Any, owner: str, rough: dict[str, float]) -> Any:
-        if not isinstance(table, dict):
-            return table
-        lacking = [key for key in rough if owner + key in free and table.get(key) is None]
-        return {**table, **{key: rough[key] for key in lacking}}
-
-    tables = dict(tables)
-    if "channel" in tables:
-        rough = {"radius": ROUGH_RADIUS, "viscosity": FLUIDS["liquid"].viscosity}
-        tables["channel"] = filled(tables["channel"], "", rough)
-    if isinstance(tables["releases"], list | tuple):
-        tables["releases"] = [
-            filled(one, f"{one.get('name', LONE_RELEASE)}.", {"rate": 1.0})
-            if isinstance(one, dict)
-            else one
-            for one in tables["releases"]
-        ]
-    return tables

@@ -31,6 +31,7 @@ class Joint(NamedTuple):
     end: str
     is_tank: bool
     pumped: bool
+    either_way: bool = False
 
 
 def listed(names: Sequence[str]) -> str:
@@ -54,7 +55,7 @@ def _require_connected(joints: Sequence[Joint]) -> None:
 def _require_pumps_in_loops(joints: Sequence[Joint]) -> None:
     feeding: dict[str, list[str]] = {}
     for joint in joints:
-        if not joint.pumped:
+        if not (joint.pumped or joint.either_way):
             feeding.setdefault(joint.end, []).append(joint.start)
     try:
         TopologicalSorter(feeding).prepare()
@@ -63,8 +64,8 @@ def _require_pumps_in_loops(joints: Sequence[Joint]) -> None:
         steps = set(zip(nodes, nodes[1:], strict=False))
         loop = [joint.name for joint in joints if (joint.start, joint.end) in steps]
         raise ValueError(
-            f"tubes: the loop of {listed(loop)} has no pump; give one of them a flow_rate, or "
-            "exchange its `from` and `to` if the flow runs the other way"
+            f"tubes: the loop of {listed(loop)} has no pump; give one of them a flow_rate. If "
+            "the flow may run against their `from` and `to`, write either_way = true"
         ) from None
 
 

@@ -160,12 +160,11 @@ class Network:
 
 def layout_for(tubes: Sequence[Tube]) -> Layout:
     """Return how these tubes are joined. The first is pumped at the channel's flow."""
-    return layout_of(
-        tuple(
-            Joint(tube.name, tube.start, tube.end, tube.is_tank, tube.pumped or not k)
-            for k, tube in enumerate(tubes)
-        )
+    joints = (
+        Joint(tube.name, tube.start, tube.end, tube.is_tank, tube.pumped or not k, tube.either_way)
+        for k, tube in enumerate(tubes)
     )
+    return layout_of(tuple(joints))
 
 
 def pumped_flows(tubes: Sequence[Tube], first_flow: float) -> Array:

@@ -19,7 +19,9 @@ class Tube(Table):
 
     A tank has a `volume` in place of a length and a radius. A tube without a radius has the
     channel's. A `flow_rate` makes it a pump, which drives that flow from the node `from` to the
-    node `to`. `kind` and `pumped` follow from the other keys and from `fit.free`.
+    node `to`. With `either_way`, these nodes say nothing about the direction of the flow, so the
+    tube is not taken for part of a loop. `kind` and `pumped` follow from the other keys and from
+    `fit.free`.
     """
 
     optional_keys = ("radius",)
@@ -31,6 +33,7 @@ class Tube(Table):
     length: Size | None = None
     radius: Size | None = None
     volume: Annotated[NonNegative, Unit("m^3")] | None = None
+    either_way: bool = False
     pumped: bool = False
     flow_rate: Annotated[NonNegative, Unit("m^3/s")] | None = None
 

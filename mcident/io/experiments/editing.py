@@ -36,12 +36,12 @@ def _update(written: Any, before: dict[str, Any], after: dict[str, Any]) -> None
             written[key] = value
 
 
-def _keep_inlets_in_reach(written: Any, source: PathLike, target: PathLike) -> None:
+def _keep_files_in_reach(written: Any, source: PathLike, target: PathLike) -> None:
     """A file that it names is relative to its own folder."""
-    for release in written.get("releases") or [written["release"]]:
-        if "file" in (inlet := release.get("inlet", {})):
-            named = Path(source).parent / inlet["file"]
-            inlet["file"] = path_from(Path(target).parent, named)
+    inlets = [one.get("inlet", {}) for one in written.get("releases") or [written["release"]]]
+    for table in (*inlets, written.get("channel", {}).get("waveform", {}), written.get("tubes", {})):
+        if "file" in table:
+            table["file"] = path_from(Path(target).parent, Path(source).parent / table["file"])
 
 
 def edited_text(source: PathLike, changed: Experiment, target: PathLike) -> str:
@@ -57,5 +57,5 @@ def edited_text(source: PathLike, changed: Experiment, target: PathLike) -> str:
         written["releases"].append(first)
         before["releases"] = [before.pop("release")]
     _update(written, before, after)
-    _keep_inlets_in_reach(written, source, target)
+    _keep_files_in_reach(written, source, target)
     return tomlkit.dumps(written)

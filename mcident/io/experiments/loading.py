@@ -11,10 +11,12 @@ from pydantic import ValidationError
 
 from mcident.errors import InputError
 from mcident.experiment.channel import ROUGH_RADIUS, Channel
+from mcident.experiment.completion import completed
 from mcident.experiment.experiment import NAMED_LISTS, Experiment
 from mcident.experiment.release import Release
 from mcident.experiment.settings import DataOptions
 from mcident.experiment.table import explain
+from mcident.io.experiments.tube_files import tubes_from_file
 from mcident.io.experiments.uncertainties import gather_uncertainties
 from mcident.io.files import PathLike, decode, read_bytes
 from mcident.io.inputs import measured_inlet, measured_waveform
@@ -47,9 +49,16 @@ def _tables_in(document: dict[str, Any], key: str) -> list[dict[str, Any]]:
     return [one for one in listed if isinstance(one, dict)] if isinstance(listed, list) else []
 
 
-def _speeds_to_v0(document: dict[str, Any]) -> None:
+def _channel_of(document: dict[str, Any]) -> Any:
+    """Return the channel's table, with the radius and the flow of a network's first tube."""
+    try:
+        return completed(document).get("channel")
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def _speeds_to_v0(document: dict[str, Any], channel: Any) -> None:
     """A recording or a step may state its flow in any of the ways that the channel may."""
-    channel = document.get("channel")
     if not isinstance(channel, dict):
         return
     for step in _tables_in(channel, "steps"):
@@ -117,8 +126,12 @@ def _from_written(document: dict[str, Any], folder: Path) -> Experiment:
     if "release" in document:
         document["release"] = in_si(document["release"], Release, "release")
     _read_waveform(document.get("channel"), folder)
-    _speeds_to_v0(document)
-    gather_uncertainties(document)
+    tubes = document.get("tubes")
+    if isinstance(tubes, dict) and "file" in tubes:
+        document["tubes"] = tubes_from_file(tubes, folder)
+    channel = _channel_of(document) if tubes else document.get("channel")
+    _speeds_to_v0(document, channel)
+    gather_uncertainties(document, channel)
     for release in _releases(document):
         _read_inlet(release, folder)
     return from_document(document)

@@ -12,6 +12,7 @@ from mcident.io.quantities.units import Measured
 
 _OWNERS = {"channel": "", "release": "release.", "wall": "wall."}
 _FLOW = ("flow_rate", "mean_velocity", "pressure")
+_FIRST_FLOW = ("tubes", 0, "flow_rate")  # which is the channel's
 
 
 def _leaves(value: Any, path: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Measured]]:
@@ -26,7 +27,11 @@ def _name(document: dict[str, Any], path: tuple[Any, ...]) -> str | None:
     """Of the parameter at this place in the file."""
     if path[0] == "channel" and path[1] in FLUID_UNITS:
         return str(path[1])
-    if path[-1] not in KINDS or path in (("channel", "length"), ("channel", "flow_rate")):
+    if path[-1] not in KINDS or path in (
+        ("channel", "length"),
+        ("channel", "flow_rate"),
+        _FIRST_FLOW,
+    ):
         return None
     if path[0] in _OWNERS and len(path) == 2:
         owner = document[path[0]].get("name")
@@ -39,12 +44,12 @@ def _name(document: dict[str, Any], path: tuple[Any, ...]) -> str | None:
     return None
 
 
-def gather_uncertainties(document: dict[str, Any]) -> None:
-    """Whatever the flow is given by adds to the uncertainty of v0."""
+def gather_uncertainties(document: dict[str, Any], channel: Any) -> None:
+    """Whatever the flow is given by adds to the uncertainty of v0, which is that of `channel`."""
     of_flow = []
     for path, value in list(_leaves(document, ())):
         causes = (*_FLOW, "viscosity") if "pressure" in document.get("channel", ()) else _FLOW
-        if flows := path[0] == "channel" and path[1] in causes:
+        if flows := (path[0] == "channel" and path[1] in causes) or path == _FIRST_FLOW:
             of_flow.append(value.sigma / (value or 1.0))
         if path[0] == "recordings" and path[2:3] == ("set",):
             document["recordings"][path[1]].setdefault("uncertainty", {})[path[3]] = value.sigma
@@ -54,5 +59,5 @@ def gather_uncertainties(document: dict[str, Any]) -> None:
             place = ".".join(str(step) for step in path if isinstance(step, str))
             raise InputError(f"{place}: no error bar depends on its uncertainty; remove the ±")
     if of_flow:
-        v0 = Channel(**document["channel"]).v0 or 0.0
+        v0 = Channel(**channel).v0 or 0.0
         document.setdefault("uncertainty", {})["v0"] = v0 * math.hypot(*of_flow)
