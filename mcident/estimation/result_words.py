@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mcident.estimation.result import Estimate, FitResult
 
 _MOST_QUOTED = 12
+_MOST_TUBES = 4
 # These scale or shift the readings, and say nothing about the tube or the particles.
 _NUISANCES = (Role.GAIN, Role.BASELINE, Role.HEIGHT)
 # These alarms concern single parameters, which get no value. The other values still hold.
@@ -97,6 +98,14 @@ def _value_line(label: str, estimate: Estimate, meanings: Mapping[str, str]) -> 
     return f"{label} = {estimate.summary()}" + (f", {meaning}" if meaning else "")
 
 
+def _tube_line(release: str, probabilities: Mapping[str, float]) -> str:
+    """Name the most probable tubes of a release, which come first in `probabilities`."""
+    likely = [(tube, share) for tube, share in probabilities.items() if share >= 0.01]
+    named = [f"{tube} (probability {share:.0%})" for tube, share in likely]
+    more = f", or one of {len(named) - _MOST_TUBES} more" if len(named) > _MOST_TUBES else ""
+    return f"{release}.tube = {' or '.join(named[:_MOST_TUBES])}{more}"
+
+
 def _value_lines(result: FitResult) -> list[str]:
     """Return a line for each parameter of interest, those that all recordings share first."""
     listed = listed_estimates(result)
@@ -105,7 +114,10 @@ def _value_lines(result: FitResult) -> list[str]:
     chosen.sort(key=lambda label: "@" in label)
     plug = result.experiment.channel.profile == "plug"
     meanings = _MEANINGS | _MEANINGS_IN_PLUG_FLOW if plug else _MEANINGS
-    lines = [_value_line(label, listed[label], meanings) for label in chosen[:_MOST_QUOTED]]
+    if result.experiment.tubes and not plug:
+        meanings = meanings | {"v0": "the speed on the axis of the first tube"}
+    lines = [_tube_line(name, probabilities) for name, probabilities in result.tubes.items()]
+    lines += [_value_line(label, listed[label], meanings) for label in chosen[:_MOST_QUOTED]]
     if len(chosen) > _MOST_QUOTED:
         lines.append(f"and {len(chosen) - _MOST_QUOTED} more")
     return lines
@@ -142,7 +154,7 @@ def _about_alpha(result: FitResult) -> Iterator[str]:
     if unknown := [name for name in transport if not result[name].identifiable]:
         value += f" at the best fit, but that is uncertain, as {bare(unknown[0])} has no value"
     receivers = result.experiment.receivers
-    place = f" to {receivers[0].name}" if len({r.z for r in receivers}) > 1 else ""
+    place = f" to {receivers[0].name}" if len({(r.tube, r.z) for r in receivers}) > 1 else ""
     meaning = f"the travel time{place} divided by the time to diffuse across the tube"
     sentences = [f"alpha, {meaning}, is {value}."]
     # A model that misses the data, and gives no D or v0, says nothing about the regime either.

@@ -22,11 +22,15 @@ _SMALL = 0.25  # of the radius, below which a region is also shown close up
 
 
 def located(result: FitResult) -> list[str]:
-    """Return the names of the first few releases whose position was fitted."""
+    """Return the names of the first few releases whose position was fitted.
+
+    A place along a tube of a network is shown in the network's own drawing.
+    """
+    along = () if result.experiment.tubes else result.parameters
     return [
         release.name
         for release in result.experiment.releases
-        if release.name in result.maps or release.parameter("z") in result.parameters
+        if release.name in result.maps or release.parameter("z") in along
     ][:4]
 
 
@@ -46,13 +50,17 @@ def _shade(axes: Any, found: SourceMap, radius: float, size: float) -> Any:
     return axes.scatter(x, y, c=found.rise, cmap="Blues_r", vmin=0, vmax=_SHADES[-1])
 
 
+def _tube_of(rig: Experiment, name: str) -> str | None:
+    return next(release.tube for release in rig.releases if release.name == name)
+
+
 def _across(axes: Any, rig: Experiment, name: str, found: SourceMap, close: bool) -> Any:
-    radius = rig.channel.radius
+    radius = rig.network[_tube_of(rig, name)].radius
     size, unit = axis_unit(radius, "m")
     shades = _shade(axes, found, radius, size)
     axes.add_patch(Circle((0, 0), radius / size, fill=False, color="black", linewidth=1.2))
     for receiver in rig.receivers[:12]:
-        if receiver.r is not None:
+        if receiver.r is not None and receiver.tube == _tube_of(rig, name):
             place = receiver.r * np.exp(1j * receiver.phi) / size
             axes.plot(place.real, place.imag, "v", color="black", markerfacecolor="white")
             label = {"textcoords": "offset points", "xytext": (5, 3), "fontsize": "x-small"}
@@ -111,7 +119,7 @@ def draw_map(panel: SubFigure, result: FitResult, name: str) -> None:
     """Draw where a release could be. Red marks the 95% region, and triangles the receivers."""
     rig = result.fitted()
     found = result.maps.get(name)
-    along = result.parameters.get(f"{name}.z")
+    along = None if rig.tubes else result.parameters.get(f"{name}.z")
     if found and along:
         panel, right = panel.subfigures(1, 2, squeeze=False, width_ratios=[2.2, 1])[0]
         _along(right, rig, name, along)
@@ -119,7 +127,8 @@ def draw_map(panel: SubFigure, result: FitResult, name: str) -> None:
         _along(panel, rig, name, along)
     if found:
         best = rig[f"{name}.r"] * np.exp(1j * rig[f"{name}.phi"])
-        views = [False, True] if _extent(found, best) < _SMALL * rig.channel.radius else [False]
+        is_small = _extent(found, best) < _SMALL * rig.network[_tube_of(rig, name)].radius
+        views = [False, True] if is_small else [False]
         row = panel.subplots(1, len(views), squeeze=False)[0]
         for axes, close in zip(row, views, strict=True):
             shades = _across(axes, rig, name, found, close)

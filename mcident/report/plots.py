@@ -9,6 +9,7 @@ from mcident.diagnosis.result import Diagnosis
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
 from mcident.estimation.result import FitResult
+from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.io.files import PathLike
@@ -22,7 +23,15 @@ from mcident.studies.error_rates import ErrorRates
 from mcident.studies.residence.of_model import ResidenceTimes
 from mcident.studies.residence.tracer import TracerTest
 
+
+def _network_plot(experiment: Experiment) -> Figure:
+    from mcident.report.network_plot import network_plot  # its graph library takes a while to load
+
+    return network_plot(experiment)
+
+
 _PLOTS: dict[type, Callable[[Any], Figure]] = {
+    Experiment: _network_plot,
     Recording: signal_plots.recording_plot,
     FitResult: signal_plots.fit_plot,
     Posterior: signal_plots.corner_plot,
@@ -38,7 +47,8 @@ _PLOTS: dict[type, Callable[[Any], Figure]] = {
 
 
 def plot(
-    result: Recording
+    result: Experiment
+    | Recording
     | FitResult
     | Posterior
     | TrackResult
@@ -57,7 +67,8 @@ def plot(
     ----------
     result : Recording or a result
         A `Recording`, `FitResult`, `Posterior`, `TrackResult`, `Diagnosis`, `ResidenceTimes`,
-        `TracerTest`, `Design`, `ErrorRates`, `Batch` or `Trend`.
+        `TracerTest`, `Design`, `ErrorRates`, `Batch` or `Trend`. An `Experiment` with `tubes` is
+        drawn as a network.
     path : str or path, optional
         A .png, .svg or .pdf file in which to save the figure.
 

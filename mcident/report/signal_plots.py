@@ -69,6 +69,9 @@ def _headline(result: FitResult) -> str:
     roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.ANGLE, Role.POSITION)
     shown = with_role(result.parameters, *roles)[:6]
     facts = [text(f"{n} = {result[n].summary()}".replace("= not", "is not")) for n in shown]
+    for name, tubes in result.tubes.items():
+        tube, probability = next(iter(tubes.items()))
+        facts.insert(0, text(f"{name}.tube = {tube} ({probability:.0%})"))
     lines = [",   ".join(facts[i : i + 3]) for i in range(0, len(facts), 3)]
     if alarms := dict.fromkeys(w.code for w in result.warnings if w.level == ALARM):
         lines.append(f"alarm: {', '.join(alarms)}")
@@ -115,16 +118,22 @@ def _draw_fit(panel: SubFigure, result: FitResult) -> None:
 
 
 def fit_plot(result: FitResult) -> Figure:
-    """Plot data, fit and residuals, and below them a map for each release that was located."""
+    """Plot data, fit and residuals. Below them are the releases' maps, and any network."""
     if not result.curves:
         raise InputError("this result was stored without its data; save it with --out to plot it")
     names = located(result)
     heights = [4.4 if names else 5.2, *[3.1] * len(names)]
+    if result.experiment.tubes:
+        from mcident.report import network_plot  # its graph library takes a while to load
+
+        heights.append(network_plot.height_for(result.experiment))
     figure = Figure(figsize=(10 if names else 9, sum(heights)), layout="constrained")
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     _draw_fit(rows[0], result)
-    for row, name in zip(rows[1:], names, strict=True):
+    for row, name in zip(rows[1:], names, strict=False):
         draw_map(row, result, name)
+    if result.experiment.tubes:
+        network_plot.draw_network(rows[-1].subplots(), result.fitted(), result.places)
     return figure
 
 

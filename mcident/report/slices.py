@@ -10,6 +10,7 @@ from PIL import Image
 
 from mcident._types import Array
 from mcident.channel.analysis.fields import concentration
+from mcident.channel.physics.path import require_single_tube
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import in_unit
@@ -24,6 +25,7 @@ def _plane(
     experiment: Experiment, times: Array, z_range: tuple[float, float] | None
 ) -> tuple[Array, Array, Array]:
     """Return y, z and the concentration of shape (times, y, z), to 3% of its peak."""
+    require_single_tube(experiment)
     if len(times) > _MAX_FRAMES:
         raise InputError(f"the limit is {_MAX_FRAMES} pictures; ask for fewer times")
     places = [

@@ -11,6 +11,7 @@ from mcident.estimation.result import Estimate, FitResult
 from mcident.estimation.result_words import listed_estimates, titled
 from mcident.experiment.display import shown_interval, shown_value
 from mcident.experiment.parameters import Role, unit_of, with_role
+from mcident.report.networks import place_tables
 from mcident.report.text_table import TextTable, number
 from mcident.studies.settings import setting_unit
 
@@ -136,6 +137,7 @@ def fit_tables(result: FitResult) -> list[TextTable]:
     estimates = listed_estimates(result)
     return [
         *estimate_tables(estimates, "Estimates"),
+        *place_tables(result),
         *_share_tables(estimates),
         _recording_table(result),
         *_test_tables(result),

@@ -59,7 +59,7 @@ class _Surface:
         self._r = names.index(release.parameter("r"))
         self._phi = names.index(release.parameter("phi"))
         self._both = [self._r, self._phi]
-        self._radius = self.objective.data.experiments[0].channel.radius
+        self._radius = self.objective.data.experiments[0].network[release.tube].radius
         self._scale = optimum.spread.largest_inflation(self._both)
         self._scale *= (optimum.spread.quantile(REGION_RISE) / REGION_RISE) ** 2
         self._cost = self.objective.cost(optimum.x)
