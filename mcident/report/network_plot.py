@@ -111,10 +111,11 @@ class _Drawing:
                 if place.probability < _SHOWN:
                     continue
                 vessel = self._network[tube]
-                shares = np.linspace(*(_share(vessel, z) for z in place.interval), 12)
+                low, high = (_share(vessel, z) for z in place.interval)
+                shares = np.linspace(low, high, 13)
                 points = _at(self._curves[tube], shares)
                 shade = {"color": _SOURCE, "alpha": 0.2 + 0.6 * place.probability, "linewidth": 11}
-                # A stroke of no length would not show, so its first point gets a dot as well.
+                # A stroke of no length would not show, so its middle gets a dot as well.
                 dot = {"marker": "o", "markersize": 11, "markevery": [6], "markeredgewidth": 0}
                 self._axes.plot(*points, solid_capstyle="round", zorder=4, **shade, **dot)
                 words = f"{place.probability:.0%}"

@@ -288,6 +288,10 @@ def design(
         for name, ends in ranges.items()
         if any(math.isclose(best[name], end) for end in ends)
     ]
+    warnings += [
+        Notice("which-tube", f"these errors hold if the tube of {name} is known", NOTE)
+        for name in experiment.fit.free_tubes
+    ]
     warnings += coil_notices(chosen) + womersley_notices(chosen)
     observed = {}
     if check:

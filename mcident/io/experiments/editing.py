@@ -39,7 +39,11 @@ def _update(written: Any, before: dict[str, Any], after: dict[str, Any]) -> None
 def _keep_files_in_reach(written: Any, source: PathLike, target: PathLike) -> None:
     """A file that it names is relative to its own folder."""
     inlets = [one.get("inlet", {}) for one in written.get("releases") or [written["release"]]]
-    for table in (*inlets, written.get("channel", {}).get("waveform", {}), written.get("tubes", {})):
+    for table in (
+        *inlets,
+        written.get("channel", {}).get("waveform", {}),
+        written.get("tubes", {}),
+    ):
         if "file" in table:
             table["file"] = path_from(Path(target).parent, Path(source).parent / table["file"])
 
