@@ -92,7 +92,7 @@ def test_studies_and_detection(run):
     assert len(Path("e.csv").read_text().splitlines()) == 9
     assert (
         run("batch experiment.toml data.csv absent.csv --jobs 1").err.strip()
-        == "1 fitted, 1 failed"
+        == "1 fitted, 1 failed; 0 with an alarm, 1 with notes only"
     )
     assert "nothing was fitted" in run("batch experiment.toml absent.csv --jobs 1", 1).err
     pump = ROOT / "datasets/drifting-pump"
