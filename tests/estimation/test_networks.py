@@ -95,4 +95,4 @@ def test_a_link_is_decoded_through_the_echoes_of_a_loop():
     found = mcident.detect(rig, mcident.simulate(rig, noise=True))
     assert found.symbols == symbols
     rates = mcident.error_rates(rig, symbols=200)
-    assert min(row["ber"] for row in rates.rows) < 0.02
+    assert min(row["rate"] for row in rates.rows) < 0.02
