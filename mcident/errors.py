@@ -12,6 +12,7 @@ LEVELS = {
     "at-bound": ALARM,
     "baseline-assumed": NOTE,
     "baseline-drift": NOTE,
+    "coil": NOTE,
     "correlated-noise": NOTE,
     "cut-short": ALARM,
     "dead-time": NOTE,

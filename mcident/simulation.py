@@ -10,7 +10,8 @@ from mcident._types import Array, Progress
 from mcident.channel.compose.binding import drawn
 from mcident.channel.engines.closed_forms import Form
 from mcident.channel.model import Model, tolerance_notices, truncation_error
-from mcident.channel.physics.regime import coil_notices, womersley_notices
+from mcident.channel.physics.coil_effects import coil_notices
+from mcident.channel.physics.regime import womersley_notices
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import NOISE_MODELS, NoiseModel
@@ -60,7 +61,8 @@ def simulate(
     choice("form", form or "dispersive", ("flow-dominant", "dispersive"))
     whole_number("seed", seed, 0)
     error = None
-    warnings = coil_notices(experiment) + womersley_notices(experiment)
+    warnings = coil_notices(experiment, "a closed form" if form else "")
+    warnings += womersley_notices(experiment)
     if law and law.correlated:
         from mcident.particles.counts import walked_signals
 

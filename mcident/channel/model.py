@@ -95,7 +95,7 @@ def _exact_slopes(
     experiment: Experiment, release: Release, component: Component, names: Collection[str]
 ) -> dict[str, dict[str, float]]:
     """For each column of a pulse, the wanted parameters that act through it, with their factors."""
-    if experiment.parts or experiment.tubes or experiment.solver.modes:
+    if experiment.parts or experiment.tubes or experiment.solver.modes or experiment.follows_coil:
         return {}
     chain = {
         "D": component.slopes,
@@ -411,6 +411,8 @@ def tolerance_notices(error: float | None, experiment: Experiment) -> tuple[Noti
     remedy = "remove solver.modes to have the truncation chosen"
     if not experiment.solver.modes:
         remedy = "the receiver may see next to nothing, or the release is too narrow to resolve"
+    if experiment.follows_coil:
+        remedy = "a coil with an alpha below about 0.1 gives a pulse too sharp to resolve"
     message = (
         f"the model's error may be {error:.1g} of its peak, above the tolerance of {tolerance:g}"
     )

@@ -62,7 +62,7 @@ class Channel(Table):
     """
 
     fixed_keys = ("length", "flow_rate")
-    optional_keys = ("ramp", "spread")
+    optional_keys = ("ramp", "spread", "coil_radius")
 
     radius: Size
     length: Size | None = None
@@ -124,6 +124,11 @@ class Channel(Table):
     def molecular_fluid(self) -> str | None:
         """The fluid whose range binds D. In plug flow D is an axial dispersion, which none does."""
         return None if self.profile == "plug" else self.fluid
+
+    @property
+    def is_coiled(self) -> bool:
+        """Whether a secondary flow stirs it. Plug flow has no profile that could drive one."""
+        return self.coil_radius is not None and self.profile != "plug"
 
     @property
     def mean_area(self) -> float:

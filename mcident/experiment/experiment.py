@@ -228,8 +228,41 @@ class Experiment(Displayed, Table):
             self.species or self.parts or self.tubes or self.channel.spread
         )
 
+    @property
+    def kinematic_viscosity(self) -> float:
+        """The viscosity over the density in m²/s. What is not stated is water's, or air's."""
+        channel = self.channel
+        name = self.channel.fluid or "liquid"
+        # A fitted D may be far off, so only one that the user states can mark a gas.
+        stated = not with_role(self.fit.free, Role.DIFFUSION)
+        known = [one.D for one in self.species or [channel] if one.D and stated]
+        molecular = channel.profile != "plug"
+        if not channel.fluid and molecular and min(known, default=0.0) > FLUIDS["gas"].possible[0]:
+            name = "gas"
+        viscosity = channel.known_viscosity if name == "liquid" else channel.viscosity
+        return (viscosity or FLUIDS[name].viscosity) / (channel.density or FLUIDS[name].density)
+
+    @property
+    def against_coil(self) -> str:
+        """What keeps the solvers from following a coil's secondary flow; empty if nothing does."""
+        obstacles = {
+            "a point release": any(release.shape != "uniform" for release in self.releases),
+            "a network": bool(self.tubes),
+            "unsteady flow": not self.channel.steady,
+            "solver.modes": bool(self.solver.modes),
+        }
+        return next((name for name, applies in obstacles.items() if applies), "")
+
+    @property
+    def follows_coil(self) -> bool:
+        """Whether the tube is coiled, and simulations and fits include its secondary flow."""
+        return self.channel.is_coiled and not self.against_coil
+
     def width_of(self, release: Release) -> float:
         """A release's extent along the tube. That of an injection goes with the flow."""
+        if release.volume:
+            radius = self.network[release.tube].radius if self.tubes else self.channel.radius
+            return release.volume / (np.pi * radius**2) if radius else 0.0
         if release.injection is None:
             return release.z_width or 0.0
         mean_speed = self.network[release.tube].v0 * self.channel.mean_ratio

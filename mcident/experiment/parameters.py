@@ -167,6 +167,9 @@ KINDS = {
         "m", Role.SHAPE, _hint(lambda s: s.radius),
         limits=lambda s: (s.outermost or -math.inf, math.inf), stride=0.4,
     ),
+    "coil_radius": Kind(
+        "m", Role.SHAPE, _hint(lambda s: 100 * s.radius), limits=lambda s: (s.radius, math.inf),
+    ),
     "decay": Kind(
         "1/s", Role.SHAPE, _hint(lambda s: 0.0), lambda s: Linear(1 / max(s.age, s.width)),
         useful=2.0, limits=lambda s: NOT_NEGATIVE, stride=1.0,

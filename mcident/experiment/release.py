@@ -92,6 +92,7 @@ class Release(Shaped):
     z_width: Extent | None = None
     z_profile: Literal["cosine", "flat"] = "cosine"
     injection: Injection | None = None
+    volume: Annotated[Positive, Unit("m^3")] | None = None
     beta: Annotated[NonNegative, Field(le=100)] = 0.0
     amount: Positive = 1.0
     rate: Annotated[Positive, Unit("1/s")] | None = None
@@ -122,6 +123,8 @@ class Release(Shaped):
             )
         if self.injection and (self.z_width is not None or self.shape != "uniform"):
             raise ValueError('an injection sets z_width, and needs shape = "uniform"; remove one')
+        if self.volume and (self.z_width is not None or self.injection):
+            raise ValueError("volume sets the plug's length; remove z_width and injection, or it")
         return self
 
     @model_validator(mode="after")
@@ -140,9 +143,14 @@ class Release(Shaped):
         unused |= {"amount", "duration", "symbol_interval"} if self.rate else {"rate"}
         if self.inlet:
             unused.add("duration")
-        if self.injection:
+        if self.injection or self.volume:
             unused.add("z_width")
         return unused
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is an even plug along the tube, and not a raised cosine."""
+        return self.z_profile == "flat" or bool(self.injection or self.volume)
 
     def parameter(self, key: str) -> str:
         """The name by which an experiment knows one of its keys."""

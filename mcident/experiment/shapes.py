@@ -21,7 +21,7 @@ class Shape:
 
 
 RELEASE_SHAPES = {
-    "uniform": Shape(("z", "z_width", "beta")),
+    "uniform": Shape(("z", "z_width", "beta"), optional=("volume",)),
     "point": Shape(("r", "phi", "z"), optional=("r_width", "phi_width", "z_width")),
 }
 RECEIVER_SHAPES = {

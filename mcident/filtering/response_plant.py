@@ -54,7 +54,9 @@ def suits_response(experiment: Experiment) -> bool:
         raise InputError(
             f"a filter cannot combine {beyond} with {needed}; remove one, or use `fit`"
         )
-    return bool(beyond) or (not needed and experiment.release.shape == "point")
+    if beyond or needed:
+        return bool(beyond)
+    return experiment.release.shape == "point" or experiment.follows_coil
 
 
 class ResponsePlant(Plant):

@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.physics.regime import coil_notices, womersley_notices
+from mcident.channel.physics.coil_effects import coil_notices
+from mcident.channel.physics.regime import womersley_notices
 from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import Notice
 from mcident.estimation.problem import Memory, flow_clock, having
@@ -232,7 +233,9 @@ class RunningFilter:
     def notices(self) -> tuple[Notice, ...]:
         start = self.experiment
         now = self._estimated()
-        notices = self.trust.notices(self.unknowns) + coil_notices(now) + womersley_notices(now)
+        stepped = "a filter that steps the state" if isinstance(self.plant, ModalPlant) else ""
+        notices = self.trust.notices(self.unknowns) + coil_notices(now, stepped)
+        notices += womersley_notices(now)
         if self.setup.error > 2 * tolerance_of(start):
             message = (
                 f"the filter's model may be off by up to {self.setup.error:.1g} of the peak, at "

@@ -6,6 +6,7 @@ state is a column. Each method here mends one of those and leaves the rest to fi
 
 import copy
 import math
+import warnings
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -15,6 +16,7 @@ from filterpy.kalman import KalmanFilter
 
 from mcident._types import Array
 from mcident.channel.analysis.state_space import zero_order_hold
+from mcident.channel.physics.coil_effects import coil_notices
 from mcident.channel.system.basis import horizon_of
 from mcident.channel.system.schedule import Schedule
 from mcident.errors import InputError
@@ -253,6 +255,8 @@ def linear_filter(experiment: Experiment, states: int | None) -> ChannelFilter:
     for receiver in experiment.receivers:
         if receiver.full_scale or receiver.binding:
             raise InputError(f'{receiver.name}: its sensor is not linear; use method="ekf"')
+    for notice in coil_notices(experiment, "this filter"):
+        warnings.warn(notice.message, stacklevel=3)
     with single_threaded():
         peaks = np.abs(single_pulse(experiment, horizon_of(experiment))[2]).max(axis=0)
         model = linear_model(experiment)

@@ -32,6 +32,7 @@ class Pipe(NamedTuple):
     decay: float
     is_left: bool = False  # whether it ends at a junction, as a tube of a network does
     outlet: float = 0.0
+    swirl: float = 0.0  # the speed of a coil's secondary flow on the axis
 
 
 @compiled(fastmath=True)
@@ -54,6 +55,25 @@ def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
 
 
 @compiled(fastmath=True)
+def _secondary_flow(x: float, y: float) -> tuple[float, float]:
+    """Return the velocity of Dean's vortices, over that on the axis. x points out of the bend.
+
+    Their stream function is y (1 - r²)² (4 - r²) / 4.
+    """
+    square = x * x + y * y
+    slope = -1.5 * (1 - square) * (3 - square)
+    return (1 - square) ** 2 * (1 - square / 4) + slope * y * y, -slope * x * y
+
+
+@compiled(fastmath=True)
+def _swirled(x: float, y: float, distance: float) -> tuple[float, float]:
+    """Follow the vortices by the midpoint rule, for as long as the axis needs for a `distance`."""
+    u, v = _secondary_flow(x, y)
+    u, v = _secondary_flow(x + distance / 2 * u, y + distance / 2 * v)
+    return x + distance * u, y + distance * v
+
+
+@compiled(fastmath=True)
 def _move(
     state: np.uint64,
     place: Place,
@@ -61,8 +81,12 @@ def _move(
     spread: float,
     advance: float,
     steps: int,
+    swirl: float,
 ) -> tuple[np.uint64, Place, bool]:
-    """Take steps in a tube of (shear, length), and say whether the particle is still in it."""
+    """Take steps in a tube of (shear, length), and say whether the particle is still in it.
+
+    In each step the flow on the axis moves by `advance` along the tube, and by `swirl` across it.
+    """
     (x, y, z) = place
     (shear, length) = tube
     profile = 1 - shear * (x * x + y * y)
@@ -74,6 +98,8 @@ def _move(
         previous = profile
         state, dx = normal(state)
         state, dy = normal(state)
+        if swirl > 0:
+            x, y = _swirled(x, y, swirl)
         x = x + spread * dx
         y = y + spread * dy
         if x * x + y * y > 1:
@@ -145,7 +171,7 @@ def passages(
         spread = math.sqrt(2 * starts[i, 1] * h)
         while place[2] < length and times[i] < longest:
             before = place[2]
-            state, place, _ = _move(state, place, (shear, 0.0), spread, speed * h, 1)
+            state, place, _ = _move(state, place, (shear, 0.0), spread, speed * h, 1, 0.0)
             times[i] += h if place[2] < length else h * (length - before) / (place[2] - before)
     return times
 
@@ -247,6 +273,7 @@ def walk(
                         spread * math.sqrt(share),
                         advance * share,
                         stride,
+                        tube.swirl * h * share,
                     )
                 if walled and share > 0 and alive:
                     state, more = _at_the_wall(state, start, (x, y, z), D, h * share, wall)

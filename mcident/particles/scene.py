@@ -13,6 +13,7 @@ from mcident.particles import kernel
 
 _RADIAL_STEP = 0.002  # D h / R²
 _STEPS_PER_TRANSIT = 30
+_SWIRL_STEP = 0.02  # radii that a coil's secondary flow may cover in a step
 
 
 def _inverse(rng: np.random.Generator, grid: Array, density: Array, count: int) -> Array:
@@ -92,8 +93,7 @@ def starting_points(
     else:
         r = np.sqrt(1 - rng.random(count) ** (1 / (1 + release.beta)))
         phi = 2 * np.pi * rng.random(count)
-    flat = release.z_profile == "flat" or release.injection
-    along = rng.random(count) - 0.5 if flat else _raised_cosine(rng, count)
+    along = rng.random(count) - 0.5 if release.is_flat else _raised_cosine(rng, count)
     z = (release.z or 0.0) + experiment.width_of(release) * along
     births = births + _delays(rng, release, count, end)
     D = np.full(count, experiment.diffusion[0])
@@ -150,6 +150,14 @@ def _travel(experiment: Experiment, start: float, end: float) -> tuple[Array, Ar
     return marks, np.concatenate([[0.0], np.cumsum(covered)])
 
 
+def _swirl(experiment: Experiment) -> float:
+    """Return the speed of a coil's secondary flow on the axis, in radii per second."""
+    if not experiment.follows_coil:
+        return 0.0
+    bend = experiment.channel.radius / experiment["coil_radius"]
+    return experiment["v0"] ** 2 * bend / (72 * experiment.kinematic_viscosity)
+
+
 def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe:
     channel = experiment.channel
     radius = experiment.channel.radius
@@ -168,6 +176,8 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
     limits = [_RADIAL_STEP / D, nearest / max(levels) / _STEPS_PER_TRANSIT]
     # Against the flow a particle gets no further than a few of these lengths.
     margin = 20 * (2 * D / min(levels) + 1 / math.sqrt(1 + min(levels) / D))
+    if swirl := _swirl(experiment):
+        limits.append(_SWIRL_STEP / swirl)
     if length:
         limits.append(length**2 / D / 200)
     if channel.pulsation:
@@ -189,4 +199,5 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
         wall.desorption or 1.0,
         (wall.loss or 0.0) / radius,
         channel.decay,
+        swirl,
     )

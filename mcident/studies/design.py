@@ -9,7 +9,8 @@ import numpy as np
 
 from mcident._types import Array, Progress
 from mcident.channel.model import Model
-from mcident.channel.physics.regime import coil_notices, womersley_notices
+from mcident.channel.physics.coil_effects import coil_notices
+from mcident.channel.physics.regime import womersley_notices
 from mcident.errors import NOTE, ComputationError, InputError, Notice
 from mcident.estimation.fitting import fit
 from mcident.estimation.problem import Problem

@@ -14,7 +14,6 @@ from support import (
     V0,
     R,
     capillary,
-    codes,
     curve,
     miss,
     rig,
@@ -171,13 +170,6 @@ def test_a_pressure_drop_gives_poiseuilles_flow_at_any_radius():
     experiment = rig(channel=pressure)
     assert experiment["v0"] == pytest.approx(1e5 * R**2 / (4 * 2e-3 * 2))
     assert experiment.replace({"radius": 2 * R})["v0"] == pytest.approx(4 * experiment["v0"])
-
-
-def test_a_tight_coil_is_warned_of():
-    assert codes(mcident.simulate(rig(channel={"coil_radius": 0.01}))) == []
-    assert codes(mcident.simulate(capillary(channel={"v0": 0.2, "coil_radius": 5e-3}))) == [
-        "secondary-flow"
-    ]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mcident._types import Array
 from mcident.channel.model import tolerance_notices
+from mcident.channel.physics.coil_effects import coil_notices
 from mcident.channel.physics.modes import Distribution, Modes
 from mcident.channel.physics.path import clock_of
 from mcident.channel.physics.tubes import branches, speeds_of
@@ -40,6 +41,12 @@ class Solution:
     values: Array
     error: float | None
     warnings: tuple[Notice, ...] = ()
+
+
+def solution_of(experiment: Experiment, values: Array, error: float | None) -> Solution:
+    """Return the values with the warnings that their error and the experiment's coil call for."""
+    left_out = coil_notices(experiment, "fields and transfer functions")
+    return Solution(values, error, tolerance_notices(error, experiment) + left_out)
 
 
 def checked_points(
@@ -105,7 +112,7 @@ def _solve(
         modes, _, error = refine_basis(
             domain, lambda m: values(m, sample).reshape(-1, 1), tolerance
         )
-    return Solution(values(modes, points), error, tolerance_notices(error, experiment))
+    return solution_of(experiment, values(modes, points), error)
 
 
 def _concentration(
@@ -170,7 +177,7 @@ def flux(
         ]
         error = max((one.error for _, one in each if one.error is not None), default=None)
         values = np.sum([share * one.values for share, one in each], axis=0)
-        return Solution(values, error, tolerance_notices(error, experiment))
+        return solution_of(experiment, values, error)
     work = _WORK_FOR_A_FLUX if experiment.channel.length else math.inf
     found = _solve(
         experiment, times, points, lambda d: source_of(d, initial), _flux, not initial, work

@@ -1,6 +1,7 @@
 """The paper's state-space description of an experiment, as an object to step and inspect."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy import linalg
 
 from mcident._types import Array
 from mcident.channel.physics.axial import Waves
+from mcident.channel.physics.coil_effects import coil_notices
 from mcident.channel.physics.modes import Distribution, Modes
 from mcident.channel.physics.tubes import speeds_of
 from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for
@@ -217,6 +219,8 @@ def state_space(experiment: Experiment) -> StateSpace:
     True
     """
     experiment.require_values()
+    for notice in coil_notices(experiment, "the state-space model"):
+        warnings.warn(notice.message, stacklevel=2)
     until = horizon_of(experiment)
     if fixed := fixed_modes(experiment, until, None):
         return StateSpace(experiment, fixed, None)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcident._types import Array
-from mcident.channel.analysis.fields import Solution
+from mcident.channel.analysis.fields import Solution, solution_of
 from mcident.channel.analysis.state_space import StateSpace, state_space
 from mcident.channel.compose.units import part_units, sensor_units
 from mcident.channel.engines.laplace import ends
 from mcident.channel.engines.stepped import without_sensors
-from mcident.channel.model import Model, tolerance_notices
+from mcident.channel.model import Model
 from mcident.channel.physics import reach
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.path import Path, clock_of, path_of
@@ -46,7 +46,7 @@ def _composed(experiment: Experiment, s: Array) -> Solution:
             factors = [unit.transfer(s, lambda part, _: of_part(part)) for unit in units]
             total[:, i] += share * math.prod([values[:, i], *factors])
     error = None if experiment.solver.modes else max(errors)
-    return Solution(total, error, tolerance_notices(error, experiment))
+    return solution_of(experiment, total, error)
 
 
 def _of_network(experiment: Experiment, s: Array) -> Solution:
@@ -58,7 +58,7 @@ def _of_network(experiment: Experiment, s: Array) -> Solution:
     for i, receiver in enumerate(experiment.receivers):
         for unit in sensor_units(receiver):
             values[:, i] *= unit.transfer(s, lambda path, at: at)
-    return Solution(values, error, tolerance_notices(error, experiment))
+    return solution_of(experiment, values, error)
 
 
 def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
@@ -85,7 +85,7 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
     if mixture or experiment.parts or any(map(sensor_units, experiment.receivers)):
         return _composed(experiment, points)
     if experiment.solver.modes:
-        return Solution(state_space(experiment).transfer(points), None)
+        return solution_of(experiment, state_space(experiment).transfer(points), None)
     links = links_of(experiment)
     tolerance = experiment.solver.tolerance
     clock = clock_of(experiment)
@@ -110,7 +110,7 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
         return total
 
     _, found, error = refine_basis(domain, values, tolerance)
-    return Solution(found, error, tolerance_notices(error, experiment))
+    return solution_of(experiment, found, error)
 
 
 def frequency_response(experiment: Experiment, frequencies: ArrayLike) -> Solution:

@@ -43,6 +43,7 @@ class Link:
     start: AxialProfile
     end: AxialProfile
     wall: Exchange | None = None
+    stirring: float = 0.0  # De² Sc of a coil; 0 in a straight tube
 
     @property
     def gap(self) -> float:

@@ -19,6 +19,7 @@ from mcident.channel.physics.across import (
     volume_of,
 )
 from mcident.channel.physics.along import AxialProfile
+from mcident.channel.physics.coil_effects import coiled
 from mcident.channel.physics.link import Link
 from mcident.channel.physics.wall import Exchange
 from mcident.errors import InputError
@@ -115,9 +116,8 @@ class End(NamedTuple):
 def start_at(experiment: Experiment, release: Release, vessel: Vessel) -> Start:
     """Return the start of a path at a release in this vessel."""
     radius = vessel.radius
-    smooth = release.z_profile == "cosine" and not release.injection
     width = experiment.width_of(release) / radius
-    along = AxialProfile(vessel.downstream(release.z) / radius, width, smooth)
+    along = AxialProfile(vessel.downstream(release.z) / radius, width, not release.is_flat)
     return Start(_source(release, radius), along, release.phi, release.strength)
 
 
@@ -144,6 +144,8 @@ def path_between(experiment: Experiment, vessel: Vessel, D: float, start: Start,
         end=end.along,
         wall=Exchange.of(experiment, radius**2 / D, radius),
     )
+    if experiment.follows_coil:
+        link = coiled(link, experiment, D)
     return Path(link, radius, D, start.strength * end.size, channel.decay)
 
 

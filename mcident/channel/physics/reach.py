@@ -60,6 +60,8 @@ def crossing(link: Link, until: float, depth: float) -> tuple[float, float, floa
 
     A path strays by x with a chance of exp(-x²/4t), and must go from the release to the receiver.
     """
+    if link.stirring:  # the secondary flow carries particles everywhere
+        return 0.0, 1.0, math.pi
     (a, b) = link.source.radii
     (c, d) = link.probe.radii
     stray = 2 * math.sqrt(depth * until)
@@ -74,7 +76,7 @@ def crossing(link: Link, until: float, depth: float) -> tuple[float, float, floa
 
 def _streamlines(link: Link, first: float, last: float, depth: float) -> tuple[float, float]:
     """Narrow the times by the speeds near a release or a receiver that is off the axis."""
-    if link.plug or link.analytic or link.gap <= 0 or not 0 < first < last:
+    if link.plug or link.stirring or link.analytic or link.gap <= 0 or not 0 < first < last:
         return first, last
     (a, b) = link.source.radii
     (c, d) = link.probe.radii

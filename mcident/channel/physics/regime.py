@@ -5,12 +5,9 @@ from dataclasses import dataclass
 
 from mcident.errors import Notice
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.fluids import FLUIDS
-from mcident.experiment.parameters import Role, with_role
 from mcident.experiment.table import choice
 
 _TURBULENT = 2000  # the Reynolds number
-_COILED = 20  # De² Sc
 
 
 @dataclass(frozen=True)
@@ -27,23 +24,10 @@ class Regime:
     reynolds: float
 
 
-def _kinematic_viscosity(experiment: Experiment) -> float:
-    channel = experiment.channel
-    name = experiment.channel.fluid or "liquid"
-    # A fitted D may be far off, so only one that the user states can mark a gas.
-    stated = not with_role(experiment.fit.free, Role.DIFFUSION)
-    known = [one.D for one in experiment.species or [channel] if one.D and stated]
-    molecular = channel.profile != "plug"
-    if not channel.fluid and molecular and min(known, default=0.0) > FLUIDS["gas"].possible[0]:
-        name = "gas"
-    viscosity = channel.known_viscosity if name == "liquid" else channel.viscosity
-    return (viscosity or FLUIDS[name].viscosity) / (channel.density or FLUIDS[name].density)
-
-
 def _reynolds(experiment: Experiment) -> float:
     """Return the Reynolds number; in a network, the largest of any tube."""
     fastest = max(vessel.radius * vessel.v0 for vessel in experiment.network.vessels)
-    return 2 * fastest * experiment.channel.mean_ratio / _kinematic_viscosity(experiment)
+    return 2 * fastest * experiment.channel.mean_ratio / experiment.kinematic_viscosity
 
 
 def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
@@ -98,7 +82,7 @@ def womersley_notices(experiment: Experiment) -> tuple[Notice, ...]:
     if channel.waveform and channel.waveform.times:
         periods.append(channel.waveform.main_period)
     frequency = 2 * math.pi / min(periods)
-    number = channel.radius * math.sqrt(frequency / _kinematic_viscosity(experiment))
+    number = channel.radius * math.sqrt(frequency / experiment.kinematic_viscosity)
     if number <= 1 or channel.profile == "plug":
         return ()
     message = (
@@ -115,20 +99,3 @@ def stated_flow_notices(experiment: Experiment) -> tuple[Notice, ...]:
     if not channel.v0 or channel.profile == "plug":
         return ()
     return turbulence_notices(_reynolds(experiment))
-
-
-def coil_notices(experiment: Experiment) -> tuple[Notice, ...]:
-    """Secondary flow goes with De² Sc, which Taylor-dispersion labs customarily keep under 20."""
-    channel = experiment.channel
-    if channel.coil_radius is None or channel.profile == "plug":
-        return ()
-    dean_squared = regime(experiment).reynolds ** 2 * channel.radius / channel.coil_radius
-    number = dean_squared * _kinematic_viscosity(experiment) / min(experiment.diffusion)
-    if number <= _COILED:
-        return ()
-    message = (
-        f"in this coil De² Sc is about {number:.0f}, above 20. Secondary flow then narrows the "
-        f"peak, and can inflate D severalfold; slow the flow by {(number / _COILED) ** 0.5:.2g} "
-        "times, or widen the coil"
-    )
-    return (Notice("secondary-flow", message),)

@@ -8,7 +8,8 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.model import tolerance_notices, truncation_error
-from mcident.channel.physics.regime import coil_notices, regime, womersley_notices
+from mcident.channel.physics.coil_effects import coil_notices
+from mcident.channel.physics.regime import regime, womersley_notices
 from mcident.errors import ComputationError, Notice
 from mcident.estimation.assess import notices
 from mcident.estimation.assess.classical import classical_estimates, relative_residuals

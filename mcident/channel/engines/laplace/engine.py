@@ -41,7 +41,7 @@ class Laplace:
         link = path.link
         depth = reach.depth_for(self.tolerance)
         mixing = self._mixing(link, depth)
-        if mixing <= depth - 2 or reach.ends_matter(link, self.tolerance):
+        if link.stirring or mixing <= depth - 2 or reach.ends_matter(link, self.tolerance):
             return self.otherwise.pulse(path, until, slopes)
         first, last = reach.support(link, depth)
         span = min(last, max(until / path.clock, 1.5 * first)) - first

@@ -46,6 +46,6 @@ class Tabulated:
 
     def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
         plan = self._plan(path.link, until / path.clock)
-        slopes = slopes and not path.link.wall
+        slopes = slopes and not (path.link.wall or path.link.stirring)
         response = plan.response(path.link, slopes)
         return in_seconds(path, plan.grid.points, response, plan.grid, plan.error, slopes)

@@ -16,6 +16,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.engines.laplace import ends
 from mcident.channel.engines.tabulated import open_tube
+from mcident.channel.engines.tabulated.coiled import MAX_STATES, CoilKey
 from mcident.channel.engines.tabulated.tables import TableKey, forget_tables
 from mcident.channel.numerics.exponentials import Grid
 from mcident.channel.numerics.series import next_size
@@ -92,6 +93,7 @@ class Band:
         cost = blocks * key.roots**2 * (key.roots + len(key.grid.times) / 20)
         cost += 12 * (orders + 1) * waves * max(roots, 8) ** 3
         within = max(key.roots, roots) <= MAX_ROOTS and max(key.orders, orders) <= MAX_ORDERS
+        within &= not isinstance(key, CoilKey) or key.roots <= MAX_STATES
         return within and entries <= _MAX_ENTRIES and cost <= work
 
 
@@ -207,6 +209,7 @@ def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool)
             wall=link.wall,
             peclet=link.peclet if link.wall else 0.0,
         )
+        key = CoilKey.of(key, link) if link.stirring else key
         bands.append(Band(start, end, key, (min(orders, 3), 3, 23) if absorbing else None))
     return bands
 
@@ -236,7 +239,8 @@ def _informed(band: Band, link: Link, like: "Plan") -> Band:
 
 def _kind(link: Link) -> tuple[object, ...]:
     shapes = type(link.probe), link.probe.axisymmetric, type(link.source)
-    return *shapes, link.plug, link.length and round(math.log(link.length), 1), link.wall is None
+    length = link.length and round(math.log(link.length), 1)
+    return *shapes, link.plug, length, link.wall is None, not link.stirring
 
 
 def plan_coordinates(link: Link) -> list[float]:
@@ -255,6 +259,8 @@ def plan_coordinates(link: Link) -> list[float]:
         uptake = wall.retention * wall.desorption
         transit = link.transit
         sizes += ((1 + wall.retention) ** 2, 1 + uptake * transit, 1 + wall.loss * transit)
+    if link.stirring:
+        sizes += (link.stirring,)
     pace = math.log(link.peclet / link.extent, MARGIN)
     return [pace, source.r / 0.15, probe.r / 0.1, *(math.log2(size + 1e-15) for size in sizes)]
 
@@ -317,13 +323,16 @@ class Plan:
     def response(self, link: Link, derivatives: bool) -> Array:
         """On its `grid`, in the columns of `open_tube.response`."""
         bands = self.bands
-        if link.probe != self.link.probe or link.source != self.link.source or link.wall:
+        same_ends = (link.probe, link.source) == (self.link.probe, self.link.source)
+        if not same_ends or link.wall or link.stirring:
             own: dict[str, Any] = {
                 "probe": link.probe,
                 "source": bands[0].key.source and link.source,
             }
             if link.wall:
                 own |= {"wall": link.wall, "peclet": link.peclet}
+            if link.stirring:
+                own |= {"stirring": link.stirring, "angle": link.angle}
             bands = tuple(replace(band, key=replace(band.key, **own)) for band in bands)
         return self._join([band.response(link, derivatives) for band in bands])
 
@@ -366,6 +375,8 @@ def make_plan(
                 changed = True
         if not changed:
             error = max(sum(d.errors.values()) for d in found) / seen
+            if link.stirring:  # what the ends take away is computed as in a straight tube
+                error += reach.end_effect(link)
             return Plan(link, tuple(bands), error + np.exp(-depth_for(tolerance)), tolerance)
 
 

@@ -62,6 +62,10 @@ class TableKey:
         means = _contour(self).project(across) if self.bent else project(across, self.basis, slope)
         return (np.hstack([means, 0 * means[:, :1]]) if self.wall else means).astype(complex)
 
+    def ends(self) -> tuple[Array, Array | None]:
+        """Return the receiver's and the release's coefficients, each with a row for each order."""
+        return self.project(self.probe), self.project(self.source) if self.source else None
+
     def blocks(self, order: Array, q: Array) -> Array:
         fluid = np.arange(self.roots)
         if self.bent:
@@ -91,8 +95,7 @@ _lock = Lock()
 @cached(_cache, key=lambda key: key, lock=_lock)
 def table(key: TableKey) -> Array:
     """probe @ exp(block t) @ source (eq:57), shape (orders + 1, waves, times, 1 or M)."""
-    probe = key.project(key.probe)
-    source = key.project(key.source) if key.source else None
+    probe, source = key.ends()
     count = (key.orders + 1) * key.waves
     result = np.empty((count, len(key.grid.times), 1 if key.source else probe.shape[1]), complex)
     chunk = max(1, _CHUNK_ENTRIES // key.roots**2)
