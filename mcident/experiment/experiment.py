@@ -248,7 +248,7 @@ class Experiment(Displayed, Table):
         obstacles = {
             "a point release": any(release.shape != "uniform" for release in self.releases),
             "a network": bool(self.tubes),
-            "unsteady flow": not self.channel.steady,
+            "unsteady flow": not self.channel.steady or "ramp" in self.fit.free,
             "solver.modes": bool(self.solver.modes),
         }
         return next((name for name, applies in obstacles.items() if applies), "")
@@ -382,6 +382,8 @@ class Experiment(Displayed, Table):
     def steady(self) -> "Experiment":
         """At the first speed throughout, and so without the parameters of a pulsation."""
         plain = self.with_values({"steps": (), PULSATION: None, "waveform": None, "ramp": 0.0})
+        if not self.channel.steady:  # it stands in for a model that leaves the coil out
+            plain = plain.with_values({"coil_radius": None})
         if not self.channel.pulsation:
             return plain
         gone = with_role([*self.fit.free, *self.uncertainty.keys() - FLUID_UNITS], Role.PULSATION)

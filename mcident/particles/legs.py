@@ -58,7 +58,7 @@ def _as_single_tube(experiment: Experiment, vessel: Vessel, from_inlet: bool) ->
     flow = {} if vessel.is_tank else {"radius": vessel.radius, "v0": vessel.v0}
     return experiment.with_tables(
         tubes=(),
-        channel=experiment.channel.model_copy(update=flow),
+        channel=experiment.channel.model_copy(update={**flow, "coil_radius": None}),
         release=release.model_copy(update=placed),
         receivers=(*receivers, Receiver(name="outlet", shape="outlet", z=vessel.length)),
     )

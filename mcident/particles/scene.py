@@ -199,5 +199,5 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
         wall.desorption or 1.0,
         (wall.loss or 0.0) / radius,
         channel.decay,
-        swirl,
+        swirl=swirl,
     )
