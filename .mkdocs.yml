@@ -55,6 +55,7 @@ nav:
   - Your rig and data:
       - experiment-file.md
       - rigs.md
+      - coils.md
       - data-files.md
   - Tools:
       - fits.md

@@ -25,7 +25,7 @@ from mcident.experiment.artefacts import MAX_ARTEFACTS, Artefact
 from mcident.experiment.channel import SPEED_POWERS, Channel
 from mcident.experiment.completion import completed
 from mcident.experiment.flow import PULSATION
-from mcident.experiment.fluids import FLUID_UNITS
+from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
 from mcident.experiment.network import Network, Route, Site, network_of
 from mcident.experiment.parameters import Role, split_name, unit_of, with_role
 from mcident.experiment.receiver import Receiver
