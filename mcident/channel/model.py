@@ -388,6 +388,8 @@ def _step_for(experiment: Experiment, times: Array, name: str) -> float:
         natural = experiment["v0"] * experiment.channel.mean_area
     if kind.role in (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.TIMING):
         size = natural or 1.0
+    elif kind.role is Role.PULSATION:  # a period's step turns the last phase as a phase's does
+        size = value / max(np.abs(times).max() / value, 1.0) if kind.unit == "s" else 1.0
     else:
         size = max(abs(value), natural / 100)
     step = size * (_LONG_STEP if kind.role in _WEAK else _STEP)

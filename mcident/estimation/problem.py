@@ -45,6 +45,7 @@ from mcident.estimation.search.places import Atlases
 from mcident.estimation.search.rough import ROUGH_TOLERANCE, flow_clock, rough_objective, simplified
 from mcident.estimation.search.search import Found, search
 from mcident.estimation.search.tubes import Placements, first_tubes, in_tubes
+from mcident.estimation.search.unsteady import search_unsteady
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import Recording
 from mcident.io.inputs import Trial, gather
@@ -123,6 +124,9 @@ class Problem:
     def found(self) -> Found:
         """What the search finds, which needs no starting values."""
         require_fittable(self.data)
+        if not all(experiment.channel.steady for experiment in self.data.experiments):
+            memory = self._memory
+            return search_unsteady(self.data, self.variables, memory.model, memory.atlases)
         return search(self._rough, self._memory.atlases)
 
     def search_near(self, earlier: Optimum) -> None:

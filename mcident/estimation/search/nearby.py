@@ -13,6 +13,7 @@ from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.prepare.variables import Variable, having, moved_to
 from mcident.estimation.search.basins import Basins
 from mcident.estimation.search.guess import first_guess
+from mcident.estimation.search.pulsation import pulsation_starts
 from mcident.estimation.search.search import Found
 from mcident.estimation.search.sweeps import Sweeps
 from mcident.estimation.search.taylor import other_root, typical_D
@@ -53,6 +54,8 @@ def search_nearby(objective: Objective, earlier: Objective, fitted: Array) -> Fo
         for name in dict.fromkeys(variables[k].parameter for k in np.flatnonzero(new))
         for value in kind_for(name).basins(objective.data.scales(name, 0))
     ]
+    if (new & having(variables, Role.PULSATION)).any():
+        starts += pulsation_starts(objective, x)
     sweeps = Sweeps(objective)
     sweeps.limit(x)
     basins = Basins(objective)

@@ -1,6 +1,4 @@
-"""The quick stand-in that a search works on: thinned data, a coarse model, and steady flow."""
-
-from dataclasses import replace
+"""The quick stand-in that a search works on: thinned data and a coarse model."""
 
 import numpy as np
 from scipy import ndimage
@@ -39,20 +37,6 @@ def flow_clock(experiment: Experiment, times: Array) -> Array:
     return np.where(times < start, times, np.interp(times, grid, carried))
 
 
-def _in_steady_flow(data: Observations) -> Observations:
-    if any(experiment.pulse_count > 1 for experiment in data.experiments):
-        return data.with_experiments(simplified)  # each pulse would need a clock of its own
-    traces = []
-    for trace in data.traces:
-        seen = trace.features.outline
-        ends = np.array([seen.onset, seen.onset + seen.width])
-        onset, end = flow_clock(data.experiments[trace.trial], ends)
-        seen = replace(seen, onset=onset, width=max(end - onset, seen.width / 100))
-        traces.append(replace(trace, features=replace(trace.features, outline=seen)))
-    times = tuple(map(flow_clock, data.experiments, data.times))
-    return replace(data, times=times, traces=tuple(traces)).with_experiments(simplified)
-
-
 def _deviation(data: Observations, trace: Trace, sizes: Array, gains_free: bool) -> Array:
     """Of each bin: its noise, and at least what the rough model may miss."""
     experiment = data.experiments[trace.trial]
@@ -72,16 +56,22 @@ def _deviation(data: Observations, trace: Trace, sizes: Array, gains_free: bool)
     return np.asarray(np.maximum(np.sqrt(variance / sizes), _ROUGH_ERROR * height))
 
 
+def with_rough_noise(objective: Objective, sizes: Array | None = None) -> Objective:
+    """Give it the noise that its data show before any fit. `sizes` are those of its bins."""
+    data = objective.data
+    sizes = np.ones(len(data.values)) if sizes is None else sizes
+    gains_free = bool(having(objective.variables, Role.GAIN).any())
+    objective.likelihoods = [
+        Likelihood(_deviation(data, trace, sizes[trace.span], gains_free)) for trace in data.traces
+    ]
+    return objective
+
+
 def rough_objective(
     data: Observations, variables: list[Variable], model: Model | None = None
 ) -> Objective:
+    """Return the objective for thinned data, with a coarse model and a free truncation."""
     thinned, sizes = data.binned()
-    thinned = _in_steady_flow(thinned)
+    thinned = thinned.with_experiments(lambda one: one.with_tables(solver=SolverSettings()))
     model = model or Model(ROUGH_TOLERANCE, [variable.parameter for variable in variables])
-    objective = Objective(thinned, variables, model)
-    gains_free = bool(having(variables, Role.GAIN).any())
-    objective.likelihoods = [
-        Likelihood(_deviation(thinned, trace, sizes[trace.span], gains_free))
-        for trace in thinned.traces
-    ]
-    return objective
+    return with_rough_noise(Objective(thinned, variables, model), sizes)

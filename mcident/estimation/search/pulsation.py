@@ -1,0 +1,133 @@
+"""Starting values for a pulsation, from what a fit without it leaves unexplained.
+
+A pulsation moves the particles to and fro round their steady path. To first order, that adds the
+signal's own slope to it, modulated by a sinusoid:
+
+    residual(t) = (a cos wt + b sin wt) dy/dt + (c cos wt + d sin wt) y.
+
+The second term is the modulation of the flux through an outlet. Regression at each frequency w
+gives a periodogram, whose peaks are the periods to try.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy import linalg, signal
+
+from mcident._types import Array
+from mcident.errors import ComputationError
+from mcident.estimation.likelihood.objective import Objective
+from mcident.estimation.prepare.variables import having, moved_to
+from mcident.experiment.parameters import Role
+
+AMPLITUDE, PERIOD, PHASE = "pulsation.amplitude", "pulsation.period", "pulsation.phase"
+QUARTER_TURNS = np.pi / 2 * np.arange(4)
+
+_PROBE = 0.2  # the amplitude by which the model's response to a pulsation is measured
+_LARGEST_START = 0.9  # for the amplitude
+_PEAKS = 3  # of the periodogram that are tried
+_RIVAL_PEAK = 0.3  # of the highest peak's power, below which a peak is not tried
+_OVERSAMPLING = 4  # frequencies within the width of one peak
+_VISIBLE = 0.02  # of a trace's highest signal, above which a sample enters the periodogram
+_MAX_SAMPLES = 4000  # in the periodogram
+_BLOCK = 64  # frequencies that are regressed at once
+
+
+def _setting(objective: Objective, x: Array, values: dict[str, float]) -> Array:
+    """Return the prediction with these values of the pulsation, whether they are free or not."""
+    pairs = zip(objective.experiments(x), objective.data.times, strict=True)
+    solved = [objective.model.solve(one.with_values(values), times) for one, times in pairs]
+    return objective.data.flatten([one.readings for one in solved])
+
+
+class _Regression:
+    """The first recording's misfit at x without any pulsation, less what other parameters mend."""
+
+    def __init__(self, objective: Objective, x: Array) -> None:
+        self._objective = objective
+        self._x = x
+        data = objective.data
+        self._sd = objective.sd
+        self._calm = _setting(objective, x, {AMPLITUDE: 0.0})
+        others = ~having(objective.variables, Role.PULSATION)
+        slopes = objective.slopes(x, others)[1][:, others] / self._sd[:, None]
+        sizes = np.linalg.norm(slopes, axis=0) + 1e-300
+        self._mended = linalg.orth(slopes / sizes) if others.any() else slopes
+        self._times = np.concatenate([data.time_of(trace) for trace in data.traces])
+        self._signal = self._calm - objective.baseline(x)
+        self._rise = np.zeros(len(self._times))
+        self._visible = np.zeros(len(self._times), bool)
+        for trace in (trace for trace in data.traces if trace.trial == 0):
+            own = self._signal[trace.span]
+            times = self._times[trace.span]
+            self._rise[trace.span] = np.gradient(own) / np.maximum(np.gradient(times), 1e-300)
+            self._visible[trace.span] = np.abs(own) >= _VISIBLE * np.abs(own).max()
+
+    def _left(self, columns: Array) -> Array:
+        return np.asarray(columns - self._mended @ (self._mended.T @ columns))
+
+    @property
+    def centre(self) -> float:
+        """The mean time in seconds of the slopes that a pulsation shows on."""
+        return float(np.average(self._times, weights=(self._rise / self._sd) ** 2 + 1e-300))
+
+    def periods(self, shortest: float, longest: float) -> list[float]:
+        """Return the periods at the periodogram's highest peaks, in seconds."""
+        rows = np.flatnonzero(self._visible)
+        rows = rows[np.argsort(self._times[rows])][:_MAX_SAMPLES]
+        times = self._times[rows]
+        step = 1 / (_OVERSAMPLING * (float(np.ptp(times)) or 1.0))
+        nyquist = len(np.unique(times)) * _OVERSAMPLING * step / 2
+        lowest = max(1 / longest, step)
+        frequencies = np.arange(lowest, max(min(1 / shortest, nyquist), lowest) + step, step)
+        misfit = self._left((self._objective.target - self._calm) / self._sd)[rows]
+        carriers = np.column_stack([self._rise, self._signal])[rows] / self._sd[rows, None]
+        carriers /= np.linalg.norm(carriers, axis=0) + 1e-300
+        powers = []
+        for block in np.array_split(frequencies, math.ceil(len(frequencies) / _BLOCK)):
+            waves = np.exp(2j * np.pi * block[:, None, None] * times[:, None]) * carriers
+            design = waves.view(float)  # (frequencies, samples, 4)
+            taken = self._mended[rows].T @ design
+            gram = design.mT @ design - taken.mT @ taken + 1e-6 * np.eye(4)
+            overlap = (misfit @ design)[:, :, None]
+            powers.append(np.sum(overlap * np.linalg.solve(gram, overlap), axis=(1, 2)))
+        power = np.concatenate(powers)
+        peaks = signal.find_peaks(np.pad(power, 1), _RIVAL_PEAK * power.max())[0] - 1
+        highest = peaks[np.argsort(-power[peaks])][:_PEAKS]
+        return [float(1 / frequency) for frequency in frequencies[highest]]
+
+    def wave(self, period: float) -> complex:
+        """Return amplitude * exp(i phase) of the pulsation with this period that fits best."""
+        each = [
+            _setting(self._objective, self._x, {AMPLITUDE: _PROBE, PERIOD: period, PHASE: phase})
+            for phase in QUARTER_TURNS
+        ]
+        design = np.column_stack([each[0] - each[2], each[1] - each[3]]) / (2 * _PROBE)
+        misfit = self._left((self._objective.target - self._calm) / self._sd)
+        return complex(*np.linalg.lstsq(self._left(design / self._sd[:, None]), misfit)[0])
+
+
+def pulsation_starts(objective: Objective, x: Array) -> list[Array]:
+    """Return points like x, with the sought values of the pulsation that its misfit suggests."""
+    variables = objective.variables
+    sought = {variable.parameter: variable for variable in variables if variable.sought}
+    fitted = objective.experiments(x)[0]
+    regression = _Regression(objective, x)
+    periods = [fitted[PERIOD]]
+    if variable := sought.get(PERIOD):
+        stated = objective.data.experiments[0].get(PERIOD)
+        ends = (variable.value(max(end, -600.0)) for end in variable.limits)
+        periods = [*filter(None, [stated]), *regression.periods(*ends)] or periods
+    starts = []
+    for period in periods:
+        with suppress(ComputationError):  # it lies beyond the solver
+            wave = regression.wave(period)
+            values = {AMPLITUDE: min(abs(wave), _LARGEST_START), PHASE: float(np.angle(wave))}
+            values[PERIOD] = period
+            if PHASE not in sought:  # then the period must bring the phase about, where it shows
+                lead = math.remainder(values[PHASE] - fitted[PHASE], 2 * math.pi) / (2 * math.pi)
+                cycles = regression.centre / period
+                values[PERIOD] *= cycles / (cycles + lead) if abs(cycles) > 1 else 1.0
+            starts.append(moved_to(variables, x, {k: v for k, v in values.items() if k in sought}))
+    return starts
