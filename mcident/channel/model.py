@@ -33,7 +33,7 @@ from mcident.channel.physics.tubes import branches
 from mcident.errors import InputError, Notice
 from mcident.experiment.additions import Component
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, is_heights, kind_for, split_name, with_role
+from mcident.experiment.parameters import Role, is_list, kind_for, split_name, with_role
 from mcident.experiment.release import Release
 from mcident.experiment.settings import MAX_SAMPLES, SolverSettings
 
@@ -52,7 +52,7 @@ class Solved(NamedTuple):
 
     signals: Array  # (times, receivers)
     readings: Array
-    slopes: Array  # (times, receivers, parameters), with one column for each of several heights
+    slopes: Array  # (times, receivers, parameters), with one column for each pulse of a list
     error: float
 
 
@@ -361,13 +361,19 @@ class Model:
         def moved(value: object) -> Array:
             return self._signals(experiment.with_values({name: value}), times).signals
 
-        if is_heights(name):
-            (release,) = (r for r in experiment.releases if r.parameter("heights") == name)
-            heights = np.ones(len(release.slots())) if release.heights is None else release.heights
-            each = heights + _LONG_STEP * np.eye(len(heights))
-            return np.stack([(moved(tuple(row)) - base) / _LONG_STEP for row in each], 2)
+        if is_list(name):
+            values = experiment.values_of(name)
+            step = _step_for_list(times, name)
+            each = values + step * np.eye(len(values))
+            return np.stack([(moved(tuple(row)) - base) / step for row in each], 2)
         step = _step_for(experiment, times, name)
         return np.asarray((moved(experiment[name] + step) - base) / step)[:, :, None]
+
+
+def _step_for_list(times: Array, name: str) -> float:
+    """The step of a forward difference by one pulse's height, or by its time in seconds."""
+    is_time = kind_for(name).role is Role.TIMING
+    return _LONG_STEP * ((float(np.ptp(times)) / len(times) or 1.0) if is_time else 1.0)
 
 
 def _step_for(experiment: Experiment, times: Array, name: str) -> float:

@@ -13,7 +13,7 @@ from mcident.detection.senders import Sender
 from mcident.errors import ComputationError
 from mcident.estimation.problem import Problem, descend, simplified
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, is_heights, with_role
+from mcident.experiment.parameters import Role, is_list, with_role
 from mcident.io.inputs import Trial
 
 TOLERANCE = 0.01  # of the model's pulse, which is only a start for the decoders
@@ -48,7 +48,7 @@ def channel_unknowns(experiment: Experiment) -> list[str]:
     The amount and the pulses' heights are left out, since the decoders learn the scale themselves.
     """
     known = experiment.parameter_names()
-    free = [name for name in experiment.fit.free if name in known and not is_heights(name)]
+    free = [name for name in experiment.fit.free if name in known and not is_list(name)]
     transport = with_role(known, Role.DIFFUSION, Role.SPEED)
     free += [name for name in transport if not experiment.fit.free or experiment.get(name) is None]
     free.append(experiment.release.parameter("time"))

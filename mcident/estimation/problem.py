@@ -34,6 +34,7 @@ from mcident.estimation.prepare.variables import (
     values_at,
     variables_for,
 )
+from mcident.estimation.refine.injections import Injections, refine_injections
 from mcident.estimation.refine.lmfit_run import identifier
 from mcident.estimation.refine.optimum import Optimum, refine
 from mcident.estimation.refine.tubes import refine_in_tubes
@@ -77,6 +78,7 @@ class Problem:
     ) -> None:
         self.trials = trials
         self.data = in_tubes(observe(trials, screen), first_tubes(trials[0].experiment))
+        self._injections: Injections | None = None
         self._placements: Placements | None = None
         self.variables = variables_for(self.data)
         self._memory = memory or Memory([variable.parameter for variable in self.variables])
@@ -147,7 +149,8 @@ class Problem:
     def optimum(self, quick: bool = False) -> Optimum:
         """The best fit. If `quick`, the model is only as exact as noise and misfit ask for."""
         if not self.found.placements:
-            return refine(self.data, self.found, quick)
+            optimum, self._injections = refine_injections(refine(self.data, self.found, quick))
+            return optimum
         optimum, self._placements = refine_in_tubes(self.data, self.found, quick)
         return optimum
 
@@ -156,13 +159,15 @@ class Problem:
     ) -> tuple[FitResult, Optimum]:
         """With intervals and verdicts, and the optimum, which a profile may have improved."""
         roots = self.found.other_roots
-        result, optimum = assess(experiment, self.trials, self.data, roots, optimum, wishes)
+        result, optimum = assess(
+            experiment, self.trials, self.data, roots, optimum, wishes, self._injections
+        )
         if self._placements:
             result = with_tubes(result, self._placements, float(optimum.spread.inflation.max()))
         return result, optimum
 
     def curves(self, optimum: Optimum) -> tuple[Curve, ...]:
-        return tuple(curves_of(self.trials, self.data, optimum))
+        return tuple(curves_of(self.trials, self.data, optimum, self._injections))
 
     def residual(self, optimum: Optimum) -> float:
         """The worst trace's root mean square, over the range of its readings."""

@@ -16,7 +16,7 @@ from mcident.errors import InputError, Notice
 from mcident.estimation.result_words import listed_estimates, summary_of
 from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import bare, is_heights
+from mcident.experiment.parameters import bare, is_list
 from mcident.experiment.table import suggest
 from mcident.io.experiments.loading import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
@@ -59,7 +59,8 @@ class Estimate:
         deviations by which the fit is worse there.
     shares : mapping of str to float
         The share of the variance that comes from each value that the experiment states with a ±,
-        and from the "data". It is empty if there are no such values.
+        from the "repeatability" of several injections, and from the "data". It is empty if there
+        is only the data.
     """
 
     value: float | None
@@ -199,7 +200,8 @@ class FitResult(Displayed, Tabular):
     solver_error : float
         The solver's estimate of its own error, as a share of the peak.
     derived : mapping of str to Estimate
-        What follows from D, such as the hydrodynamic radius.
+        What follows from D, such as the hydrodynamic radius. With `release.times`, it also holds
+        the D of each injection, as "D[1]", and their "repeatability".
     classical : mapping
         The `values` and the `residual` of each classical formula, if they were asked for.
     curves : tuple
@@ -317,7 +319,7 @@ class FitResult(Displayed, Tabular):
             if label.partition("@")[2] in ("", first):
                 name = bare(label)
                 values[name] = (
-                    (*values.get(name, ()), estimate.best) if is_heights(name) else estimate.best
+                    (*values.get(name, ()), estimate.best) if is_list(name) else estimate.best
                 )
         for release, places in self.places.items():
             values[f"{release}.tube"] = next(t for t, place in places.items() if place.fitted)

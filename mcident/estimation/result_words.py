@@ -31,6 +31,8 @@ _MEANINGS = {
     "phi": "the angle round the axis",
     "z": "the position along the tube",
     "time": "the time of the release",
+    "times": "the time of one release",
+    "repeatability": "the relative standard deviation of D between injections",
     "amount": "the number of particles released",
     "decay": "the rate at which the particles decay",
     "lag": "the sensor's time constant",
@@ -110,6 +112,9 @@ def _value_lines(result: FitResult) -> list[str]:
     """Return a line for each parameter of interest, those that all recordings share first."""
     listed = listed_estimates(result)
     nuisances = {key for key, kind in KINDS.items() if kind.role in _NUISANCES}
+    if all(release.shape == "uniform" for release in result.experiment.releases):
+        nuisances.add("times")  # of injections; only a point source's bursts are of interest
+    listed = {n: e for n, e in listed.items() if _key(n) != "D" or "[" not in n}
     chosen = [label for label in listed if _key(label) not in nuisances] or list(listed)
     chosen.sort(key=lambda label: "@" in label)
     plug = result.experiment.channel.profile == "plug"

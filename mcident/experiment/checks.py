@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mcident.experiment.additions import check_fractions
 from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.network_checks import check_network
-from mcident.experiment.parameters import Role, with_role
+from mcident.experiment.parameters import LIST_KEYS, Role, with_role
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.release import LONE_RELEASE, Release
 from mcident.experiment.table import suggest
@@ -55,6 +55,21 @@ def _flow_is_possible(experiment: Experiment) -> None:
             )
 
 
+def _free_times_are_listed(experiment: Experiment) -> None:
+    free = experiment.fit.free
+    for release in experiment.releases:
+        times = release.parameter("times")
+        if times in free and not release.times:
+            raise ValueError(f"{times}: list a rough time for each pulse, so that they are counted")
+        if times in free and release.parameter("time") in (*free, *experiment.uncertainty):
+            raise ValueError(
+                f"{release.parameter('time')}: {times} is free, so this needs neither a ± nor a "
+                "place in fit.free"
+            )
+        if release.times and experiment.detect:
+            raise ValueError(f"detect: a link sends at a symbol_interval; remove {times}")
+
+
 def _link_is_possible(experiment: Experiment) -> None:
     if not experiment.detect:
         return
@@ -90,9 +105,10 @@ def _names_are_known(experiment: Experiment) -> None:
     free = experiment.fit.free
     if len(set(free)) < len(free):
         raise ValueError("fit.free: a name is listed twice; remove one")
-    heights = [release.parameter("heights") for release in experiment.releases]
-    _require_known("fit.free", free, [*known, *heights])
-    _require_known("uncertainty", experiment.uncertainty, [*known, *FLUID_UNITS])
+    lists = [release.parameter(key) for release in experiment.releases for key in LIST_KEYS]
+    _require_known("fit.free", free, [*known, *lists])
+    times = [release.parameter("times") for release in experiment.releases if release.times]
+    _require_known("uncertainty", experiment.uncertainty, [*known, *FLUID_UNITS, *times])
     for run in experiment.recordings:
         _require_known(f"recordings '{run.name}'.uncertainty", run.uncertainty, run.set)
         _require_known(f"recordings '{run.name}'.set", run.set, known)
@@ -181,6 +197,7 @@ def _inside_its_vessel(experiment: Experiment, site: Release | Receiver, extent:
 def check(experiment: Experiment) -> None:
     _mixture_is_possible(experiment)
     _flow_is_possible(experiment)
+    _free_times_are_listed(experiment)
     _link_is_possible(experiment)
     _names_differ(experiment)
     check_network(experiment)

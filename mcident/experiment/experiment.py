@@ -27,7 +27,7 @@ from mcident.experiment.completion import completed
 from mcident.experiment.flow import PULSATION
 from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
 from mcident.experiment.network import Network, Route, Site, network_of
-from mcident.experiment.parameters import Role, split_name, unit_of, with_role
+from mcident.experiment.parameters import LIST_KEYS, Role, split_name, unit_of, with_role
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.recording import in_unit
 from mcident.experiment.release import LONE_RELEASE, MAX_RELEASES, Release
@@ -87,7 +87,7 @@ class Experiment(Displayed, Table):
     @property
     def first_release(self) -> Release:
         """The one that begins first."""
-        return min(self.releases, key=lambda release: release.time)
+        return min(self.releases, key=lambda release: release.start)
 
     @property
     def sites(self) -> tuple[Release | Receiver, ...]:
@@ -204,6 +204,12 @@ class Experiment(Displayed, Table):
             raise InputError(f"'{name}' has no value; give it one in the experiment")
         return value
 
+    def values_of(self, name: str) -> Array:
+        """Return a parameter's values: one for each pulse if it is a list, or else only one."""
+        owner, key = split_name(name)
+        release = self.release_named(owner)
+        return release.listed(key) if release and key in LIST_KEYS else np.array([self[name]])
+
     @property
     def diffusion(self) -> list[float]:
         """The D of each species."""
@@ -275,7 +281,7 @@ class Experiment(Displayed, Table):
 
     def replace(self, values: Mapping[str, Any] | None = None, **tables: Any) -> "Experiment":
         """A validated copy with some parameters, or whole tables, replaced."""
-        trains = {r.parameter(key) for r in self.releases for key in ("heights", "symbols")}
+        trains = {r.parameter(key) for r in self.releases for key in (*LIST_KEYS, "symbols")}
         trains |= {f"{site.name}.tube" for site in self.sites}
         plain = {}
         for name, value in (values or {}).items():
@@ -393,7 +399,8 @@ class Experiment(Displayed, Table):
 
     def single_pulse(self) -> "Experiment":
         """With one pulse of each release at time 0, in steady flow."""
-        return self.steady().with_releases(symbols=None, pilots=None, heights=None, time=0.0)
+        lists = dict.fromkeys((*LIST_KEYS, "symbols", "pilots"))
+        return self.steady().with_releases(**lists, time=0.0)
 
     def impulse(self) -> "Experiment":
         """With one instantaneous pulse of each release at time 0, in steady flow."""

@@ -14,6 +14,7 @@ from mcident.experiment.coordinates import Arcsinh, Linear, Logarithm, Transform
 
 ANY = (-math.inf, math.inf)
 NOT_NEGATIVE = (0.0, math.inf)
+LIST_KEYS = ("heights", "times")
 RADII = (0.2, 0.5, 0.8)  # a descent converges from a sixth of the radius
 
 
@@ -217,6 +218,9 @@ KINDS = {
         "s", Role.TIMING, lambda s: s.onset - s.age, lambda s: Linear(s.width, s.onset), useful=4.0,
         prior=lambda s: 0.15 * s.span,
     ),
+    "times": Kind(
+        "s", Role.TIMING, lambda s: s.onset - s.age, lambda s: Linear(s.width, s.onset), useful=4.0,
+    ),
     "duration": _DELAY,
     "symbol_interval": Kind(
         "s", Role.TIMING, _hint(lambda s: s.span / s.symbols),
@@ -331,9 +335,9 @@ def unit_of(name: str) -> str:
     return kind.unit if (kind := _lookup(name)) else ""
 
 
-def is_heights(name: str) -> bool:
-    """Whether it names a release's `heights`, the one parameter that is a list."""
-    return split_name(name)[1] == "heights"
+def is_list(name: str) -> bool:
+    """Whether it names a release's `heights` or `times`, which have a value for each pulse."""
+    return split_name(name)[1] in LIST_KEYS
 
 
 def with_role(names: Iterable[str], *roles: Role) -> list[str]:

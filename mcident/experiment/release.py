@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from mcident._types import Array
 from mcident.errors import Notice
 from mcident.experiment.additions import Name
+from mcident.experiment.parameters import LIST_KEYS
 from mcident.experiment.settings import DataOptions
 from mcident.experiment.shapes import RELEASE_SHAPES, Shaped
 from mcident.experiment.table import (
@@ -31,6 +32,7 @@ from mcident.experiment.table import (
 
 LONE_RELEASE = "release"  # the name of the one that a `[release]` table describes
 MAX_RELEASES = 16
+MAX_TIMES = 1000
 MAX_WORDS = 10  # a message is written with one digit for each symbol
 
 
@@ -79,7 +81,7 @@ class Release(Shaped):
     """One source of particles. Its parameters are named `<name>.<key>`."""
 
     shapes = RELEASE_SHAPES
-    fixed_keys = ("heights",)
+    fixed_keys = LIST_KEYS
 
     name: Name = LONE_RELEASE
     tube: Name | None = None
@@ -97,6 +99,7 @@ class Release(Shaped):
     amount: Positive = 1.0
     rate: Annotated[Positive, Unit("1/s")] | None = None
     time: Instant = 0.0
+    times: Annotated[tuple[Instant, ...], Field(min_length=1, max_length=MAX_TIMES)] | None = None
     event: Name | None = None  # a note in the data file, from which `time` counts
     duration: Delay = 0.0
     symbols: Digits | None = None
@@ -112,6 +115,12 @@ class Release(Shaped):
     def _one_time_course(self) -> Self:
         pulses = len(self.slots())
         train = self.symbols or self.pilots
+        link = train or self.symbol_interval or self.message_length
+        if self.times and (link or self.inlet or self.rate):
+            raise ValueError(
+                "times lists every pulse; remove it, or else symbols, pilots, symbol_interval, "
+                "message_length, inlet and rate"
+            )
         if self.heights is not None and len(self.heights) != pulses:
             raise ValueError(f"heights needs one value for each of the {pulses} pulses")
         if self.inlet is not None and (train or self.duration or self.heights):
@@ -143,6 +152,8 @@ class Release(Shaped):
         unused |= {"amount", "duration", "symbol_interval"} if self.rate else {"rate"}
         if self.inlet:
             unused.add("duration")
+        if self.times:
+            unused.add("symbol_interval")
         if self.injection or self.volume:
             unused.add("z_width")
         return unused
@@ -167,8 +178,8 @@ class Release(Shaped):
 
     @property
     def train(self) -> str:
-        """The slots that it is known to send: its symbols, else its pilots, else one pulse."""
-        return self.symbols or self.pilots or "1"
+        """The slots that it is known to send: its symbols, else its pilots, else its pulses."""
+        return self.symbols or self.pilots or "1" * len(self.times or [self.time])
 
     def slots(self) -> Array:
         """The indices of the slots that release particles."""
@@ -179,14 +190,24 @@ class Release(Shaped):
         digits = digits_of(self.train)
         return np.asarray(digits[digits > 0], float)
 
+    def listed(self, key: str) -> Array:
+        """Return its "heights", or its "times" in seconds from `time`: a value for each pulse."""
+        slots = self.slots()
+        implied = slots * (self.symbol_interval or 0.0) if key == "times" else np.ones(len(slots))
+        return np.asarray(getattr(self, key) or implied, float)
+
     def pulses(self) -> tuple[Array, Array]:
-        """The start of every pulse in seconds, and its size in units of `amount`."""
-        starts = self.time + self.slots() * (self.symbol_interval or 0.0)
-        if self.heights is None:
-            return starts, self.levels()
-        return starts, self.levels() * self.heights
+        """The start of every pulse in seconds, in order, and its size in units of `amount`."""
+        starts = self.time + self.listed("times")
+        order = np.argsort(starts, kind="stable")
+        return starts[order], (self.levels() * self.listed("heights"))[order]
+
+    @property
+    def start(self) -> float:
+        """The `time` in seconds, or the first of the `times`, which count from it."""
+        return self.time + min(self.times or [0.0])
 
     def age_at(self, time: float) -> float:
         """The longest that a particle can have been in the tube at this time; never quite 0."""
-        first = self.time + (self.inlet.times[0] if self.inlet else 0.0)
+        first = self.start + (self.inlet.times[0] if self.inlet else 0.0)
         return max(float(time) - first, 1e-9)

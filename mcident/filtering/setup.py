@@ -21,10 +21,10 @@ from mcident.channel.system.basis import (
     links_of,
     modes_for,
 )
-from mcident.errors import ComputationError
+from mcident.errors import ComputationError, InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS
-from mcident.experiment.parameters import Role, with_role
+from mcident.experiment.parameters import Role, is_list, with_role
 from mcident.filtering.noise import particle_memories, single_pulse
 from mcident.filtering.response_plant import needs_modes, suits_response
 
@@ -166,6 +166,8 @@ def systematic_errors(experiment: Experiment) -> Array:
     """
     free = list(experiment.fit.free)
     stated = [name for name in experiment.uncertainty if name not in (*free, *FLUID_UNITS)]
+    if listed := next(filter(is_list, stated), None):
+        raise InputError(f"{listed}: a filter takes these as exact; remove their ±, or use `fit`")
     if not (stated and free):
         return np.zeros(len(free))
     once, times, _ = single_pulse(experiment, horizon_of(experiment))

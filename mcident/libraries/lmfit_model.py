@@ -19,7 +19,7 @@ from mcident.errors import ComputationError, InputError
 from mcident.estimation.problem import Problem, Variable, identifier
 from mcident.experiment.coordinates import Linear
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import ANY, Role, with_role
+from mcident.experiment.parameters import ANY, Role, is_list, with_role
 from mcident.experiment.recording import Recording
 from mcident.experiment.table import choice
 from mcident.io.inputs import Trial
@@ -375,7 +375,7 @@ def lmfit_model(experiment: Experiment, *, prefix: str = "") -> Any:
     Raises
     ------
     InputError
-        If the experiment has something that lmfit cannot hold: a value with a ±, free heights,
+        If the experiment has something that lmfit cannot hold: a value with a ±, free lists,
         several recordings, or a release that is timed by a note in the data file.
 
     Examples
@@ -387,9 +387,9 @@ def lmfit_model(experiment: Experiment, *, prefix: str = "") -> Any:
     names = experiment.fit.free or with_role(
         experiment.parameter_names(), Role.DIFFUSION, Role.SPEED
     )
-    if with_role(names, Role.HEIGHT) or experiment.recordings:
+    if any(map(is_list, names)) or experiment.recordings:
         raise InputError(
-            "an lmfit model has single numbers and one recording; remove free heights and "
+            "an lmfit model has single numbers and one recording; remove free heights, times and "
             "recordings, or use mcident.fit"
         )
     if experiment.uncertainty:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:  # a fit's table need not wait for these to load
     from mcident.studies.design import Design
     from mcident.studies.error_rates import ErrorRates
 
+_SCATTER = "repeatability"
+_SOURCES = {"data": "the data", _SCATTER: "the repeatability"}
 _LEAST_SHARE = 0.005  # of a variance; a smaller one would be shown as 0%
 _MOST_COMPARED = 4  # parameters, in the table of the classical formulas
 
@@ -56,17 +58,18 @@ def estimate_tables(estimates: Mapping[str, Estimate], title: str) -> list[TextT
 
 
 def _share_tables(estimates: Mapping[str, Estimate]) -> list[TextTable]:
-    """Split each variance between the data and the values that the experiment states with a ±."""
+    """Split each variance between the data, the injections' scatter and the values with a ±."""
     rows = []
     for name, estimate in estimates.items():
-        if estimate.stderr and estimate.shares.get("data", 1) < 1 - _LEAST_SHARE:
-            ranked = sorted(estimate.shares.items(), key=lambda pair: -pair[1])
-            shares = (
-                f"{share:.0%} from {'the data' if source == 'data' else f'the ± of {source}'}"
+        shares = {} if "[" in name else estimate.shares  # a list would fill the table
+        if estimate.stderr and (shares.get("data", 1) < 1 - _LEAST_SHARE or _SCATTER in shares):
+            ranked = sorted(shares.items(), key=lambda pair: -pair[1])
+            parts = (
+                f"{share:.0%} from {_SOURCES.get(source, f'the ± of {source}')}"
                 for source, share in ranked
-                if share >= _LEAST_SHARE
+                if share >= _LEAST_SHARE or source == _SCATTER
             )
-            rows.append([name, ", ".join(shares)])
+            rows.append([name, ", ".join(parts)])
     return _unless_empty(
         "Where the errors come from", ["parameter", "shares of its variance"], rows
     )
@@ -116,10 +119,13 @@ def _classical_tables(result: FitResult) -> list[TextTable]:
     for form, classical in result.classical.items():
         formula, alphas = _FORMULAS[form]
         suits = all(source.regime.name == form for source in result.recordings)
+        verdict = "yes" if suits else f"no, needs alpha {alphas}"
+        if suits and any(one.code in ("coil", "secondary-flow") for one in result.warnings):
+            verdict = "no, needs a straight tube"
         rows.append(
             [
                 formula,
-                "yes" if suits else f"no, needs alpha {alphas}",
+                verdict,
                 *(cell(name, classical.values.get(name)) for name in names),
                 f"{classical.residual:.2%}",
             ]

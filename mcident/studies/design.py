@@ -16,7 +16,7 @@ from mcident.estimation.fitting import fit
 from mcident.estimation.problem import Problem
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS
-from mcident.experiment.parameters import Role, bare, kind_for, with_role
+from mcident.experiment.parameters import Role, bare, is_list, kind_for, with_role
 from mcident.experiment.table import choice, whole_number
 from mcident.simulation import sample_times, simulate
 from mcident.studies.parallel import Workers
@@ -132,8 +132,12 @@ def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
     rng = np.random.default_rng(seed)
     stated = experiment.with_values(hidden)
     names = experiment.uncertainty.keys() - {*FLUID_UNITS, *experiment.fit.free}
-    drawn = {n: rng.normal(experiment[n], experiment.uncertainty[n]) for n in sorted(names)}
-    truth = experiment.with_values({n: np.clip(v, *kind_for(n).defined) for n, v in drawn.items()})
+    drawn = {}
+    for name in sorted(names):
+        values = rng.normal(experiment.values_of(name), experiment.uncertainty[name])
+        values = np.clip(values, *kind_for(name).defined)
+        drawn[name] = tuple(values) if is_list(name) else values[0]
+    truth = experiment.with_values(drawn)
     try:
         result = fit(stated, simulate(truth, noise=True, seed=seed))
     except ComputationError:

@@ -96,13 +96,17 @@ def course(pulse: Pulse, times: Array, release: Release, order: int = 0) -> Arra
 
 
 def by_timing(pulse: Pulse, times: Array, release: Release, key: str) -> Array:
-    """The derivative of `course` by the release's "time", "symbol_interval" or "heights"."""
-    starts, heights = release.pulses()
+    """The derivative of `course` by the release's "time", "symbol_interval", or a list.
+
+    The derivative by "heights" or "times" has a column for each pulse.
+    """
+    starts = release.time + release.listed("times")
+    heights = release.levels() * release.listed("heights")
     if key == "time":
         return -course(pulse, times, release, 1)
     if key == "symbol_interval":
         return -_train(pulse, times, starts, heights * release.slots(), 1)
     each = np.zeros((len(times), len(starts)))
     for sample, index, ages in _pairs(pulse, times, starts):
-        each[sample, index] = pulse(ages)[:, 0]
-    return np.asarray(each * release.levels())
+        each[sample, index] = pulse(ages, int(key == "times"))[:, 0]
+    return np.asarray(each * (-heights if key == "times" else release.levels()))

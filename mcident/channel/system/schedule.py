@@ -56,7 +56,9 @@ class Schedule:
             self._accumulate(np.cumsum(np.bincount(where, [*heights, *-heights]))[:-1])
             self.released /= release.duration
         else:
-            self.kicks = dict(zip(starts.tolist(), heights.tolist(), strict=True))
+            distinct, where = np.unique(starts, return_inverse=True)
+            sizes = np.bincount(where, heights)
+            self.kicks = dict(zip(distinct.tolist(), sizes.tolist(), strict=True))
         releases = [*self.kicks] or [*self.marks]
         self.start = min(releases)
         changes = [step.time for step in self.channel.steps]

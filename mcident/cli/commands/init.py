@@ -25,8 +25,11 @@ def _simulated_sample(rig: "mcident.Experiment") -> "mcident.Recording":
 def init(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("experiment.toml"),
     template: Annotated[
-        Literal["general", "taylor", "residence", "link"],
-        typer.Option(help="A Taylor capillary, a residence-time test, or a communication link."),
+        Literal["general", "taylor", "coil", "residence", "link"],
+        typer.Option(
+            help="A Taylor capillary, the classical coiled Taylor rig, a residence-time test, or a "
+            "communication link."
+        ),
     ] = "general",
     sample: Annotated[
         Path | None, typer.Option(help="Also write a simulated recording to this CSV file.")

@@ -9,7 +9,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.estimation.assess.profile import Profiler, Side
 from mcident.estimation.prepare.variables import Variable, separation
-from mcident.experiment.parameters import Role
+from mcident.experiment.parameters import Role, is_list
 
 _MAX_PROFILED = 16
 ON_LIMIT = 1e-4  # a coordinate this close to a limit counts as on it
@@ -58,6 +58,7 @@ def worth_a_profile(variables: Sequence[Variable], fine: bool) -> list[int]:
     chosen = [k for k, v in enumerate(variables) if v.role not in skipped and v.reported]
     if len(chosen) <= _MAX_PROFILED or fine:
         return chosen
+    chosen = [k for k in chosen if not is_list(variables[k].parameter)]
     most = max(len(variable.trials) for variable in variables)
     return [
         k for k in chosen if len(variables[k].trials) == most or variables[k].role is Role.DIFFUSION

@@ -90,12 +90,13 @@ class Sizes:
         """Return the estimate of `product` / D, whose relative error from the fit is `own`."""
         best = product / D.best
         fluid = _fluid_errors(self._experiment)
-        total = math.hypot(own, *fluid.values())
+        variances = {name: share * own**2 for name, share in (D.shares or {"data": 1.0}).items()}
+        for name, error in fluid.items():  # through a coil it also moves D, to the same effect
+            variances[name] = (math.sqrt(variances.get(name, 0.0)) + abs(error)) ** 2
+        total = math.sqrt(sum(variances.values()))
         known = math.isfinite(total)
         widening = total * D.best / D.stderr if known and D.stderr else 1.0
         low, high = (end and best * (D.best / end) ** widening for end in D.interval[::-1])
-        variances = {name: share * own**2 for name, share in (D.shares or {"data": 1.0}).items()}
-        variances |= {name: error**2 for name, error in fluid.items()}
         shares = {name: variance / total**2 for name, variance in variances.items()}
         return Estimate(
             value=best if known else None,

@@ -12,6 +12,7 @@ from mcident.channel.physics.coil_effects import coil_notices
 from mcident.channel.physics.regime import regime, womersley_notices
 from mcident.errors import ComputationError, Notice
 from mcident.estimation.assess import notices
+from mcident.estimation.assess.budget import injection_estimates, with_further_errors
 from mcident.estimation.assess.classical import classical_estimates, relative_residuals
 from mcident.estimation.assess.profile import Profiler
 from mcident.estimation.assess.ranges import ranges_of, worth_a_profile
@@ -21,6 +22,7 @@ from mcident.estimation.assess.unseen import unseen_notices
 from mcident.estimation.assess.verdict import Verdicts
 from mcident.estimation.likelihood.covariance import HOPELESS_MISFIT
 from mcident.estimation.prepare.observations import Observations
+from mcident.estimation.refine.injections import Injections
 from mcident.estimation.refine.lmfit_run import in_si_units
 from mcident.estimation.refine.optimum import Optimum, coarser, refit
 from mcident.estimation.result import Curve, FitResult, Later, Source
@@ -94,10 +96,14 @@ def _judged(
     return optimum, Verdicts(profiler, ranges, roots)
 
 
-def curves_of(trials: Sequence[Trial], whole: Observations, optimum: Optimum) -> Iterator[Curve]:
+def curves_of(
+    trials: Sequence[Trial], whole: Observations, optimum: Optimum, injections: Injections | None
+) -> Iterator[Curve]:
     """Yield the data and the fit of each trace. `whole` holds all samples, spikes included."""
     data = optimum.objective.data
-    prediction = optimum.objective.predict(optimum.x)
+    taken_out = injections.differences if injections else 0.0
+    values = data.values + taken_out
+    prediction = optimum.objective.predict(optimum.x) + taken_out
     for every, kept in zip(whole.traces, data.traces, strict=True):
         trial = trials[kept.trial]
         name = trial.experiment.receivers[kept.receiver].name
@@ -106,7 +112,7 @@ def curves_of(trials: Sequence[Trial], whole: Observations, optimum: Optimum) ->
             recording=trial.name,
             receiver=name,
             time=data.time_of(kept),
-            data=data.values[kept.span],
+            data=values[kept.span],
             model=prediction[kept.span],
             spikes=samples[~np.isin(every.rows, kept.rows)],
             label=trial.labels[kept.receiver] if trial.labels else name,
@@ -169,6 +175,7 @@ def assess(
     roots: Sequence[OtherRoot],
     optimum: Optimum,
     wishes: Wishes,
+    injections: Injections | None = None,
 ) -> tuple[FitResult, Optimum]:
     """Return the result and the optimum, which a profile may have improved."""
     if not experiment.channel.steady:  # the search took the flow as steady
@@ -179,6 +186,9 @@ def assess(
     judged = {objective.variables[k].name: verdicts.estimate(k) for k in shown}
     estimates = {name: estimate for name, (estimate, _) in judged.items()}
     correlation = verdicts.correlation[np.ix_(shown, shown)]
+    fitted = objective.experiments(optimum.x)[0]
+    estimates, correlation = with_further_errors(estimates, correlation, fitted, injections)
+    sizes = Sizes(experiment, estimates, correlation).derived()
     later = Later(
         lmfit=partial(in_si_units, optimum.report, objective.variables, optimum.spread.covariance),
         maps=partial(source_maps, optimum, _rivals(optimum, ())),
@@ -191,9 +201,9 @@ def assess(
         recordings=tuple(_sources(trials, optimum)),
         correlation=correlation,
         solver_error=float(_solver_error(optimum)),
-        derived=Sizes(experiment, estimates, correlation).derived(),
+        derived=sizes | injection_estimates(injections, estimates),
         classical=classical_estimates(objective, optimum.x) if wishes.classical else {},
-        curves=tuple(curves_of(trials, whole, optimum)),
+        curves=tuple(curves_of(trials, whole, optimum, injections)),
         tests={outcome.name: outcome.p for outcome in optimum.spread.structure.outcomes},
         failed_tests=tuple(o.name for o in optimum.spread.structure.outcomes if not o.passed),
         _later=later,

@@ -14,7 +14,7 @@ from mcident.estimation.likelihood.covariance import HOPELESS_MISFIT
 from mcident.estimation.result import Estimate
 from mcident.estimation.search.taylor import OtherRoot, is_unnatural_root
 from mcident.experiment.display import shown_value
-from mcident.experiment.parameters import Role, unit_of
+from mcident.experiment.parameters import Role, is_list, unit_of
 
 _TRADE_OFF = 0.98  # two parameters trade off if their correlation is larger than this
 # A lag that leaves a misfit of this share of the signal has already halved D.
@@ -58,9 +58,12 @@ class Verdicts:
         return tuple(sorted(pairs))
 
     def _shares(self, k: int) -> dict[str, float]:
-        names = [variable.name for variable in self._variables if variable.stated]
+        stated = (variable for variable in self._variables if variable.stated)
+        names = [v.parameter if is_list(v.parameter) else v.name for v in stated]
         shares = (self._profiler.spread.stated[k] / self._deviations[k]) ** 2
-        own = dict(zip(names, shares.tolist(), strict=True))
+        own = dict.fromkeys(names, 0.0)
+        for name, share in zip(names, shares.tolist(), strict=True):
+            own[name] += share
         return {**own, "data": max(1 - sum(own.values()), 0.0)} if own else {}
 
     def _partners(self, k: int) -> tuple[str, ...]:

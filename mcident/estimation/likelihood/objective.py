@@ -14,7 +14,7 @@ from mcident.estimation.prepare.observations import Observations, Trace
 from mcident.estimation.prepare.variables import Variable, having, values_at
 from mcident.experiment.channel import SPEED_POWERS
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import Role, is_heights
+from mcident.experiment.parameters import Role, kind_for
 
 _SPIKE = 3.0  # the robust loss is quadratic up to this many standard deviations, then logarithmic
 ERROR_SHARE = 0.1  # of the solver's estimate of its error, that it is usually off by
@@ -67,7 +67,7 @@ class Objective:
             return
         clarity = min(max(trace.features.clarity for trace in self.data.traces), 1e3)
         trains = [(v.parameter, v.trials) for v in self.variables]
-        for train in sorted({train for train in trains if is_heights(train[0])}):
+        for train in sorted({train for train in trains if kind_for(train[0]).role is Role.HEIGHT}):
             member = np.array([other == train for other in trains])
             self.add_prior(member / member.sum(), 1.0, 0.1 / clarity)
 
@@ -167,12 +167,13 @@ class Objective:
         """The prediction, and its derivatives (samples, variables); zero for those not `active`."""
         prediction = np.empty(len(self.target))
         jacobian = np.zeros((len(self.target), len(x)))
-        moving = range(len(x)) if active is None else np.flatnonzero(active).tolist()
+        moving = np.ones(len(x), bool) if active is None else active
         for i, experiment in enumerate(self.experiments(x)):
-            own = [k for k in moving if i in self.variables[k].trials]
-            names = list(dict.fromkeys(self.variables[k].parameter for k in own))
+            here = [k for k, variable in enumerate(self.variables) if i in variable.trials]
+            names = list(dict.fromkeys(self.variables[k].parameter for k in here if moving[k]))
+            own = [k for k in here if self.variables[k].parameter in names]  # a list comes whole
             _, readings, columns, _ = self.model.solve(experiment, self.data.times[i], names)
-            columns *= [self.variables[k].transform.slope(x[k]) for k in own]
+            columns *= [self.variables[k].transform.slope(x[k]) * moving[k] for k in own]
             for trace in self.data.traces:
                 if trace.trial == i:
                     prediction[trace.span] = readings[trace.rows, trace.receiver]

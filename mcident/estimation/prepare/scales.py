@@ -7,7 +7,7 @@ from typing import NamedTuple
 from mcident._types import Array
 from mcident.estimation.prepare.features import Features, Outline
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import ANY, Role, Scales, kind_for, split_name
+from mcident.experiment.parameters import ANY, Scales, is_list, split_name
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.release import Release
 
@@ -129,15 +129,15 @@ def scales_for(
         geometry = _in_a_single_tube(experiment, owner, release, receiver, narrow)
     own = seen.get(owner.removesuffix(".binding"), seen[clearest])
     pulse = seen[clearest].outline
-    age = max(pulse.onset - release.time, pulse.width / 10)
-    if release.parameter("time") in experiment.fit.free:
+    age = max(pulse.onset - release.start, pulse.width / 10)
+    if {release.parameter("time"), release.parameter("times")} & {*experiment.fit.free}:
         age = 2 * pulse.width
     speed = channel.v0
     if not speed or "v0" in experiment.fit.free:
         speed = _HALF_HEIGHT_DELAY * geometry.distance / age
     species = [one.name for one in experiment.species]
     return Scales(
-        hint=None if kind_for(name).role is Role.HEIGHT else experiment.get(name),
+        hint=None if is_list(name) else experiment.get(name),
         part=owner in [p.name for p in experiment.parts] + [t.name for t in experiment.tubes],
         order=species.index(owner) - (len(species) - 1) / 2 if owner in species else 0.0,
         species=len(species),

@@ -1,5 +1,6 @@
 """The unknowns of a fit, each with its coordinate and limits."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,15 @@ from mcident.estimation.prepare.observations import Observations
 from mcident.experiment.coordinates import Transform
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.fluids import FLUID_UNITS, FLUIDS
-from mcident.experiment.parameters import ANY, Kind, Role, Scales, is_heights, kind_for, split_name
+from mcident.experiment.parameters import (
+    ANY,
+    Kind,
+    Role,
+    Scales,
+    is_list,
+    kind_for,
+    split_name,
+)
 
 MAX_VARIABLES = 2000
 MAX_JACOBIAN = 3e8  # unknowns times samples
@@ -127,11 +136,11 @@ class _Wanted(NamedTuple):
 def _free(data: Observations, name: str) -> Iterator[_Wanted]:
     """Shared ones keep their names; the others are `name@recording` and `release.heights[i]`."""
     every = tuple(range(len(data.names)))
-    apart = len(every) > 1 and (name in data.experiments[0].fit.per_recording or is_heights(name))
+    apart = len(every) > 1 and (name in data.experiments[0].fit.per_recording or is_list(name))
     for trials in [(i,) for i in every] if apart else [every]:
         suffix = f"@{data.names[trials[0]]}" if apart else ""
         release = data.experiments[trials[0]].release_named(split_name(name)[0])
-        if release and is_heights(name):
+        if release and is_list(name):
             for pulse in range(len(release.slots())):
                 yield _Wanted(f"{name}[{pulse + 1}]{suffix}", name, trials)
         else:
@@ -143,6 +152,9 @@ def _uncertain(data: Observations) -> Iterator[_Wanted]:
     names = dict.fromkeys(name for one in data.experiments for name in one.uncertainty)
     for name in names:
         if name in data.experiments[0].fit.free or name in FLUID_UNITS:
+            continue
+        if is_list(name):
+            yield from _free(data, name)
             continue
         concerned = [i for i, one in enumerate(data.experiments) if one.uncertainty.get(name)]
         for i in concerned:
@@ -168,14 +180,15 @@ def variables_for(data: Observations) -> list[Variable]:
         raise InputError(
             f"{len(data.values)} samples are too few for {len(wanted)} unknowns; free fewer"
         )
-    variables = []
+    variables: list[Variable] = []
     for label, name, trials in wanted:
         scales = data.scales(name, trials[0])
         experiment = data.experiments[trials[0]]
         transform = kind_for(name).transform(scales)
         variable = bounded(label, name, trials, transform, scales, experiment)
         if sigma := experiment.uncertainty.get(name):
-            centre = transform.coordinate(experiment[name])
+            earlier = sum((v.parameter, v.trials) == (name, trials) for v in variables)
+            centre = transform.coordinate(experiment.values_of(name)[earlier])
             stated = centre, sigma / transform.slope(centre)
             variable = replace(variable, stated=stated, reported=name in settings.free)
         variables.append(variable)
@@ -188,11 +201,25 @@ def values_at(variables: Sequence[Variable], x: Array, trial: int) -> dict[str, 
     for variable, coordinate in zip(variables, x.tolist(), strict=True):
         if trial in variable.trials:
             value = variable.transform.value(coordinate)
-            many = is_heights(variable.parameter)
+            many = is_list(variable.parameter)
             values[variable.parameter] = (
                 (*values.get(variable.parameter, ()), value) if many else value
             )
     return values
+
+
+def lists_of(
+    variables: Sequence[Variable], key: str
+) -> dict[tuple[str, tuple[int, ...]], list[int]]:
+    """Return the indices of the "times" or "heights" that are free, and have no ±.
+
+    They are grouped by their parameter and recordings.
+    """
+    found: dict[tuple[str, tuple[int, ...]], list[int]] = {}
+    for k, variable in enumerate(variables):
+        if split_name(variable.parameter)[1] == key and not variable.stated:
+            found.setdefault((variable.parameter, variable.trials), []).append(k)
+    return found
 
 
 def separation(variables: Sequence[Variable], a: Array, b: Array) -> Array:
@@ -203,11 +230,8 @@ def separation(variables: Sequence[Variable], a: Array, b: Array) -> Array:
 
 def coordinates_of(variables: Sequence[Variable], experiment: Experiment) -> Array:
     """The point at an experiment's own values, whatever the limits."""
-    heights = {r.name: iter(r.heights or np.ones(len(r.slots()))) for r in experiment.releases}
-    values = (
-        next(heights[v.owner]) if is_heights(v.parameter) else experiment[v.parameter]
-        for v in variables
-    )
+    stated = {v.parameter: itertools.cycle(experiment.values_of(v.parameter)) for v in variables}
+    values = (next(stated[variable.parameter]) for variable in variables)
     return np.array([v.transform.coordinate(x) for v, x in zip(variables, values, strict=True)])
 
 

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mcident._types import Array
-from mcident.estimation.prepare.variables import Variable, values_at
+from mcident.estimation.prepare.variables import Variable, lists_of, values_at
 from mcident.experiment.additions import balancing, shares_of
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import split_name
+from mcident.experiment.parameters import is_list, split_name
 from mcident.experiment.release import Release
 
 _RELEASE_ORDER = ("time", "z", "phi", "r", "amount")  # the first of these that is free decides
@@ -43,7 +43,7 @@ def _earliest_first(fitted: Experiment, free: Sequence[str]) -> dict[str, float]
     for group in groups.values():
         keys = _free_keys(group[0], free)
         deciding = next((key for key in _RELEASE_ORDER if key in keys), None)
-        if deciding is None or "heights" in keys:
+        if deciding is None or any(map(is_list, keys)):
             continue
         places = [getattr(release, deciding) for release in group]
         if deciding == "phi":
@@ -63,8 +63,24 @@ def _at(variables: Sequence[Variable], x: Array, values: Mapping[str, float]) ->
     return moved if np.all((low - 1e-9 <= moved) & (moved <= high + 1e-9)) else x
 
 
+def _pulses_in_order(variables: Sequence[Variable], experiment: Experiment, x: Array) -> Array:
+    """Sort free times, and their heights with them. Stated heights tell the pulses apart."""
+    x = x.copy()
+    for (name, trials), times in lists_of(variables, "times").items():
+        release = experiment.release_named(split_name(name)[0])
+        assert release
+        heights = lists_of(variables, "heights").get((release.parameter("heights"), trials))
+        order = np.argsort(x[times])
+        if heights:
+            x[heights] = x[heights][order]
+        if heights or not np.ptp(release.listed("heights")):
+            x[times] = x[times][order]
+    return x
+
+
 def in_stated_order(variables: Sequence[Variable], experiment: Experiment, x: Array) -> Array:
     """The same signal, with the fastest species first, and the releases sorted."""
+    x = _pulses_in_order(variables, experiment, x)
     if len(experiment.species) < 2 and len(experiment.releases) < 2:
         return x
     shared = [variable.name for variable in variables if variable.reported]

@@ -9,9 +9,10 @@ from mcident._types import Array
 from mcident.channel.model import Model
 from mcident.errors import ComputationError
 from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.prepare.variables import Variable, direction, moved_to
+from mcident.estimation.prepare.variables import Variable, direction, lists_of, moved_to
 from mcident.estimation.search.alignment import Candidate, faster
 from mcident.estimation.search.basins import Basins, cheapest, is_as_good, is_promising
+from mcident.estimation.search.bursts import find_bursts
 from mcident.estimation.search.foreign_peaks import place_foreign_peaks
 from mcident.estimation.search.guess import first_guess
 from mcident.estimation.search.networks import search_network
@@ -125,11 +126,14 @@ def search(objective: Objective, atlases: Atlases) -> Found:
     basins = Basins(objective)
     sweeps = Sweeps(objective)
     guess, hinted = first_guess(objective.data, objective.variables)
-    if can_locate(objective.data.experiments[0], sweeps.sought):
+    has_bursts = bool(lists_of(objective.variables, "times"))
+    if has_bursts:
+        find_bursts(basins, guess, lambda pattern: search(pattern, atlases))
+    elif can_locate(objective.data.experiments[0], sweeps.sought):
         Locator(basins, atlases).run(guess)
     if placements:
         basins.settled(placements.best.x)
-    if placements and basins.explained:
+    if placements and basins.explained or has_bursts and basins.found:
         sweeps.limit(basins.best.x)
     elif objective.data.experiments[0].tubes:
         search_network(basins, sweeps, guess, hinted)

@@ -95,7 +95,7 @@ class Sweeps:
         axial = [link.speed * link.distance / 10, link.speed * link.distance]
         if not faster(self.sought):  # the pulse's own age and width then tell D
             seen = self.objective.data.leaders[0].features.outline
-            age = max(seen.onset - experiment.first_release.time, seen.width / 10)
+            age = max(seen.onset - experiment.first_release.start, seen.width / 10)
             axial += [link.distance**2 / age / 30, link.distance**2 / age / 6]
         if experiment.channel.profile == "plug":  # nothing else widens the pulse
             seen = self.objective.data.leaders[0].features.outline

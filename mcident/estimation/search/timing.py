@@ -24,7 +24,7 @@ def has_times_to_find(experiment: Experiment, sought: set[str]) -> bool:
     return len(releases) > 1 and any(one.parameter("time") in sought for one in releases)
 
 
-def _best_shift(curve: Array, left: Array) -> int:
+def best_shift(curve: Array, left: Array) -> int:
     """Return the index from which a stretch of `curve` best explains the samples `left`."""
     size = fft.next_fast_len(len(curve), real=True)
     count = len(curve) - len(left) + 1
@@ -58,7 +58,7 @@ def placed_in_time(objective: Objective, x: Array, sought: set[str]) -> Array:
             left += explained[k]
             first = count - 1
             if release.parameter("time") in sought:
-                first = _best_shift(curve, left)
+                first = best_shift(curve, left)
                 values[release.parameter("time")] = release.time + (count - 1 - first) * step
             explained[k] = curve[first : first + count]
             if (amount := release.parameter(release.strength_key)) in sought:

@@ -7,7 +7,7 @@ from typing import Any
 from mcident.errors import InputError
 from mcident.experiment.channel import Channel
 from mcident.experiment.fluids import FLUID_UNITS
-from mcident.experiment.parameters import KINDS
+from mcident.experiment.parameters import KINDS, is_list
 from mcident.io.quantities.units import Measured
 
 _OWNERS = {"channel": "", "release": "release.", "wall": "wall."}
@@ -27,6 +27,8 @@ def _name(document: dict[str, Any], path: tuple[Any, ...]) -> str | None:
     """Of the parameter at this place in the file."""
     if path[0] == "channel" and path[1] in FLUID_UNITS:
         return str(path[1])
+    if path[0] in ("release", "releases") and path[-2] == "times" and "inlet" not in path:
+        return _name(document, path[:-1])
     if path[-1] not in KINDS or path in (
         ("channel", "length"),
         ("channel", "flow_rate"),
@@ -54,7 +56,10 @@ def gather_uncertainties(document: dict[str, Any], channel: Any) -> None:
         if path[0] == "recordings" and path[2:3] == ("set",):
             document["recordings"][path[1]].setdefault("uncertainty", {})[path[3]] = value.sigma
         elif name := _name(document, path):
-            document.setdefault("uncertainty", {})[name] = value.sigma
+            stated = document.setdefault("uncertainty", {})
+            if is_list(name) and not math.isclose(stated.get(name, value.sigma), value.sigma):
+                raise InputError(f"{name}: one ± holds for the whole list; make them the same")
+            stated[name] = value.sigma
         elif not flows:
             place = ".".join(str(step) for step in path if isinstance(step, str))
             raise InputError(f"{place}: no error bar depends on its uncertainty; remove the ±")

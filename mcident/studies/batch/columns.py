@@ -20,7 +20,8 @@ def column_unit(name: str) -> str:
 
 
 def is_diffusion(name: str) -> bool:
-    return column_unit(name) == "m^2/s"
+    """Return whether a column holds the D of a whole run, and not that of one injection."""
+    return column_unit(name) == "m^2/s" and "[" not in name
 
 
 def is_direction(name: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 from mcident._types import Progress
 from mcident.errors import LEVELS, InputError
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import is_heights
+from mcident.experiment.parameters import is_list
 from mcident.experiment.recording import Recording
 from mcident.experiment.table import choice
 from mcident.io.files import FileInMemory, PathLike, check_output, read_bytes
@@ -98,7 +98,7 @@ def _checked_sources(files: Any, out: PathLike | None, samples: Any) -> list[tup
 def _expected_estimates(experiment: Experiment) -> list[str]:
     """Return the free parameters that are one number for each run."""
     settings = experiment.fit
-    return [n for n in settings.free if not is_heights(n) and n not in settings.per_recording]
+    return [n for n in settings.free if not is_list(n) and n not in settings.per_recording]
 
 
 def batch(
