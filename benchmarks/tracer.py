@@ -128,7 +128,7 @@ def print_row(label, outcomes, gapless):
     print("|", " | ".join([label, str(len(outcomes)), *cells]), "|")
 
 
-def main(runs=60, first_seed=1000):
+def main(runs=100, first_seed=80_000):
     cases = [(vessel, flaw) for vessel in VESSELS for flaw in FLAWS for _ in range(runs)]
     seeds = first_seed + np.arange(len(cases)) % runs
     outcomes = np.array([one_run(*case, seed) for case, seed in zip(cases, seeds, strict=True)])

@@ -24,6 +24,7 @@ LEVELS = {
     "flow-disagrees": ALARM,
     "gap": NOTE,
     "growing-noise": NOTE,
+    "heavy-tail": ALARM,
     "implausible": ALARM,
     "left-out": ALARM,
     "missing-times": NOTE,

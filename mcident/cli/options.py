@@ -86,12 +86,19 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def load_with(path: Path, reading: Reading, keep_spikes: bool = False) -> Experiment:
+def load_with(
+    path: Path, reading: Reading, keep_spikes: bool = False, for_tracer: bool = False
+) -> Experiment:
     """The experiment, with the command line's reading options in place of its own."""
     from mcident.io.experiments.loading import load
     from mcident.io.reader import data_options
 
-    experiment = load(path)
+    if for_tracer:
+        from mcident.studies.residence.loading import load_for_tracer
+
+        experiment = load_for_tracer(path)
+    else:
+        experiment = load(path)
     if keep_spikes:
         experiment = experiment.with_tables(
             fit=experiment.fit.model_copy(update={"spikes": "keep"})

@@ -36,6 +36,7 @@ from mcident.experiment.settings import (
     DetectSettings,
     FitSettings,
     Noise,
+    ReactorSettings,
     Run,
     Sampling,
     SolverSettings,
@@ -70,6 +71,7 @@ class Experiment(Displayed, Table):
     fit: FitSettings = FitSettings()
     track: TrackSettings = TrackSettings()
     detect: DetectSettings | None = None
+    reactor: ReactorSettings = ReactorSettings()
     solver: SolverSettings = SolverSettings()
     data: DataOptions = DataOptions()
     recordings: tuple[Run, ...] = ()

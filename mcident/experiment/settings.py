@@ -114,6 +114,18 @@ class DetectSettings(Table):
         return self
 
 
+class ReactorSettings(Table):
+    """What a tracer test compares its curve with.
+
+    `injected` stays as it was written, such as "5 mg", since its unit must suit that of the
+    readings. `rate_constant` is that of a first-order reaction.
+    """
+
+    volume: Annotated[Positive, Unit("m^3")] | None = None
+    injected: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
+    rate_constant: Annotated[Positive, Unit("1/s")] | None = None
+
+
 class SolverSettings(Table):
     """The error to meet, as a share of the peak, or a fixed truncation (N, M, L)."""
 

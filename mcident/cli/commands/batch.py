@@ -89,7 +89,7 @@ def batch(
         raise InputError("--line needs a column of numbers; name it with --against")
     if (result or against) and not (plot or report or line):
         raise InputError("--result and --against choose a plot; add --plot, --report or --line")
-    rig = load_with(experiment, reading)
+    rig = load_with(experiment, reading, for_tracer=method == "tracer-test")
     if method == "fit":  # a tracer test holds at any Reynolds number
         terminal.warn_of_flow(rig)
     with shown_progress("fitting") as progress:

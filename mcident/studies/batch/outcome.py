@@ -85,7 +85,10 @@ def _by_tracer_test(experiment: Experiment, data: Data) -> Outcome:
     test = tracer_test(experiment, data)
     vessels = sorted(test.curves, key=lambda vessel: test.residuals[vessel])
     curves = [test.time, test.E, test.curves[vessels[0]] if vessels else test.E * np.nan]
-    return _succeeded(_estimate_cells(test.estimates[MOMENTS]), curves, test.warnings)
+    measured = {name: found for name, found in test.reactor.items() if name != "space_time"}
+    return _succeeded(
+        _estimate_cells({**test.estimates[MOMENTS], **measured}), curves, test.warnings
+    )
 
 
 METHODS: dict[str, Callable[[Experiment, Data], Outcome]] = {

@@ -92,14 +92,14 @@ def _bridge(passage: Passage, usable: Array, left: int, right: int) -> Bridge:
     return Bridge(begin, end, right > left + 1, begin + length * x, curve, np.array(doubts))
 
 
-def _opening(passage: Passage, right: int) -> Bridge:
+def _opening(passage: Passage, right: int, clipped: bool) -> Bridge:
     """Carry the first reading back to the release. Its whole size is in doubt."""
     end = float(passage.time[right])
     x = np.arange(_NODES) / _NODES
     level = np.full(_NODES, passage.above[right])
     doubts = np.array([level, _hidden_height(passage, passage.start, end) * 4 * x * (1 - x)])
     return Bridge(
-        passage.start, end, False, passage.start + (end - passage.start) * x, level, doubts
+        passage.start, end, clipped, passage.start + (end - passage.start) * x, level, doubts
     )
 
 
@@ -152,7 +152,7 @@ def bridges_of(passage: Passage, usable: Array, last: int) -> list[Bridge]:
     pairs = zip(index[:-1][broken].tolist(), index[1:][broken].tolist(), strict=True)
     bridges = [_bridge(passage, usable, left, right) for left, right in pairs if left < last]
     if time[index[0]] - passage.start > np.median(np.diff(time[entry:][:_NEIGHBOURS])):
-        bridges.insert(0, _opening(passage, index[0]))
+        bridges.insert(0, _opening(passage, index[0], bool(index[0] > entry)))
     # A single hump is taken to be all there is, so a gap well before it hides nothing.
     earliest = time[passage.lead] if len(passage.humps) == 1 else -np.inf
     return [bridge for bridge in bridges if bridge.end >= earliest]

@@ -22,6 +22,7 @@ from mcident.studies.residence.passage import LOOKS_LIKE_A_PULSE, LOOKS_LIKE_A_S
 MOST_GRAB_SAMPLES = 30
 FEWEST_SAMPLES = 4
 _NEAR = 0.1  # of the readings' range, within which two levels count as the same
+_SETTLED = 3  # the last readings, whose scatter is the error of a baseline that rests on the last
 _FALLING = 0.9  # a tail's last reading is below this share of the one before it
 
 
@@ -40,18 +41,25 @@ def _sign(readings: Array, step: bool) -> float:
     return -1.0 if readings[[0, -1]].min() - readings.min() > span / 2 else 1.0
 
 
+def _settled_level(values: Array) -> float:
+    """Return zero if the readings may be falling to it, and otherwise the last reading."""
+    falls_to_zero = 0 < values[-1] < _FALLING * values[-2]
+    return 0.0 if falls_to_zero else float(values[-1])
+
+
 def _baseline(time: Array, values: Array, start: float) -> tuple[Array, Array]:
     """Return a pulse's baseline at each sample, and its standard error.
 
-    It begins at the first reading, or at zero if that reading already holds tracer. It ends at the
-    last reading, unless the signal is still falling there.
+    It begins at the first reading. If that already holds tracer, the baseline is the level to which
+    the last readings settle. It ends at the last reading, unless the signal is still falling there.
     """
     begins_low = time[0] < start or values[0] < values.min() + _NEAR * np.ptp(values)
-    level = values[0] if begins_low else min(values[-1], 0.0)
+    level = values[0] if begins_low else _settled_level(values)
     left = values[-1] - level
     falling = 0 < left < _FALLING * (values[-2] - level) or left > _NEAR * np.ptp(values)
     share = (time - time[0]) / np.ptp(time) if begins_low else np.ones(len(time))
-    return level + (0.0 if falling else left) * share, left * share / 2
+    error = left / 2 if left or begins_low else np.std(values[-_SETTLED:], ddof=1)
+    return level + (0.0 if falling else left) * share, error * share
 
 
 def _tail(time: Array, above: Array) -> tuple[Array, Array]:
@@ -119,6 +127,10 @@ def measure_grab_samples(
         best = above @ weights + tail + opening
         unrecorded = tail[0]
         doubts = [baseline_error @ weights, tail / 2, opening / 2]
+    # The sums are the textbook's, so their departure from Simpson's rule is an error too.
+    signal = values[-1] - values if step else values - baseline
+    integrands = signal * kernels(time - origin, rate_constant, step)
+    doubts.append(integrate.simpson(integrands, x=time) - np.trapezoid(integrands, time))
     deviations = np.vstack([errors[:, None] * weights, *doubts])
     integrals = np.vstack([best, best + scatter(deviations, rng)])
     scaled = (values - baseline) / (abs(best[0]) or np.nan)

@@ -35,10 +35,10 @@ def _complete_channel(document: dict[str, Any]) -> None:
             channel.setdefault("radius", UNKNOWN_RADIUS)
         if channel.keys() & set(_FLOWS):
             continue
-        if "parts" not in document:
+        if not document.keys() & {"parts", "tubes"}:
             channel["v0"] = 0.0
             continue
-        # Parts need a flow, so it cannot be 0, but it may be unknown.
+        # Parts and networks need a flow, so it cannot be 0, but it may be unknown.
         document.setdefault("fit", {})
         for fit in _tables(document, "fit"):
             if isinstance(free := fit.get("free", []), list) and "v0" not in free:

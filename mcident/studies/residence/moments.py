@@ -13,7 +13,7 @@ from scipy import integrate, ndimage
 from mcident._types import Array
 from mcident.errors import ComputationError
 from mcident.studies.residence.gaps import Bridge, bridges_of, clipped_samples
-from mcident.studies.residence.noise import local_variance
+from mcident.studies.residence.noise import hidden_level, local_variance
 from mcident.studies.residence.passage import Passage
 from mcident.studies.residence.tail import FEWEST_ECHOES, Ends, draw_ends
 
@@ -72,6 +72,8 @@ class Measurement:
         The share of the tracer that had not passed when the record ended.
     has_lead : bool
         Whether the baseline was seen before the tracer.
+    has_heavy_tail : bool
+        Whether E falls as a power of time, so slowly that it has no variance.
     humps : tuple of float
         The time of each maximum of E. They are not looked for in grab samples.
     bridges : list of Bridge
@@ -88,6 +90,7 @@ class Measurement:
     noise: float
     unrecorded: float
     has_lead: bool
+    has_heavy_tail: bool = False
     humps: tuple[float, ...] = ()
     bridges: list[Bridge] = field(default_factory=list)
 
@@ -162,6 +165,8 @@ def _integrals(
 
     variance = np.maximum(local_variance(passage.time, passage.values)[samples], ends.noise**2)
     deviations = [np.sqrt(variance)[:, None] * weights[: len(samples)]]
+    quiet = passage.values[(passage.last + len(passage.time)) // 2 :]
+    deviations.append(hidden_level(quiet, passage.values) * weights.sum(axis=0, keepdims=True))
     position = len(samples)
     for bridge in bridges:
         deviations.append(bridge.doubts @ weights[position : position + len(bridge.time)])
@@ -221,6 +226,10 @@ def measure(passage: Passage, rate_constant: float, rng: np.random.Generator) ->
     ends = draw_ends(passage, usable, DRAWS, rng)
     integrals, origin = _integrals(passage, ends, samples, bridges, rate_constant, rng)
     drawn = Moments.from_integrals(integrals, origin, rate_constant)
+    # The n-th moment of a tail that falls as t ** (-1 / κ) exists only if κ (n + 1) < 1.
+    curvature = ends.curvature / (1 + ends.curvature) if passage.step else ends.curvature
+    drawn.mean[2 * curvature >= 1 - 1e-9] = np.nan
+    drawn.variance[3 * curvature >= 1 - 1e-9] = np.nan
     moments = Moments(*map(_with_median, vars(drawn).values()))
 
     size = abs(moments.size[0]) or np.nan
@@ -249,6 +258,7 @@ def measure(passage: Passage, rate_constant: float, rng: np.random.Generator) ->
         noise=passage.white,
         unrecorded=float(np.median(unrecorded) / size),
         has_lead=passage.lead > 0,
+        has_heavy_tail=ends.is_heavy,
         humps=tuple(time[passage.humps].tolist()),
         bridges=bridges,
     )

@@ -10,6 +10,9 @@ _STENCIL = 5  # samples in a fourth difference, which is blind to any cubic
 _NEIGHBOURS = 15  # samples over which the local variance is averaged
 _FINEST = 1e-5  # the noise that is assumed of simulated data without any, as a share of their range
 _FEWEST_FOR_CORRELATION = 8
+# With a larger share of its readings on one value, noise cannot average a baseline's rounding.
+_UNDITHERED = 0.7
+_ON_A_FLOOR = 0.25  # the share on the lowest value, above which that is the sensor's floor
 
 
 def roughness(time: Array, values: Array) -> Array:
@@ -41,6 +44,20 @@ def local_variance(time: Array, values: Array) -> Array:
     size = min(_NEIGHBOURS, 1 + len(time) // _NEIGHBOURS)
     variance = ndimage.uniform_filter1d(roughness(time, values) ** 2, size)
     return np.asarray(np.maximum(variance, 0.0))
+
+
+def hidden_level(quiet: Array, values: Array) -> float:
+    """Return the error of a baseline that no number of `quiet` readings averages away.
+
+    A sensor that rounds, or reads nothing below zero, gives a baseline that differs from the level
+    under the signal. `values` are all readings, which show the step of the rounding.
+    """
+    levels, counts = np.unique(quiet, return_counts=True)
+    shares = counts / len(quiet)
+    rounding = float(np.diff(np.unique(values)).min() / np.sqrt(12))
+    if levels[0] == values.min() and shares[0] > _ON_A_FLOOR and counts[0] > 1:
+        return max(float(quiet.mean() - levels[0]), rounding)
+    return rounding if shares.max() > _UNDITHERED else 0.0
 
 
 def correlation_time(residuals: Array) -> float:

@@ -51,9 +51,16 @@ def record_notices(outlet: Measurement, feed: Feed) -> Iterator[Notice]:
         share = f"about {outlet.unrecorded:.0%}" if 0 < outlet.unrecorded < 0.5 else "much"
         message = (
             f"the signal has not settled at its end, and {share} of the tracer is still to come. "
-            "The moments rest on an extrapolated tail; record for longer"
+            "The moments rest on an extrapolated tail, so record for longer. If it is the baseline "
+            "that has bent or shifted, keep only the times near the peak with --window"
         )
         yield Notice("cut-short", message)
+    if outlet.has_heavy_tail:
+        message = (
+            "the tail falls as a power of time, as in laminar flow with little diffusion, so "
+            "the moments depend on tracer that is lost in the noise; use `mcident fit --rtd`"
+        )
+        yield Notice("heavy-tail", message)
     before = outlet.time < feed.start
     if before[outlet.passing].any() and outlet.F[before][-1] > _EARLY:
         message = (

@@ -26,6 +26,8 @@ _SHALLOWEST_VALLEY = 0.2  # of the height of the hump beside it
 _STEEPEST_DRIFT = 0.3  # the prior deviation of the drift over the record, as a share of its range
 _ENDS = 0.02  # the share of the samples at each end that gives the first baseline
 _TURNS = 8
+_POINTS_IN_A_WIDTH = 8  # at which a moving average is searched for humps
+_MOST_WIDTHS = 4096  # in a passage. Shorter averages are slow to search, and find humps in noise.
 
 LOOKS_LIKE_A_STEP = (
     "the signal moves to a new level and stays there. If this is a step test, add release.rate; "
@@ -85,6 +87,8 @@ class Passage:
         variance = np.maximum(local_variance(self.time, self.values), self.noise**2)
         found: list[int] = []
         for width in _widths(len(self.time)):
+            if width * _MOST_WIDTHS < self.last - self.first:
+                continue
             curve = ndimage.uniform_filter1d(self.above, width, mode="nearest")
             error = np.sqrt(ndimage.uniform_filter1d(variance, width) / width)
             if self.step:
@@ -92,7 +96,8 @@ class Passage:
                 curve = padded[2 * width :] - padded[: -2 * width]
                 error = np.sqrt(2) * error
             curve = np.where(np.arange(len(curve)) < self.lead, 0.0, curve)
-            tops = _tops(curve, error)
+            stride = max(width // _POINTS_IN_A_WIDTH, 1)
+            tops = [stride * top for top in _tops(curve[::stride], error[::stride])]
             tops = [top for top in tops if self.first - width <= top <= self.last + width]
             if len(tops) > len(found):
                 found = tops
@@ -106,10 +111,13 @@ def _widths(count: int) -> list[int]:
 
 def _tops(curve: Array, error: Array) -> list[int]:
     """Return the maxima that valleys set apart by more than the noise could."""
-    tops, shape = signal.find_peaks(np.pad(np.maximum(curve, 0.0), 1), prominence=0.0)
+    lowest = _LOWEST_HUMP * curve.max()
+    padded = np.pad(np.maximum(curve, 0.0), 1)
+    heights = np.pad(np.maximum(_PROMINENT * error, lowest), 1)
+    tops, shape = signal.find_peaks(padded, height=heights, prominence=0.0)
     tops = tops - 1
     least = np.maximum(_PROMINENT * error[tops], _SHALLOWEST_VALLEY * curve[tops])
-    distinct = shape["prominences"] > np.maximum(least, _LOWEST_HUMP * curve.max())
+    distinct = shape["prominences"] > np.maximum(least, lowest)
     # Two equal readings on one hump would each count as its top.
     _, unique = np.unique(curve[tops[distinct]], return_index=True)
     return sorted(tops[distinct][unique].tolist())
@@ -160,8 +168,9 @@ def _sign(time: Array, values: Array, before: int, step: bool, white: float) -> 
         sign = float(np.sign(begin - end)) or 1.0
     if sign * (begin - end) > (1 - 2 * _EVIDENT) * span > _PROMINENT * white:
         # A stirred tank falls fastest at first: by a fifth in 0.32 of the time that halves it.
-        fifth, half = (np.argmax(sign * (begin - smooth) > s * change) for s in (0.2, 0.5))
-        if fifth > half / 2 + 1:
+        fifth, half = (int(np.argmax(sign * (begin - smooth) > s * change)) for s in (0.2, 0.5))
+        is_clipped = values[0] == values[max(fifth // 2, 1)] and values[-1] != values[-2]
+        if time[max(fifth - 1, 0)] > (time[0] + time[half]) / 2 and not is_clipped:
             raise ComputationError(LOOKS_LIKE_A_STEP)
     return sign
 
@@ -250,7 +259,8 @@ def find_passage(time: Array, readings: Array, start: float, step: bool) -> Pass
     values = sign * readings
     # One stray reading is no hump.
     despiked = ndimage.median_filter(values, 3, mode="mirror")
-    lead = min(_edge(count), before or int(despiked.argmax()) // 4)
+    half_way = (despiked.max() + despiked[-1]) / 2
+    lead = min(_edge(count), before or int(np.argmax(despiked >= half_way)) // 2)
     bounds = (max(lead, int(step)), count - _edge(count))
     # Without a level before it, the first baseline is flat.
     rigidity = (white / (_STEEPEST_DRIFT * np.ptp(values))) ** 2

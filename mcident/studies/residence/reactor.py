@@ -1,8 +1,7 @@
 """What a tracer test says of a reactor: its active volume, the recovery, and a conversion."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +9,11 @@ from mcident._types import Array
 from mcident.errors import InputError, Notice
 from mcident.estimation.result import Estimate
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.recording import in_unit
 from mcident.io.quantities.units import measured, to_si
 from mcident.studies.residence.estimates import from_draws
 from mcident.studies.residence.feed import Feed
-from mcident.studies.residence.loading import UNKNOWN_RADIUS
 from mcident.studies.residence.moments import DRAWS, Moments
+from mcident.studies.residence.space_time import flow_rate_of, space_time_of
 
 # Nominal bores, pumps and syringes are off by a few percent, so less than that gets no warning.
 _VOLUME_TOLERANCE = 0.05
@@ -23,165 +21,107 @@ _RECOVERY_TOLERANCE = 0.1
 _AMOUNT_UNITS = ("kg", "mol")
 
 
-def _positive(name: str, given: Any, unit: str) -> float | None:
-    """Return an argument in SI units. One that is written with a ± keeps it, as `sigma`."""
-    if given is None:
-        return None
-    try:
-        value = measured(given, unit) if isinstance(given, str) else float(in_unit(given, unit))
-    except (InputError, TypeError, ValueError) as error:
-        raise InputError(f"{name}: {error}") from None
-    if not 0 < value < math.inf:
-        raise InputError(f"{name}: must be above 0, not {given}")
-    return value
+def _scaled(draws: Array, factor: float, share: float, rng: np.random.Generator) -> Estimate:
+    """Return the estimate of a measured quantity times a stated factor with this relative error.
 
-
-def _drawn(value: float, rng: np.random.Generator, sigma: float | None = None) -> Array:
-    """Return a value, followed by draws that scatter by `sigma` or else by its own ±."""
-    sigma = getattr(value, "sigma", 0.0) if sigma is None else sigma
-    return np.concatenate([[value], rng.normal(value, sigma, DRAWS)])
-
-
-def _flow_rate(experiment: Experiment) -> float | None:
-    """Return the steady flow rate in m³/s, if it is stated."""
-    channel = experiment.channel
-    if not channel.steady:
-        return None
-    if channel.v0 and (channel.radius != UNKNOWN_RADIUS or channel.flow_given_as == "flow_rate"):
-        return channel.v0 * channel.mean_area
-    return experiment.data.flow_rate
-
-
-def _stated_volume(experiment: Experiment, receiver: str) -> float | None:
-    """Return the volume from the release to a receiver, with the parts whose sizes are stated."""
-    channel = experiment.channel
-    begin, end = experiment.release.z, experiment.get(f"{receiver}.z")
-    if begin is None or end is None or end < begin:
-        return None
-    if end > begin and channel.radius == UNKNOWN_RADIUS:
-        return None
-    volume = math.pi * channel.radius**2 * (end - begin)
-    for part in experiment.parts:
-        volume += part.volume or math.pi * (part.radius or 0.0) ** 2 * (part.length or 0.0)
-    return volume or None
-
-
-@dataclass(frozen=True)
-class Reactor:
-    """What the user states beside the experiment, in SI units. None means not stated.
-
-    `injected` stays as it was written, since its unit must suit that of the readings.
+    That error is the same in every run, so `shares` tells it apart from that of the data.
     """
+    factors = factor * np.concatenate([[1.0], rng.normal(1.0, share, DRAWS)])
+    estimate = from_draws(draws * factors, "")
+    own = from_draws(draws * factor, "").stderr
+    if not (share and own):
+        return estimate
+    of_data = own**2 / (own**2 + (share * estimate.best) ** 2)
+    return replace(estimate, shares={"data": of_data, "stated values": 1 - of_data})
 
-    volume: float | None
-    rate_constant: float | None
-    injected: str | float | None
 
-    @staticmethod
-    def stated(volume: Any, rate_constant: Any, injected: Any) -> "Reactor":
-        """Read these arguments of `tracer_test`."""
-        if hasattr(injected, "m_as"):
-            injected = f"{injected:~}"
-        rate_constant = _positive("rate_constant", rate_constant, "1/s")
-        if hasattr(rate_constant, "sigma"):
-            raise InputError("rate_constant: no error bar depends on its uncertainty; remove the ±")
-        return Reactor(_positive("volume", volume, "m^3"), rate_constant, injected)
-
-    def _space_time(
-        self, experiment: Experiment, receiver: str, rng: np.random.Generator
-    ) -> Array | None:
-        """Return draws of the volume over the flow rate, which scatter by every stated ±."""
-
-        def nominal(rig: Experiment) -> float:
-            flow_rate = _flow_rate(rig)
-            volume = self.volume or _stated_volume(rig, receiver)
-            return volume / flow_rate if volume and flow_rate else 0.0
-
-        if not (value := nominal(experiment)):
-            if self.volume:
-                raise InputError("volume: it needs a steady flow rate; state channel.flow_rate")
-            return None
-        errors = [value * getattr(self.volume, "sigma", 0.0) / (self.volume or 1.0)]
-        for name in experiment.uncertainty.keys() & experiment.parameter_names():
-            moved = {name: experiment[name] + experiment.uncertainty[name]}
-            errors.append(nominal(experiment.replace(moved)) - value)
-        return _drawn(value, rng, math.hypot(*errors))
-
-    def _injected(self, unit: str, step: bool) -> tuple[float, float]:
-        """Return the injected tracer, and what one unit of the readings is in its terms."""
+def _concentration_unit(unit: str, step: bool) -> tuple[str, float]:
+    """Return the SI unit of the injected tracer, and one unit of the readings in its terms."""
+    for amount in _AMOUNT_UNITS if unit else ():
+        concentration = f"{amount}/m^3"
         try:
-            is_bare = math.isfinite(float(self.injected or 0.0))
-        except ValueError:
-            is_bare = False
-        if is_bare:
-            return _positive("injected", self.injected, "") or 0.0, 1.0
-        for amount in _AMOUNT_UNITS if unit else ():
-            concentration = f"{amount}/m^3"
-            try:
-                reading = to_si(f"1 {unit}", concentration)
-            except InputError:
-                continue
-            return _positive(
-                "injected", self.injected, concentration if step else amount
-            ) or 0.0, reading
-        raise InputError(
-            "injected: the readings have no unit of concentration. Name it in their heading, as in "
-            f"'dye (mg/L)', or give a plain number in their unit{'' if step else ' times m³'}"
-        )
+            return concentration if step else amount, to_si(f"1 {unit}", concentration)
+        except InputError:
+            continue
+    raise InputError(
+        "the readings have no unit of concentration. Name it in their heading, as in "
+        f"'dye (mg/L)', or give a plain number in their unit{'' if step else ' times m³'}"
+    )
 
-    def _recovery(
-        self, experiment: Experiment, size: Array, unit: str, step: bool, rng: np.random.Generator
-    ) -> Array:
-        """Return draws of the tracer that left over the tracer that was injected."""
-        injected, reading = self._injected(unit, step)
-        recovery = size * reading / _drawn(injected, rng)
-        if step:
-            return np.asarray(recovery)
-        if not (flow_rate := _flow_rate(experiment)):
-            raise InputError("injected: it needs a steady flow rate; state channel.flow_rate")
-        share = experiment.uncertainty.get("v0", 0.0) / (experiment.channel.v0 or 1.0)
-        return np.asarray(recovery * _drawn(flow_rate, rng, share * flow_rate))
 
-    def estimates(
-        self,
-        experiment: Experiment,
-        receiver: str,
-        unit: str,
-        outlet: Moments,
-        feed: Feed,
-        rng: np.random.Generator,
-    ) -> dict[str, Estimate]:
-        """Return those of `TracerTest.reactor` that follow from what is stated.
+def _injected(text: str, unit: str, step: bool) -> tuple[float, float]:
+    """Return the injected tracer in the readings' `unit`, times m³ for a pulse, and its error.
 
-        Parameters
-        ----------
-        experiment : Experiment
-        receiver, unit : str
-            The receiver's name, and the unit of its readings.
-        outlet : Moments
-        feed : Feed
-        rng : numpy.random.Generator
+    The error is relative.
+    """
+    try:
+        amount, reading = measured(text, ""), 1.0
+    except InputError:
+        si_unit, reading = _concentration_unit(unit, step)
+        amount = measured(text, si_unit)
+    if not 0 < amount < math.inf:
+        raise InputError(f"must be above 0, not {text}")
+    return amount / reading, getattr(amount, "sigma", 0.0) / amount
 
-        Returns
-        -------
-        dict of str to Estimate
 
-        Raises
-        ------
-        InputError
-            If the volume or the injected tracer is stated, but cannot be used.
-        """
-        found = {}
-        if (space_time := self._space_time(experiment, receiver, rng)) is not None:
-            found["space_time"] = from_draws(space_time, "s")
-            found["mean_ratio"] = from_draws((outlet.mean - feed.moments.mean) / space_time, "")
-        if self.injected is not None:
-            recovery = self._recovery(experiment, outlet.size, unit, feed.step, rng)
-            found["recovery"] = from_draws(recovery, "")
-        if self.rate_constant:
-            log_surviving = outlet.log_surviving - feed.moments.log_surviving
-            found["conversion"] = from_draws(-np.expm1(np.minimum(log_surviving, 0.0)), "")
-        return found
+def _recovery(
+    experiment: Experiment, size: Array, unit: str, step: bool, rng: np.random.Generator
+) -> Estimate:
+    """Return the tracer that left over the tracer that was injected."""
+    try:
+        injected, share = _injected(experiment.reactor.injected or "", unit, step)
+    except InputError as error:
+        raise InputError(f"reactor.injected: {error}") from None
+    if step:
+        return _scaled(size, 1 / injected, share, rng)
+    if not (flow_rate := flow_rate_of(experiment)):
+        raise InputError("reactor.injected: it needs a steady flow rate; state channel.flow_rate")
+    flow_share = experiment.uncertainty.get("v0", 0.0) / (experiment.channel.v0 or 1.0)
+    return _scaled(size, flow_rate / injected, math.hypot(share, flow_share), rng)
+
+
+def reactor_estimates(
+    experiment: Experiment,
+    receiver: str,
+    unit: str,
+    outlet: Moments,
+    feed: Feed,
+    rng: np.random.Generator,
+) -> dict[str, Estimate]:
+    """Return those of `TracerTest.reactor` that follow from what the experiment states.
+
+    A first-order reaction leaves the share ∫ E(t) exp(-k t) dt, however the fluid is mixed.
+
+    Parameters
+    ----------
+    experiment : Experiment
+    receiver, unit : str
+        The receiver's name, and the unit of its readings.
+    outlet : Moments
+    feed : Feed
+    rng : numpy.random.Generator
+
+    Returns
+    -------
+    dict of str to Estimate
+
+    Raises
+    ------
+    InputError
+        If the volume or the injected tracer is stated, but cannot be used.
+    """
+    found = {}
+    if space_time := space_time_of(experiment, receiver):
+        found["space_time"] = space_time
+        share = (space_time.stderr or 0.0) / space_time.best
+        mean = outlet.mean - feed.moments.mean
+        found["mean_ratio"] = _scaled(mean, 1 / space_time.best, share, rng)
+    if experiment.reactor.injected is not None:
+        found["recovery"] = _recovery(experiment, outlet.size, unit, feed.step, rng)
+    if experiment.reactor.rate_constant:
+        log_surviving = outlet.log_surviving - feed.moments.log_surviving
+        found["conversion"] = from_draws(-np.expm1(np.minimum(log_surviving, 0.0)), "")
+    return found
 
 
 def _is_off(ratio: Estimate | None, tolerance: float) -> bool:

@@ -10,6 +10,7 @@ where u is the time since the tail's beginning. This generalised Pareto tail is 
 from the posterior: τ, κ and the size of the drift are summed over a grid, and the rest is linear.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,13 +22,23 @@ from mcident.studies.residence.passage import Passage
 
 # Each κ with its prior probability. In the long run, a vessel's tail is exponential.
 _CURVATURES = {-0.4: 0.1, -0.2: 0.15, -0.1: 0.15, 0.0: 0.4, 0.1: 0.1, 0.2: 0.1}
+# Without diffusion, laminar flow gives a tail that falls as 1/t³, or as 1/t² for a sensor that
+# looks across the tube. These have no variance, so they are assumed only where the fall shows them.
+_LAMINAR_POWERS = np.array([3.0, 2.0])
+_LAMINAR_FROM = (0.5, 0.2)  # the shares of the peak's height from which such a fall is tried
+_LAMINAR_AGES = np.geomspace(0.5, 1.2, 60)  # over the time since the release, to allow for a delay
+_LAMINAR_PROBABILITY = 0.8  # that a fall which has followed the power law goes on doing so
+_MOST_MISFIT = 1.3  # times the noise, which the residuals of that fall may have
+_CLOSE_FIT = 200.0  # the clarity above which larger residuals are accepted too
 # Each prior deviation of the drift over the record, in heights of the signal, with its probability.
 _DRIFTS = {1e-6: 0.4, 0.01: 0.2, 0.1: 0.3, 1.0: 0.1}
+_BEYOND_INTERVAL = 0.025  # the share of the draws on either side of a 95% interval
 _DECAY_TIMES = 120  # on the grid of τ
 # The tail begins as late as it can while it stands out by this many standard errors. That fixes τ
 # to about a tenth, and keeps any error in the tail's shape comparable with the noise.
 _CLARITY = 25.0
-_BEGINNINGS = 12  # that are tried
+# The beginnings that are tried, as shares of the fall. With little noise, a late one will do.
+_BEGINNINGS = np.array([*np.linspace(0, 1, 12), 0.955, 0.98, 0.99])
 # An earlier beginning is refused if its tail fits the later samples worse by this chi-square.
 _CONTRADICTION = 6.0
 _REACH = 2  # the baseline is taken from within this many lengths of the passage
@@ -52,6 +63,7 @@ class Ends:
     The line after the passage is `level + drift * (t - begin)`. For a step, that line is the
     plateau, `rise` is its height above the baseline, and the tail is what is still missing from it.
     `noise` is the deviation of white noise that would disturb long sums as much as the residuals.
+    `is_heavy` says that the tail may be that of laminar flow.
     """
 
     begin: float
@@ -62,6 +74,7 @@ class Ends:
     decay_time: Array
     curvature: Array
     noise: float
+    is_heavy: bool
 
     def line(self, time: Array) -> Array:
         """Return the mean of the drawn lines at these times."""
@@ -80,7 +93,7 @@ class Ends:
 
 
 class _Fit(NamedTuple):
-    """One tail, fitted to bins. It stands out from the `noise` by `clarity` standard errors."""
+    """One tail, fitted to bins. Its fall stands out by `clarity` standard errors."""
 
     bins: "_Bins"
     amplitude: Array
@@ -156,16 +169,21 @@ class _Bins:
         freedom = max(len(values) - self.line.shape[1] - 2, 1)
         noise = max(float(np.sqrt(squares / freedom * correlation_time(residuals))), self._white)
         shape = (decay_times[best], curvatures[best])
-        return _Fit(self, amplitude, shape, squares, noise, float(sizes.max() / noise))
+        # Only the tail's fall tells τ, so its mean level must not count towards its clarity.
+        level = self._off_line(self._root * self._later)
+        level /= max(float(np.linalg.norm(level)), 1e-6)
+        tail = amplitude @ tails[best]
+        clarity = float(np.linalg.norm(tail - (tail @ level) * level) / noise)
+        return _Fit(self, amplitude, shape, squares, noise, clarity)
 
     def squares_of(self, fit: _Fit) -> float:
         """Return the sum of squares that the tail of an earlier beginning leaves in these bins."""
         tail = fit.amplitude @ self.tails(*fit.shape, self.begin - fit.bins.begin)
         return float(np.sum(self._off_line(self.values - tail) ** 2))
 
-    def grid(self, stride: int = 1) -> tuple[Array, Array]:
-        """Return the pairs of τ and κ, with every `stride`-th value of each."""
-        pairs = np.meshgrid(self.decay_times[::stride], list(_CURVATURES)[stride - 1 :: stride])
+    def grid(self, curvatures: Iterable[float], stride: int = 1) -> tuple[Array, Array]:
+        """Return the pairs of τ and these κ, with every `stride`-th value of each."""
+        pairs = np.meshgrid(self.decay_times[::stride], list(curvatures)[stride - 1 :: stride])
         return pairs[0].ravel(), pairs[1].ravel()
 
 
@@ -189,12 +207,12 @@ def _candidates(passage: Passage) -> tuple[list[int], float]:
             if len(valleys):
                 return np.searchsorted(time, valleys[::-1]).tolist(), period
     earliest = max(min(earliest, latest), passage.lead, 1)
-    beginnings = np.linspace(earliest, max(latest, earliest), _BEGINNINGS).astype(int)
+    beginnings = (earliest + _BEGINNINGS * max(latest - earliest, 0)).astype(int)
     return np.unique(beginnings)[::-1].tolist(), 0.0
 
 
-def _chosen_bins(passage: Passage, usable: Array) -> _Bins:
-    """Return the bins of the latest tail that is clear enough, or else of the clearest.
+def _latest_clear_fit(passage: Passage, usable: Array) -> _Fit:
+    """Return the latest tail that is clear enough, or else of the clearest.
 
     The search moves to earlier beginnings only while their tails also suit the later samples, as in
     Lepski's method. So the steep fall of a peak does not override a faint, slow tail behind it.
@@ -203,14 +221,38 @@ def _chosen_bins(passage: Passage, usable: Array) -> _Bins:
     fits: list[_Fit] = []
     for begin in beginnings:
         bins = _Bins(passage, usable, begin, period)
-        fit = bins.best_fit(*bins.grid(stride=2))
+        fit = bins.best_fit(*bins.grid(_CURVATURES, stride=2))
         losses = ((later.bins.squares_of(fit) - later.squares) / later.noise**2 for later in fits)
         if any(loss > _CONTRADICTION for loss in losses):
             break
         fits.append(fit)
         if fit.clarity > _CLARITY:
             break
-    return max(fits, key=lambda fit: fit.clarity).bins
+    return max(fits, key=lambda fit: fit.clarity)
+
+
+def _laminar_curvature(passage: Passage, usable: Array, latest: _Fit) -> float | None:
+    """Return the κ of a laminar tail, if the fall is such a power of the time since the release."""
+    top = passage.lead if passage.step else passage.humps[-1]
+    remaining = passage.above[top:] / passage.height
+    remaining = 1 - remaining if passage.step else remaining
+    powers = _LAMINAR_POWERS - passage.step  # a step shows the tail's integral
+    curvatures, ages = (pair.ravel() for pair in np.meshgrid(1 / powers, _LAMINAR_AGES))
+    for share in _LAMINAR_FROM:
+        begin = top + int(np.argmax(remaining < share))
+        age = passage.time[begin] - passage.start
+        if age <= 0 or not top < begin < min(passage.last, len(passage.time) - 3):
+            continue
+        bins = _Bins(passage, usable, begin, 0.0)
+        laminar = bins.best_fit(curvatures * ages * age, curvatures)
+        light = bins.best_fit(*bins.grid([k for k in _CURVATURES if k <= 0]))
+        is_better = light.squares - laminar.squares > _CONTRADICTION * laminar.noise**2
+        is_close = laminar.noise < _MOST_MISFIT * latest.noise or laminar.clarity > _CLOSE_FIT
+        # A dead zone's fall can mimic a power law, but its last visible part is then far lower.
+        loss = (latest.bins.squares_of(laminar) - latest.squares) / latest.noise**2
+        if is_better and is_close and loss < _CONTRADICTION + (latest.clarity / 2) ** 2:
+            return float(laminar.shape[1][0])
+    return None
 
 
 def draw_ends(passage: Passage, usable: Array, count: int, rng: np.random.Generator) -> Ends:
@@ -229,8 +271,11 @@ def draw_ends(passage: Passage, usable: Array, count: int, rng: np.random.Genera
     -------
     Ends
     """
-    bins = _chosen_bins(passage, usable)
-    decay_times, curvatures = bins.grid()
+    latest = _latest_clear_fit(passage, usable)
+    bins, priors = latest.bins, dict(_CURVATURES)
+    if laminar := _laminar_curvature(passage, usable, latest):
+        priors[laminar] = _LAMINAR_PROBABILITY / (1 - _LAMINAR_PROBABILITY)
+    decay_times, curvatures = bins.grid(priors)
     noise = bins.best_fit(decay_times, curvatures).noise
     # The coefficients are in heights of the signal, so that one scale suits all of them.
     scales = np.full(bins.line.shape[1] + 1, passage.height)
@@ -251,7 +296,7 @@ def draw_ends(passage: Passage, usable: Array, count: int, rng: np.random.Genera
     evidence = np.sum(whitened**2, axis=(2, 3)) / 2
     evidence -= np.log(np.diagonal(factor, axis1=2, axis2=3)).sum(axis=2)
     evidence += np.log(np.array(list(_DRIFTS.values())) / deviations)[:, None]
-    evidence += np.log(np.repeat(list(_CURVATURES.values()), _DECAY_TIMES))
+    evidence += np.log(np.repeat(list(priors.values()), _DECAY_TIMES))
     probability = np.exp(evidence - evidence.max()).ravel()
 
     chosen = rng.choice(len(probability), count, p=probability / probability.sum())
@@ -267,4 +312,5 @@ def draw_ends(passage: Passage, usable: Array, count: int, rng: np.random.Genera
         decay_time=decay_times[shape],
         curvature=curvatures[shape],
         noise=noise,
+        is_heavy=bool(np.mean(curvatures[shape] == laminar) > _BEYOND_INTERVAL),
     )

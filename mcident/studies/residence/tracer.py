@@ -26,7 +26,7 @@ from mcident.studies.residence.loading import ExperimentSource, load_for_tracer
 from mcident.studies.residence.moments import Measurement, measure
 from mcident.studies.residence.notices import experiment_notices, record_notices, result_notices
 from mcident.studies.residence.passage import find_passage
-from mcident.studies.residence.reactor import Reactor, reactor_notices
+from mcident.studies.residence.reactor import reactor_estimates, reactor_notices
 from mcident.studies.residence.vessel_fit import fit_vessel
 from mcident.studies.residence.vessels import VESSELS
 
@@ -121,15 +121,7 @@ def _all_withheld(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
     return {n: e if n == "space_time" else withheld(e.unit, e.best) for n, e in found.items()}
 
 
-def tracer_test(
-    experiment: ExperimentSource,
-    data: Any,
-    receiver: str | None = None,
-    *,
-    volume: float | str | None = None,
-    injected: float | str | None = None,
-    rate_constant: float | str | None = None,
-) -> TracerTest:
+def tracer_test(experiment: ExperimentSource, data: Any, receiver: str | None = None) -> TracerTest:
     """Find the residence-time distribution and its moments from a recording alone.
 
     The whole record is used. The error bars include the noise, the baseline and its drift, the
@@ -139,20 +131,12 @@ def tracer_test(
     ----------
     experiment : Experiment, path or dict
         Only its release is needed: a pulse at `time`, a step (`rate`), or a measured `inlet`. So a
-        file or dictionary may leave out everything else.
+        file or dictionary may leave out everything else. Its flow rate and its table `reactor`
+        give `TracerTest.reactor`.
     data : path, Recording, data frame or pair of arrays
         One recording.
     receiver : str, optional
         The receiver whose signal is used. The default is the first.
-    volume : float or str, optional
-        The reactor's volume, in m³ or as "2 L". The default is that of the experiment's tube and
-        parts. With the experiment's flow rate, it gives the mean that is expected.
-    injected : float or str, optional
-        For the recovery: the amount in a pulse, such as "5 mg", or the concentration that a step
-        feeds. The readings must be concentrations. A plain number is in their unit, times m³ for
-        a pulse.
-    rate_constant : float or str, optional
-        For the conversion: that of a first-order reaction, in 1/s or as "0.5 1/min".
 
     Returns
     -------
@@ -161,7 +145,8 @@ def tracer_test(
     Raises
     ------
     InputError
-        If the data cannot be read, the release has several pulses, or an argument cannot be used.
+        If the data cannot be read, the release has several pulses, or a key of `reactor` cannot be
+        used.
     ComputationError
         If the record shows no tracer after the release, or a step for a pulse, or the reverse.
 
@@ -170,7 +155,6 @@ def tracer_test(
     >>> round(mcident.tracer_test(experiment, data).estimates["moments"]["mean"].value)
     250
     """
-    reactor = Reactor.stated(volume, rate_constant, injected)
     trial = single(load_for_tracer(experiment), data, "a tracer test")
     rig, recording = trial.experiment, trial.recording
     name = receiver or rig.receivers[0].name
@@ -179,14 +163,15 @@ def tracer_test(
     unit = recording.units.get(name) or unit_in_name(label)
 
     rng = np.random.default_rng(0)
-    feed = feed_of(rig.release, reactor.rate_constant or 0.0, rng)
-    outlet = _measured(recording, name, feed, reactor.rate_constant or 0.0, rng)
+    rate_constant = rig.reactor.rate_constant or 0.0
+    feed = feed_of(rig.release, rate_constant, rng)
+    outlet = _measured(recording, name, feed, rate_constant, rng)
     mean = outlet.moments.mean - feed.moments.mean
     complete = abs(outlet.unrecorded) < _MOST_UNRECORDED
     if complete and mean[0] <= 0:
         raise ComputationError(_BEFORE_RELEASE)
     moments = moment_estimates(mean, outlet.moments.variance - feed.moments.variance)
-    of_reactor = reactor.estimates(rig, name, unit, outlet.moments, feed, rng)
+    of_reactor = reactor_estimates(rig, name, unit, outlet.moments, feed, rng)
     if not complete:
         moments, of_reactor = _all_withheld(moments), _all_withheld(of_reactor)
     fits = {vessel.name: fit_vessel(vessel, outlet, feed, moments) for vessel in VESSELS}

@@ -13,7 +13,10 @@ _DAMPING = 8.0  # over the doubled duration, so that what wraps round is under 1
 
 
 def bodenstein_of(spread: float) -> float | None:
-    """Of the closed vessel whose variance is `spread` × mean²; None if none has one so large."""
+    """Return the Bodenstein number of a closed vessel whose variance is `spread` × mean².
+
+    It is None if no such vessel has so large a variance.
+    """
 
     def miss(number: float) -> float:
         return 2 * (number + math.expm1(-number)) / number**2 - spread
@@ -28,16 +31,18 @@ def _tanks(times: Array, mean: float, tanks: float) -> Array:
 
 
 def _dispersion(times: Array, mean: float, bodenstein: float) -> Array:
-    """With Danckwerts' closed ends, by a Fourier series of its Laplace transform."""
+    """Return F(t) of axial dispersion with closed ends, by a Fourier series of its transform."""
     size = 2 * fft.next_fast_len(len(times))
     step = times[1]
     s = (_DAMPING + 2j * np.pi * np.arange(size // 2 + 1)) / (size * step)
     a = np.sqrt(1 + 4 * s * mean / bodenstein)
     reflections = (1 + a) ** 2 - (1 - a) ** 2 * np.exp(-a * bodenstein)
     transfer = 4 * a * np.exp(bodenstein * (1 - a) / 2) / reflections
-    # F itself never decays, so the series is of F less a plain exponential rise.
-    damped = fft.irfft((transfer - 1 / (1 + s * mean)) / s, size)[: len(times)] / step
-    return np.asarray(damped * np.exp(s[0].real * times) - np.expm1(-times / mean))
+    # F itself never decays, so the series is of its difference from that of similar tanks.
+    tanks = 1 + bodenstein / 2
+    difference = transfer - np.exp(-tanks * np.log1p(s * mean / tanks))
+    damped = fft.irfft(difference / s, size)[: len(times)] / step
+    return np.asarray(damped * np.exp(s[0].real * times) + _tanks(times, mean, tanks))
 
 
 @dataclass(frozen=True)

@@ -94,6 +94,8 @@ class Setting:
                 number = self.column.values[row]
                 return self._number(repr(number) if isinstance(number, float) else text)
             if self.key.content == "word":
+                if self.heading.unit:  # a quantity whose unit the key leaves open
+                    return _quantity(text, self.heading.unit, self.key)
                 is_file = self.key.path[-1] == "file"
                 return str(self.folder / text.replace("\\", "/")) if is_file else text
             if self.key.content == "table" or text.startswith("["):
