@@ -142,6 +142,12 @@ def with_tubes(result: FitResult, placements: Placements, inflation: float) -> F
             placement = own[tube].placement
             z = placement.objective.variables[k].value(placement.x[k])
             places[name][tube] = Place(share, z, own[tube].interval(k), tube == best.tubes[name])
+        # The fit's own interval follows the profile likelihood, and so is the better one.
+        fitted = result.parameters[variables[k].name]
+        low, high = fitted.interval
+        if low is not None and high is not None:
+            place = places[name][best.tubes[name]]
+            places[name][best.tubes[name]] = replace(place, z=fitted.best, interval=(low, high))
         rivals = [own[tube] for tube in likely_tubes(probabilities) if tube != best.tubes[name]]
         if rivals:
             warnings.append(_doubt(name, probabilities))

@@ -23,6 +23,7 @@ _PLACES = (5, 200)  # the fewest and the most that are tried in one tube
 _PLACES_IN_A_WIDTH = 8  # of the recorded pulse
 _LONGER = 3.0  # times the recording, over which a response is needed if its pace is unknown
 _AGES = (400, 4000)  # the fewest and the most at which the responses are held
+_BLEND_ERROR = 0.2  # of a signal's norm; a blend is furthest off where flow dominates its tube
 _SHIFTS = (0.4, 1.2)  # of a tube's mean time; a front takes half of it at the least
 
 
@@ -144,3 +145,11 @@ class TubeScan:
         return sorted(
             self._best_in(vessel, k) for k, vessel in vessels if vessel.flow_rate and vessel.radius
         )
+
+    def may_rival(self, sighting: Sighting, cost: float) -> bool:
+        """Whether the exact response from a sighting's tube could have a chi-square this low.
+
+        This is the triangle inequality between the data, the blend and the exact response.
+        """
+        signal = np.linalg.norm(self._left / self._objective.sd)
+        return bool(max(sighting.cost, 0) ** 0.5 < max(cost, 0) ** 0.5 + _BLEND_ERROR * signal)

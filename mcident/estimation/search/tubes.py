@@ -112,12 +112,12 @@ class _Placer:
         self._active = np.array([one.owner not in absent for one in now.objective.variables])
         self.complete = True
 
-    def _sightings(self) -> list[Sighting]:
+    def _scan(self) -> TubeScan:
         objective, x = self._now.objective, self._now.x
         left = objective.target - objective.baseline(x)
         if len(self._experiment.releases) > 1 + len(self._absent):
             left = left - _without(objective, [self._name, *self._absent]).signal(x)
-        return TubeScan(objective, x, self._release, left).sightings()
+        return TubeScan(objective, x, self._release, left)
 
     def _start(self, objective: Objective, x: Array, sighting: Sighting) -> Array:
         release = self._release
@@ -162,24 +162,24 @@ class _Placer:
 
     def placements(self) -> list[Placement]:
         """Return the minima in the tubes that may hold the release."""
-        sightings = self._sightings()
+        scan = self._scan()
+        sightings = scan.sightings()
         watched = {receiver.tube for receiver in self._experiment.receivers}
         samples = len(self._now.objective.target)
-        found = [(s, one) for s in sightings if s.tube in watched for one in self._descent(s, True)]
+        found = [one for s in sightings if s.tube in watched for one in self._descent(s, True)]
         for tried, sighting in enumerate(one for one in sightings if one.tube not in watched):
             if found and tried >= _LEAST_DESCENTS:
-                seen_as, lowest = min(found, key=lambda pair: pair[1].cost)
-                bar = lowest.cost if seen_as.tube in watched else max(seen_as.cost, lowest.cost)
-                settled = is_as_good(lowest.cost, samples) or tried >= _WHILE_UNEXPLAINED
-                if settled and not is_promising(sighting.cost, max(bar, sightings[0].cost)):
+                lowest = min(one.cost for one in found)
+                settled = is_as_good(lowest, samples) or tried >= _WHILE_UNEXPLAINED
+                if settled and not scan.may_rival(sighting, min(lowest, sightings[0].cost)):
                     break
             if tried == MAX_DESCENTS:
                 self.complete = False
                 break
-            found += [(sighting, one) for one in self._descent(sighting, False)]
+            found += self._descent(sighting, False)
         if not found:
             raise ComputationError(f"{self._name}: the solver can follow it in none of the tubes")
-        return [one for _, one in found]
+        return found
 
 
 def place_releases(objective: Objective) -> Placements:
