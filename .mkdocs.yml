@@ -49,12 +49,14 @@ nav:
   - glossary.md
   - Tutorials:
       - tutorials/locate.md
+      - tutorials/vessels.md
       - tutorials/link.md
       - tutorials/taylor.md
       - tutorials/reactor.md
   - Your rig and data:
       - experiment-file.md
       - rigs.md
+      - networks.md
       - coils.md
       - data-files.md
   - Tools:

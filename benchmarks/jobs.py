@@ -13,8 +13,10 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from rigs import print_header, print_row
 from timing import seconds, solve_by_the_paper
+from vessels import bed
 
 import mcident
 from mcident.channel.engines.plume.table import forget_tables
@@ -25,11 +27,11 @@ SHARED = ROOT.parent / "shared"
 REPEATS = 3
 
 ACCEPTANCE_JOBS = {
-    "simulate": ["place-fast-flow"],
+    "simulate": ["network-tree", "place-fast-flow"],
     "fit": [
         "fit-taylorgram", "fit-flow-dominant", "fit-particles-point", "place-ideal-point-fit",
         "place-long-tube-fit", "place-fast-flow-fit", "several-points-fit", "rigfit-wall",
-        "lab-ramp-fit",
+        "lab-ramp-fit", "network-fork-fit", "network-which-tube",
     ],
     "track": ["track-pump-step", "place-ideal-point-track"],
     "detect": ["salt-100ms-pump2-0", "link-line-4-pumps-1"],
@@ -92,6 +94,12 @@ def manual_jobs():
     yield "Diagnose a slow sensor in 40,000 samples", long_diagnosis()
     yield "Fit the tutorial's reactor", call("fit", *reactor)
     yield "Locate the tutorial's source", call("fit", *source)
+    vessels = tutorial("vessels", "two.toml", "counts.csv")
+    yield "Find the tutorial's source among ten vessels", call("fit", *vessels)
+    for count in (30, 1000):
+        rig = bed(np.random.default_rng(0), count)
+        times = np.arange(400.0)
+        yield f"Simulate a random network of {count} tubes", partial(mcident.simulate, rig, times)
     for verb, name in [
         ("fit", "flow-dominant-uniform-gaussian"),
         ("fit", "mixed-point-particles"),

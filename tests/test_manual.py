@@ -60,7 +60,7 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     assert "mcident" in names
 
 
-@pytest.mark.parametrize("template", ["taylor", "coil", "residence", "link"])
+@pytest.mark.parametrize("template", ["taylor", "coil", "residence", "link", "loop"])
 def test_a_template_fits_its_own_sample(template, tmp_path):
     file, sample = tmp_path / "rig.toml", tmp_path / "run.csv"
     app(["init", str(file), "--template", template, "--sample", str(sample)], standalone_mode=False)

@@ -73,7 +73,8 @@ def curves_of(network: Network) -> dict[str, Array]:
     layers = _untangled(graph, layer_of)
     places = nx.multipartite_layout(graph, subset_key=layers)
     span = np.ptp(list(places.values()), axis=0).max()
-    scale = max(len(layers) - 1, max(map(len, layers.values())) - 1) / (span or 1.0)
+    downwards = np.array([1, -1])  # so that what is listed first is drawn on top
+    scale = downwards * max(len(layers) - 1, max(map(len, layers.values())) - 1) / (span or 1.0)
     return {
         name: _curve(scale * np.array([places[point] for point in chain]))
         for name, chain in chains.items()

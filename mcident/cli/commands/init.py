@@ -25,10 +25,10 @@ def _simulated_sample(rig: "mcident.Experiment") -> "mcident.Recording":
 def init(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("experiment.toml"),
     template: Annotated[
-        Literal["general", "taylor", "coil", "residence", "link"],
+        Literal["general", "taylor", "coil", "residence", "link", "loop"],
         typer.Option(
             help="A Taylor capillary, the classical coiled Taylor rig, a residence-time test, or a "
-            "communication link."
+            "communication link in a straight tube or in a loop."
         ),
     ] = "general",
     sample: Annotated[

@@ -68,13 +68,18 @@ def _weighed(placement: Placement, places: Sequence[int], inflation: float) -> _
     return _Weighed(placement, float(evidence), deviations)
 
 
+def _ranked(probabilities: Mapping[str, float]) -> list[str]:
+    """Return the tubes, the most probable first. Twins, which only rounding parts, go by name."""
+    return sorted(probabilities, key=lambda tube: (-float(f"{probabilities[tube]:.2g}"), tube))
+
+
 def likely_tubes(probabilities: Mapping[str, float]) -> list[str]:
     """Return the fewest tubes that together hold 95% of the probability.
 
     A tube that is about as probable as the last of them is included too, as twins in a symmetric
     network differ only by rounding.
     """
-    ranked = sorted(probabilities, key=probabilities.__getitem__, reverse=True)
+    ranked = _ranked(probabilities)
     held = np.cumsum([probabilities[tube] for tube in ranked])
     last = ranked[min(int(np.searchsorted(held, LIKELY)), len(ranked) - 1)]
     return [tube for tube in ranked if probabilities[tube] > 0.9 * probabilities[last]]
@@ -130,12 +135,12 @@ def with_tubes(result: FitResult, placements: Placements, inflation: float) -> F
     warnings = []
     for name, (k, *_) in sought.items():
         own = {one.placement.tubes[name]: one for one in reversed(weighed)}
-        shares = special.softmax([one.evidence for one in own.values()])
-        ranked = sorted(zip(own, shares.tolist(), strict=True), key=lambda pair: -pair[1])
+        evidences = [one.evidence for one in own.values()]
+        shares = dict(zip(own, special.softmax(evidences).tolist(), strict=True))
         probabilities = {
-            tube: share
-            for tube, share in ranked
-            if share >= _NEGLIGIBLE or tube == best.tubes[name]
+            tube: shares[tube]
+            for tube in _ranked(shares)
+            if shares[tube] >= _NEGLIGIBLE or tube == best.tubes[name]
         }
         places[name] = {}
         for tube, share in probabilities.items():

@@ -42,9 +42,15 @@ class Sighting(NamedTuple):
     strength: float
 
 
-def _onsets(ages: Array, curves: Array) -> Array:
-    """Return the age at which each column first reaches half its height."""
-    return np.asarray(ages[np.argmax(curves >= curves.max(axis=0) / 2, axis=0)])
+def _arrivals(ages: Array, curves: Array, share: float) -> Array:
+    """Return two measures of when each column arrives, with shape (2, columns).
+
+    The first is the age at which it reaches this share of its height. That is precise, but it
+    jumps between the humps of two routes. The second is that by which a quarter of it has passed.
+    """
+    passed = np.cumsum(curves * np.gradient(ages)[:, None], axis=0)
+    risen = np.argmax(curves >= share * curves.max(axis=0), axis=0)
+    return np.asarray(ages[[risen, np.argmax(passed >= passed[-1] / 4, axis=0)]])
 
 
 class TubeScan:
@@ -68,6 +74,8 @@ class TubeScan:
         recorded = data.time_of(self._leader)
         signal = self._leader.features.sign * left[self._leader.span]
         self._seen = outline(recorded, signal, self._leader.features.outline.share)
+        seen_arrivals = _arrivals(recorded, signal[:, None], self._seen.share)[:, 0]
+        self._seen_arrivals = self._seen.onset, seen_arrivals[1]  # the outline is the less noisy
         self._time_is_free = release.parameter("time") in self._sought
         self._pace_is_free = bool(faster(self._sought)) and not self._time_is_free
         until = max(release.age_at(recorded[-1]), float(np.ptp(recorded)))
@@ -80,13 +88,15 @@ class TubeScan:
         for trace in self._traces:
             pulse = replace(pulses[trace.receiver], duration=release.duration)
             self._curves[trace.receiver] = release.strength * course(pulse, self._ages, at_zero)
-        self._onsets = {i: _onsets(self._ages, curves) for i, curves in self._curves.items()}
+        self._arrivals = {
+            i: _arrivals(self._ages, curves, self._seen.share) for i, curves in self._curves.items()
+        }
 
     def _blend(self, trace: Trace, vessel: Vessel, entry: int, shares: Array, ages: Array) -> Array:
         """Return the signals from these shares of the way along a vessel, shape (places, ages)."""
         ends = [entry, len(self._experiment.tubes) + vessel.outlet]
         upstream, downstream = self._curves[trace.receiver][:, ends].T
-        later, sooner = self._onsets[trace.receiver][ends]
+        later, sooner = self._arrivals[trace.receiver][0, ends]
         held = vessel.mean_time * (1 + (self._experiment.wall.retention or 0.0))
         shift = np.clip(later - sooner, *(held * np.array(_SHIFTS)))
         way = shares[:, None]
@@ -117,18 +127,20 @@ class TubeScan:
             scale = np.where(overlap > 0, overlap / (energy + 1e-300), 1.0 * (energy == 0))
         return costs - 2 * scale * overlap + scale**2 * energy, scale
 
-    def _best_in(self, vessel: Vessel, entry: int) -> Sighting:
+    def _best_in(self, vessel: Vessel, entry: int, measure: int) -> Sighting:
+        """Return the best place in a vessel, with the arrivals aligned by one of their measures."""
         wanted = _PLACES_IN_A_WIDTH * vessel.mean_time / self._seen.width
         count = int(np.clip(wanted, *_PLACES))
         shares = (np.arange(count) + 0.5) / count
         ends = [entry, len(self._experiment.tubes) + vessel.outlet]
-        onsets = np.interp(shares, [0, 1], self._onsets[self._leader.receiver][ends])
+        onsets = np.interp(shares, [0, 1], self._arrivals[self._leader.receiver][measure, ends])
+        seen = self._seen_arrivals[measure]
         times = np.full(count, self._release.time)
         paces = np.ones(count)
         if self._time_is_free:
-            times = self._seen.onset - onsets
+            times = seen - onsets
         if self._pace_is_free:
-            seen_age = max(self._seen.onset - self._release.time, self._seen.width / 10)
+            seen_age = max(seen - self._release.time, self._seen.width / 10)
             paces = np.maximum(onsets, self._ages[1]) / seen_age
         signals = []
         for trace in self._traces:
@@ -142,8 +154,11 @@ class TubeScan:
     def sightings(self) -> list[Sighting]:
         """Return the best place in each tube that carries a flow, the best tube first."""
         vessels = enumerate(self._experiment.network.vessels)
+        measures = (0, 1) if self._time_is_free or self._pace_is_free else (0,)
         return sorted(
-            self._best_in(vessel, k) for k, vessel in vessels if vessel.flow_rate and vessel.radius
+            min(self._best_in(vessel, k, measure) for measure in measures)
+            for k, vessel in vessels
+            if vessel.flow_rate and vessel.radius
         )
 
     def may_rival(self, sighting: Sighting, cost: float) -> bool:
