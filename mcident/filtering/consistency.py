@@ -1,4 +1,8 @@
-"""Whether a filter's innovations are as large as it predicts them to be."""
+"""Two tests of whether a filter's innovations are what it predicts them to be.
+
+If a filter is right, its innovations y are independent and have the predicted covariance S. The
+*surprise* yᵀ S⁻¹ y of a sample is then chi-square, with a degree of freedom for each reading.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -10,17 +14,39 @@ from mcident._types import Array
 from mcident.errors import Notice
 from mcident.filtering.cycle import Step
 
-_WINDOW = 40
+_WINDOW = 40  # samples
 _FALSE_ALARM = 1e-7  # for each sample
+_SPIKE = 5.0  # deviations, at which one sample's share in a test is capped
+FAR_OFF = 2.5  # the mean surprise of a reading above which a filter may be lost
+_CLOSE = 1.5  # and that below which it is following again
+_ONSET = 3.0  # the surprise of a reading from which it counts towards the start of a lapse
+_SLIGHTLY_OFF = 1.3  # the mean surprise over a whole run that is worth a warning
+_SLIGHT_ALARM = 1e-4
 _MAX_LAPSES = 20
 # A lost filter has recovered once the estimate that it had then keeps a weight of only e^-4, or 2%.
 _RENEWED = 4.0
-_KEPT = 1 - 1 / np.array([[10.0], [40.0], [160.0], [640.0], [2560.0]])  # of a sum, in each sample
+# The share of a sum that is kept from one sample to the next, for five lengths of memory.
+_KEPT = 1 - 1 / np.array([[10.0], [40.0], [160.0], [640.0], [2560.0]])
+_KEPT_SQUARED = _KEPT**2
 
 
 @dataclass
 class InnovationTest:
-    """`recent` holds time, surprise and degrees of freedom; `lapses` hold a start and an end."""
+    """The chi-square test of the last 40 samples, and of all.
+
+    Attributes
+    ----------
+    recent : list
+        The time, the surprise and the number of readings of each sample in the window.
+    lapses : list
+        The times at which each divergence began and ended.
+    lost : bool
+        Whether the last divergence is still going on.
+    total, count
+        The surprise and the number of all readings.
+    renewal : float
+        The logarithm of the factor by which a lost filter has since narrowed its variances.
+    """
 
     recent: list[list[float]] = field(default_factory=list)
     lapses: list[list[float]] = field(default_factory=list)
@@ -30,9 +56,18 @@ class InnovationTest:
     renewal: float = 0.0
 
     @property
+    def _freedom(self) -> float:
+        return sum([row[2] for row in self.recent])
+
+    @property
     def excess(self) -> float:
         """The recent surprise for each reading, which should be 1."""
-        return sum(row[1] for row in self.recent) / max(sum(row[2] for row in self.recent), 1)
+        return sum([row[1] for row in self.recent]) / max(self._freedom, 1)
+
+    @property
+    def widening(self) -> float:
+        """The factor on the error bars, which is that of the innovations while it is lost."""
+        return math.sqrt(max(self.excess, 1.0)) if self.lost else 1.0
 
     def add(self, time: float, surprise: float, used: int, renewal: float = math.inf) -> None:
         """Take in one sample. `renewal` is the logarithm by which it narrowed the variances.
@@ -42,44 +77,39 @@ class InnovationTest:
         """
         if not used:
             return
-        self.total = self.total + surprise
-        self.count = self.count + used
-        # One spike is no divergence, so each sample's share is capped.
-        self.recent = [*self.recent[1 - _WINDOW :], [time, min(surprise, 25.0 * used), used]]
-        _, surprises, counts = zip(*self.recent, strict=True)
-        excess = sum(surprises) / (freedom := sum(counts))
-        if (
-            not self.lost
-            and excess > 2.5
-            and special.chdtrc(freedom, excess * freedom) < _FALSE_ALARM
+        self.total += surprise
+        self.count += used
+        self.recent.append([time, min(surprise, _SPIKE**2 * used), used])
+        del self.recent[:-_WINDOW]
+        excess = self.excess
+        if self.lost:
+            if excess > FAR_OFF:
+                self.renewal = 0.0
+            elif excess < _CLOSE:
+                self.renewal = min(self.renewal + renewal, _RENEWED)
+            self.lost = self.renewal < _RENEWED
+            self.lapses[-1][1] = time
+        elif (
+            excess > FAR_OFF
+            and special.chdtrc(self._freedom, excess * self._freedom) < _FALSE_ALARM
         ):
             # It began where the surprises from then on most exceed what is expected of them.
-            since = np.cumsum([row[1] - 3 * row[2] for row in reversed(self.recent)])
+            since = np.cumsum([row[1] - _ONSET * row[2] for row in reversed(self.recent)])
             began = self.recent[-1 - int(since.argmax())][0]
             self.lost = True
             self.renewal = 0.0
             self.lapses = [*self.lapses[: _MAX_LAPSES - 1], [began, time]]
-        elif self.lost:
-            if excess > 2.5:
-                self.renewal = 0.0
-            elif excess < 1.5:
-                self.renewal = min(self.renewal + renewal, _RENEWED)
-            self.lost = self.renewal < _RENEWED
-            self.lapses[-1][1] = time
 
     def notices(self, lasting: bool, remedy: str) -> tuple[Notice, ...]:
-        """If the harm is `lasting`, the estimates do not recover when the innovations do."""
+        """Return the warnings. If the harm is `lasting`, small innovations are no recovery."""
         found = []
         for i, (began, ended) in enumerate(self.lapses[: 1 if lasting else None]):
             still = lasting or (self.lost and i == len(self.lapses) - 1)
             outcome = "and has not recovered" if still else f"and had recovered by {ended:.6g} s"
             message = f"the filter diverged at {began:.6g} s {outcome}; {remedy}"
             found.append(Notice("filter-diverged", message))
-        if (
-            not found
-            and self.total > 1.3 * self.count
-            and special.chdtrc(self.count, self.total) < 1e-4
-        ):
+        too_large = self.total > _SLIGHTLY_OFF * self.count
+        if not found and too_large and special.chdtrc(self.count, self.total) < _SLIGHT_ALARM:
             message = (
                 f"the innovations are {(self.total / self.count) ** 0.5:.2g} times as large as "
                 "predicted, so the error bars are too small; check the noise model and track.drift"
@@ -90,36 +120,46 @@ class InnovationTest:
 
 @dataclass
 class ShiftTest:
-    """Whether the readings keep pulling a parameter one way.
+    """The test of whether the readings keep pulling a parameter one way.
 
-    If a filter is right its updates are independent, so their sum over any stretch has a known
-    variance. This sees a change that is far too small for the size of the innovations to show.
-    `since` holds the time at which each parameter was first found to have moved, or NaN.
+    A sample's *pull* is the change of the estimate over its variance. If a filter is right, the
+    pulls are independent, and their sum over any stretch has a known variance. This sees a change
+    that is far too small for the size of the innovations to show.
+
+    Attributes
+    ----------
+    pulls, variances : Array
+        The fading sums of the pulls and their variances, with shape (memories, parameters).
+    since : Array
+        The time at which each parameter was first found to have moved, or NaN.
+    count : int
+        The number of samples.
     """
 
-    pulls: Array  # (stretches, parameters)
+    pulls: Array
     variances: Array
     since: Array
     count: int = 0
 
     @staticmethod
     def fresh(parameters: int) -> "ShiftTest":
+        """Return the test before any sample."""
         pulls = np.zeros((len(_KEPT), parameters))
         return ShiftTest(pulls, pulls.copy(), np.full(parameters, np.nan))
 
-    def add(self, time: float, step: Step) -> Array:
-        """Which parameters are moving now."""
-        weights = 1 / (step.variances + 1e-300)
-        # One spike is no shift, so each sample's pull is capped at five deviations.
-        spread = np.sqrt(np.maximum(step.learnt, 0)) * weights
-        pull = np.minimum(np.maximum(step.moves * weights, -5 * spread), 5 * spread)
+    def add(self, time: float, step: Step) -> bool:
+        """Take in one sample, and return whether any parameter is moving now."""
+        variances = step.variances + 1e-300
+        deviation = np.sqrt(np.maximum(step.learnt, 0)) / variances
+        largest = _SPIKE * deviation
+        pull = np.minimum(np.maximum(step.moves / variances, -largest), largest)
         self.pulls = _KEPT * self.pulls + pull
-        self.variances = _KEPT**2 * self.variances + spread**2
+        self.variances = _KEPT_SQUARED * self.variances + deviation * deviation
         self.count += 1
         # The largest of n squared normal numbers is about 2 log n.
-        moving: Array = (
-            self.pulls**2 > (2 * math.log(self.count + 1000) + 10) * self.variances
-        ).any(axis=0)
-        if moving.any():
-            self.since = np.where(moving & np.isnan(self.since), time, self.since)
-        return moving
+        limit = 2 * math.log(self.count + 1000) + 10
+        moving = self.pulls * self.pulls > limit * self.variances
+        if not np.count_nonzero(moving):
+            return False
+        self.since = np.where(moving.any(axis=0) & np.isnan(self.since), time, self.since)
+        return True

@@ -1,57 +1,37 @@
 """The noise of readings, as a filter can know it while they arrive."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
 
 from mcident._types import Array
-from mcident.channel.model import Model
-from mcident.channel.system.basis import horizon_of
-from mcident.estimation.problem import ROUGH_TOLERANCE
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import FAINT
+from mcident.filtering.plant import Prediction
+from mcident.filtering.pulses import horizon, single_pulse
 
-_ALIVE = 0.02  # of its peak, above which a pulse is not over
 _WARM_UP = 6  # samples, before the noise is known at all
 _MEMORY = 500  # samples, over which it is averaged
-
-
-def single_pulse(experiment: Experiment, until: float) -> tuple[Experiment, Array, Array]:
-    """The experiment with one pulse of each release in steady flow, the first at time 0.
-
-    Also times round these pulses, and the signals there, with shape (times, receivers).
-    """
-    begin = experiment.first_release.time
-    times = {release.parameter("time"): release.time - begin for release in experiment.releases}
-    experiment = experiment.single_pulse().with_values(times)
-    model = Model(ROUGH_TOLERANCE)
-    spans = []
-    for release, receiver in itertools.product(
-        experiment.releases, range(len(experiment.receivers))
-    ):
-        pulse = model.pulse(experiment, receiver, until, release)
-        alive = pulse.knots[pulse.values[:, 0] >= _ALIVE * pulse.values.max()]
-        course = release.inlet.times if release.inlet else (0.0, pulse.duration)
-        first, last = release.time + alive[[0, -1]] + (course[0], course[-1])
-        spans.append((pulse.values.max(), first, last))
-    highest = max(height for height, _, _ in spans)
-    _, firsts, lasts = zip(*(span for span in spans if span[0] >= FAINT * highest), strict=True)
-    ages = np.linspace(min(firsts), max(lasts), 300)
-    return experiment, ages, model.solve(experiment, ages).signals
+_SPIKE = 16.0  # times the variance, at which one sample's share is capped
+_LEAST_COUNT = 0.1  # that is expected even where the model predicts none
 
 
 def source_noise(experiment: Experiment) -> float:
-    """As stated, or else about one unplanned release in the time that a pulse takes to pass."""
+    """Return the intensity of unplanned releases, in amounts per √s.
+
+    Unless it is stated, it allows about one release in the time that a pulse takes to pass.
+    """
     stated = experiment.track.source_noise
-    return stated or float(single_pulse(experiment, horizon_of(experiment))[1][-1] ** -0.5)
+    return stated or float(single_pulse(experiment, horizon(experiment)).times[-1] ** -0.5)
 
 
 def particle_memories(experiment: Experiment, times: Array, signals: Array) -> Array:
-    """Each receiver's correlation time at which first-order noise acts as particles do.
+    """Return each receiver's correlation time, in seconds, for first-order particle noise.
 
-    They are compared in what they do to the pulse's timing.
+    A particle stays in view for several samples, so the noise of counts is correlated. The filter
+    takes its correlation as exp(-|t - t'| / τ). Here τ is chosen so that this noise blurs the
+    timing of the pulse with these `signals` as much as simulated particles do.
     """
     from mcident.particles.counts import walked_covariance
 
@@ -81,43 +61,54 @@ def particle_memories(experiment: Experiment, times: Array, signals: Array) -> A
 
 @dataclass
 class Scatter:
-    """A running estimate of Gaussian noise from second differences of the filter's misses."""
+    """A running estimate of the variance of Gaussian noise, for each receiver.
 
-    recent: Array  # (2, receivers)
+    It averages (e₀ - 2 e₁ + e₂)² / 6 over the filter's innovations e. That second difference has
+    the variance of white noise, and hardly sees a smooth misfit. `recent` holds the last two
+    innovations, `power` the average, and `count` the number of terms in it.
+    """
+
+    recent: Array
     power: Array
     count: Array
 
+    @staticmethod
+    def fresh(receivers: int) -> "Scatter":
+        """Return the estimate before any sample."""
+        return Scatter(np.full((2, receivers), np.nan), np.zeros(receivers), np.zeros(receivers))
+
     def add(self, misses: Array) -> None:
-        bend = (misses - 2 * self.recent[1] + self.recent[0]) ** 2 / 6
-        known = np.isfinite(bend)
+        """Take in one sample's innovations, which are NaN for missing readings."""
+        square = (misses - 2 * self.recent[1] + self.recent[0]) ** 2 / 6
+        known = np.isfinite(square)
         self.count = self.count + known
-        bend = np.where(
-            (self.count > _WARM_UP) & (self.power > 0), np.minimum(bend, 16 * self.power), bend
-        )
-        self.power = self.power + np.where(known, bend - self.power, 0) / np.clip(
-            self.count, 1, _MEMORY
-        )
+        settled = (self.count > _WARM_UP) & (self.power > 0)
+        square = np.where(settled, np.minimum(square, _SPIKE * self.power), square)
+        terms = np.minimum(np.maximum(self.count, 1), _MEMORY)
+        self.power = self.power + np.where(known, square - self.power, 0) / terms
         self.recent = np.where(np.isfinite(misses), [self.recent[1], misses], self.recent)
 
     def variance(self) -> Array:
-        """NaN until it is known; a young estimate errs on the large side."""
-        return np.where(
-            self.count >= _WARM_UP, self.power * (1 + 4 / np.maximum(self.count, 1)), np.nan
-        )
+        """Return the estimate, or NaN until there is one. A young one errs on the large side."""
+        cautious = self.power * (1 + 4 / np.maximum(self.count, 1))
+        return np.where(self.count >= _WARM_UP, cautious, np.nan)
 
 
 def reading_noise(
-    experiment: Experiment,
-    scatter: Scatter,
-    readings: Array,
-    signals: Array,
-    gains: Array,
-    peaks: Array,
+    experiment: Experiment, scatter: Scatter, prediction: Prediction, peaks: Array
 ) -> tuple[Array, Array]:
-    """The variance of the white noise in each reading, and the size of its correlated noise."""
+    """Return the variance of each reading's white noise, and the deviation of its correlated noise.
+
+    A prediction that is a little off expects no counts where there are some. So counts get the
+    noise of a faint share of the `peaks` on top.
+    """
     law = experiment.noise.law
-    sigma = experiment.noise.sigma or (None if law.counts else np.sqrt(scatter.variance()))
-    variance = law.variance(readings, gains * np.maximum(signals, 0), gains, sigma)
+    readings, signals, gains = prediction
+    if not law.counts:
+        sigma = experiment.noise.sigma
+        silent = np.zeros(len(peaks))
+        return silent + sigma**2 if sigma else scatter.variance(), silent
+    variance = law.variance(readings, gains * np.maximum(signals, 0), gains, None)
     faint = FAINT * np.abs(gains) * peaks
-    least = law.variance(faint + 0.1, faint, gains, 0.0)
+    least = law.variance(faint + _LEAST_COUNT, faint, gains, None)
     return (1 - law.correlated) * variance + least, np.sqrt(law.correlated * variance)

@@ -13,17 +13,19 @@ from mcident._version import __version__
 from mcident.errors import InputError, Notice
 from mcident.estimation.problem import Memory
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.parameters import kind_for
 from mcident.experiment.recording import in_unit, is_overload
 from mcident.experiment.table import choice, whole_number
 from mcident.filtering.running import Estimates, Method, RunningFilter
 from mcident.filtering.setup import Setup, prepare
 from mcident.filtering.startup import Startup, values_from_scratch
-from mcident.filtering.unknowns import require_trackable
+from mcident.filtering.unknowns import labels_of, require_trackable, without_start
 from mcident.io.experiments.loading import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
 from mcident.threads import single_threaded
 
 DEFAULT_RANK = 8
+_MAX_RANK = 500
 _KIND = "tracker state"
 _FORMAT = 1
 _LOOK_AGAIN = 10  # without starting values, it looks for a pulse after each tenth of the samples
@@ -44,21 +46,57 @@ class TrackPoint:
     trusted: bool = True
 
 
-def _lacks_start(experiment: Experiment) -> bool:
-    free = experiment.fit.free
-    return any(experiment.get(name) is None for name in free) or (
-        "v0" in free and not experiment["v0"]
-    )
+def usable_readings(experiment: Experiment, readings: Array) -> Array:
+    """Return a copy of readings (..., receivers), with NaN for clipped ones and overload codes."""
+    usable = np.where(is_overload(readings), np.nan, readings)
+    for i, receiver in enumerate(experiment.receivers):
+        if receiver.saturation is not None:
+            usable[..., i] = np.where(receiver.is_clipped(usable[..., i]), np.nan, usable[..., i])
+    return usable
+
+
+def started_filter(
+    experiment: Experiment, found: Mapping[str, Any], method: Method, rank: int
+) -> RunningFilter:
+    """Return a filter whose start is the experiment's values, or those `found` by a search."""
+    started = experiment.with_values(found)
+    shaping = (name for name in experiment.fit.free if not kind_for(name).linear)
+    searched = bool(found) and all(name in found for name in shaping)
+    return RunningFilter(started, method, rank, prepare(started), searched)
+
+
+def check_arguments(experiment: Experiment, method: Method, rank: int) -> None:
+    """Raise an `InputError` unless a filter can be made with these."""
+    choice("method", method, ("ekf", "ukf"))
+    whole_number("rank", rank, 0, _MAX_RANK)
+    require_trackable(experiment)
 
 
 class Tracker:
-    """Estimates the channel's state and `experiment.fit.free` as samples arrive.
+    """A Kalman filter that estimates `experiment.fit.free` as samples arrive.
 
-    Cost and memory for each sample do not grow with time. The free parameters are constant unless
-    `track.drift` names them. If they have no starting values, the estimates are NaN until the first
-    pulse has passed. `rank` is the number of directions of the state's uncertainty that are kept
-    beside those of the parameters.
+    The time and the memory for each sample do not grow with the length of the run.
 
+    Parameters
+    ----------
+    experiment : Experiment
+        The rig. Its free parameters are constant unless `track.drift` names them. If they have no
+        starting values, the estimates are NaN until the first pulse has passed.
+    method : {"ekf", "ukf"}
+        The extended or the unscented filter.
+    rank : int
+        The number of directions of the channel's state that the covariance keeps, beside those of
+        the parameters.
+
+    Raises
+    ------
+    InputError
+        If a needed value is missing, or a release's tube is free.
+    ComputationError
+        If unplanned releases would need too large a state.
+
+    Examples
+    --------
     >>> tracker = mcident.Tracker(experiment)
     >>> for time, reading in zip(data.time, data["rx"]):
     ...     now = tracker.update(time, reading)
@@ -71,15 +109,16 @@ class Tracker:
     def __init__(
         self, experiment: Experiment, method: Method = "ekf", rank: int = DEFAULT_RANK
     ) -> None:
-        choice("method", method, ("ekf", "ukf"))
-        whole_number("rank", rank, 0, 500)
-        require_trackable(experiment)
+        check_arguments(experiment, method, rank)
         self._wait(experiment, method, rank)
-        if not _lacks_start(experiment):
-            self._filter = RunningFilter(experiment, method, rank, prepare(experiment))
+        if not without_start(experiment):
+            with single_threaded():
+                self._filter = started_filter(experiment, {}, method, rank)
 
     def _wait(self, experiment: Experiment, method: Method, rank: int) -> None:
+        """Begin without a filter, as when there are no starting values."""
         self.experiment = experiment
+        self._names = tuple(labels_of(experiment))
         self._method = method
         self._rank = rank
         self._time = -math.inf
@@ -88,9 +127,8 @@ class Tracker:
         self._memory = Memory(experiment.fit.free)
 
     def _readings(self, readings: Mapping[str, float | None] | ArrayLike | None) -> Array:
-        """One for each receiver, with NaN for what is missing, clipped, or an overload code."""
-        receivers = self.experiment.receivers
-        names = [receiver.name for receiver in receivers]
+        """Return one for each receiver, with NaN for what is missing or cannot be used."""
+        names = [receiver.name for receiver in self.experiment.receivers]
         listed: Any = [None] * len(names) if readings is None else readings
         if isinstance(readings, Mapping):
             for name in readings:
@@ -104,33 +142,49 @@ class Tracker:
             ) from None
         if np.isinf(values).any():
             raise InputError("readings: a value is infinite; pass None or NaN for a missing one")
-        for i, receiver in enumerate(receivers):
-            if is_overload(values[i]) or (
-                receiver.saturation is not None and receiver.is_clipped(values[i])
-            ):
-                values[i] = np.nan
-        return values
+        return usable_readings(self.experiment, values)
 
-    def _while_waiting(self, time: float, readings: Array) -> Estimates:
+    def _while_waiting(self, time: float, readings: Array, stated: Array | None) -> Estimates:
+        """Keep a sample, and start the filter on the kept ones once they hold a pulse."""
         kept = self._kept
-        kept.add(time, readings, 0.0)
-        unknown = np.full(len(self.experiment.fit.free), np.nan)
+        kept.add(time, readings, 0.0, stated)
+        unknown = np.full(len(self._names), np.nan)
         found = Estimates(unknown, unknown, True, False)
         if kept.since < kept.stride * len(kept.rows) / _LOOK_AGAIN:
             return found
         kept.since = 0
         if values := values_from_scratch(kept, self.experiment, self._memory):
-            started = self.experiment.with_values(values)
-            self._filter = RunningFilter(started, self._method, self._rank, prepare(started))
-            for earlier, row, _ in zip(*kept.samples(), strict=True):
-                found = self._filter.update(float(earlier), row)
+            self._filter = started_filter(self.experiment, values, self._method, self._rank)
+            self._filter.plant.foresee(kept.samples()[0])
+            for earlier in kept:
+                found = self._filter.update(earlier.time, earlier.readings, earlier.stated)
             self._kept = Startup([])
         return found
 
     def update(
         self, time: float, readings: Mapping[str, float | None] | ArrayLike | None
     ) -> TrackPoint:
-        """Take in one sample: a reading for each receiver, in order or by name; None if missing."""
+        """Take in one sample, and return the estimates after it.
+
+        Parameters
+        ----------
+        time : float
+            In seconds, or with a unit. It must not be before that of the last sample.
+        readings : array_like or mapping
+            One for each receiver, in their order or by name. None or NaN is a missing reading.
+
+        Returns
+        -------
+        TrackPoint
+
+        Raises
+        ------
+        InputError
+            If the time runs backwards, or the readings are not one number for each receiver.
+        """
+        return self._update(time, readings, None)
+
+    def _update(self, time: float, readings: Any, stated: Array | None) -> TrackPoint:
         time = float(time if isinstance(time, float) else in_unit(time, "s"))
         if not (math.isfinite(time) and time >= self._time):
             raise InputError(
@@ -138,29 +192,33 @@ class Tracker:
             )
         row = self._readings(readings)
         with single_threaded():
-            found = (
-                self._filter.update(time, row) if self._filter else self._while_waiting(time, row)
-            )
+            update = self._filter.update if self._filter else self._while_waiting
+            found = update(time, row, stated)
         self._time = time
-        names = self.experiment.fit.free
-        values = dict(zip(names, found.values.tolist(), strict=True))
-        errors = dict(zip(names, found.errors.tolist(), strict=True))
+        values = dict(zip(self._names, found.values.tolist(), strict=True))
+        errors = dict(zip(self._names, found.errors.tolist(), strict=True))
         return TrackPoint(time, values, errors, found.consistent, found.trusted)
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
-        """About the samples so far."""
+        """The warnings about the samples so far."""
         if self._filter:
             return self._filter.notices()
         return (Notice("no-signal", "no pulse has passed yet from which to take starting values"),)
 
     def save(self, path: PathLike) -> None:
-        """Write the whole state, for `Tracker.load`."""
+        """Write the whole state to a JSON file, for `Tracker.load`."""
         write_text(path, to_json(stored_state(self), None) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Tracker":
-        """Resume where `save` was called."""
+        """Return the tracker that was saved to this file.
+
+        Raises
+        ------
+        InputError
+            If the file is not a tracker's state, or is damaged.
+        """
         stored = read_json(path, _KIND, _FORMAT)
         tracker = cls.__new__(cls)
         with undamaged(path, _KIND):
@@ -188,16 +246,19 @@ def stored_state(tracker: Tracker) -> dict[str, Any]:
         "time": tracker._time,
     }
     if tracker._filter:
-        start = {name: tracker._filter.experiment[name] for name in tracker.experiment.fit.free}
+        unknowns = tracker._filter.unknowns
+        start = unknowns.named(unknowns.start)
         return document | {"start": start, **tracker._filter.stored()}
     return document | {"kept": asdict(tracker._kept)}
 
 
 def running_filter(tracker: Tracker) -> RunningFilter | None:
-    """The mechanism inside, for the package's other filters; None while it waits for a pulse."""
+    """Return the filter inside a tracker, or None while it waits for its starting values."""
     return tracker._filter
 
 
-def checked_readings(tracker: Tracker, rows: Array) -> list[Array]:
-    """As the tracker takes them in."""
-    return [tracker._readings(row) for row in rows]
+def update_with_noise(
+    tracker: Tracker, time: float, readings: Array, stated: Array | None
+) -> TrackPoint:
+    """Update a tracker by readings whose noise has the `stated` covariance, where it is not NaN."""
+    return tracker._update(time, readings, stated)

@@ -8,19 +8,28 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.errors import Notice
-from mcident.filtering.consistency import InnovationTest, ShiftTest
+from mcident.filtering.consistency import FAR_OFF, InnovationTest, ShiftTest
 from mcident.filtering.cycle import Step
 from mcident.filtering.unknowns import Unknowns
 
-_DETECTION = 35.0  # as for a fit, which noise alone does not reach
+_DETECTION = 35.0  # in chi-square, which noise alone does not reach
 
 
 @dataclass
 class Trust:
-    """`bounded` holds, for each parameter, when it first lay beyond `fit.bounds`, or NaN.
+    """The evidence on which a filter's rows are trusted or not.
 
-    `evidence` is the most, in chi-square, by which the model's signal has lately explained the
-    readings better than none. `needs_signal` says that the estimates are empty without one by now.
+    Attributes
+    ----------
+    bounded : Array
+        The time at which each parameter first lay beyond `fit.bounds`, or NaN.
+    evidence : float
+        By how much in chi-square the model's signal has lately explained the readings better than
+        no signal. It is a cumulative sum that restarts at zero, and stops once it is decisive.
+    needs_signal : bool
+        Whether the estimates mean nothing unless a signal has been seen by now.
+    outside_since : float
+        The time at which the flow became too slow for the modal plant.
     """
 
     innovations: InnovationTest
@@ -32,48 +41,59 @@ class Trust:
 
     @property
     def has_seen(self) -> bool:
+        """Whether the readings have shown the release's signal."""
         return self.evidence > _DETECTION
 
     @property
     def lacks_signal(self) -> bool:
+        """Whether they have not, and should have."""
         return self.needs_signal and not self.has_seen
 
     def add(self, time: float, step: Step, drifting: Array) -> None:
+        """Take in one cycle of a filter, whose `drifting` parameters it can learn anew."""
         renewal = math.inf
         if self.innovations.lost and drifting.any():
-            renewal = -math.log1p(-np.min(step.learnt[drifting] / step.variances[drifting]))
-        self.innovations.add(time, step.surprise, step.used, renewal)
+            shares = step.learnt[drifting] / (step.variances[drifting] + 1e-300)
+            renewal = -math.log1p(-min(shares.min(), 1 - 1e-12))
+        self.innovations.add(time, step.update.surprise, step.used, renewal)
         if not self.has_seen:
             self.evidence = max(self.evidence + step.evidence, 0.0)
 
     def forget(self) -> None:
-        """Before the same samples are taken in again."""
+        """Forget the innovations, before the same samples are taken in again."""
         self.innovations = InnovationTest()
         self.evidence = 0.0
 
     @staticmethod
     def fresh(parameters: int) -> "Trust":
+        """Return the trust before any sample."""
         return Trust(InnovationTest(), ShiftTest.fresh(parameters), np.full(parameters, np.nan))
 
     def broken(self, unknowns: Unknowns) -> Array:
-        """The constants that have changed. Their error bars never recover from that."""
-        constant = unknowns.drift == 0
+        """Return which constants have changed. Their error bars never recover from that."""
+        constant = ~unknowns.drifting
         diverged = bool(self.innovations.lapses) and constant.all()
         return np.asarray(constant & (diverged | (self.shifts.since > -np.inf)))
 
     def judge(self, time: float, step: Step | None, beyond: Array, unknowns: Unknowns) -> bool:
-        """`step` is None during the start-up, when updates are not independent."""
-        moving = step is not None and self.shifts.add(time, step).any()
-        if self.innovations.lost and (moving or self.innovations.excess > 2.5):
+        """Return whether the present row is trusted.
+
+        `beyond` marks the estimates outside their bounds. `step` is None during the start-up, whose
+        updates are not independent.
+        """
+        moving = step is not None and self.shifts.add(time, step)
+        if self.innovations.lost and (moving or self.innovations.excess > FAR_OFF):
             self.innovations.renewal = 0.0
-            self.shifts.pulls[:, unknowns.drift > 0] = 0.0
-            self.shifts.variances[:, unknowns.drift > 0] = 0.0
-        if outside := beyond.any():
+            self.shifts.pulls[:, unknowns.drifting] = 0.0
+            self.shifts.variances[:, unknowns.drifting] = 0.0
+        if outside := np.count_nonzero(beyond):
             self.bounded = np.where(beyond & np.isnan(self.bounded), time, self.bounded)
         doubted = self.innovations.lost or moving or outside or self.lacks_signal
-        return not (doubted or self.outside_since <= time or self.broken(unknowns).any())
+        changed = np.count_nonzero(self.broken(unknowns))
+        return not (doubted or changed or self.outside_since <= time)
 
     def notices(self, unknowns: Unknowns) -> tuple[Notice, ...]:
+        """Return the warnings that say why rows are not trusted, and what to change."""
         if self.lacks_signal:
             message = (
                 "the readings hold nothing that the release explains better than noise does, so no "
@@ -113,6 +133,7 @@ class Trust:
         return tuple(found)
 
     def stored(self) -> dict[str, Any]:
+        """Return the evidence as JSON."""
         return {
             "watch": asdict(self.innovations),
             "shifts": asdict(self.shifts),
@@ -122,6 +143,7 @@ class Trust:
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
+        """Go on from the result of `stored`, of which earlier releases wrote only some keys."""
         self.innovations = InnovationTest(**stored["watch"])
         self.evidence = stored.get("evidence", 2 * _DETECTION)
         outside_since = stored.get("outside_since")

@@ -1,69 +1,82 @@
-"""The measurement updates of a standard normal w. This is the only module that knows filterpy.
+"""The Kalman update of whitened coordinates w ~ N(0, I), by readings with unit noise.
+
+For an innovation y = H w + noise, the equations are
+
+    S = H Hᵀ + I,    K = Hᵀ S⁻¹,    mean = K y,    covariance = I - K H.
 
 Readings arrive divided by their noise, so that channels of any scale are alike.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
-from filterpy import kalman
 
 from mcident._types import Array
+from mcident.filtering.belief import square_root
 
 
 class Update(NamedTuple):
+    """The posterior w = mean + factor @ w', with w' ~ N(0, I). `surprise` is yᵀ S⁻¹ y."""
+
     mean: Array
-    covariance: Array
-    surprise: float  # the squared innovation over its predicted covariance
+    factor: Array
+    surprise: float
+
+    def then(self, later: "Update") -> "Update":
+        """Return this update followed by one of w', with the surprise of the first alone."""
+        mean = self.mean + self.factor @ later.mean
+        return Update(mean, self.factor @ later.factor, self.surprise)
 
 
-def _outcome(filter_: Any) -> Update:
-    innovation = filter_.y.ravel()
-    spread = filter_.S
-    weighed = (
-        innovation / spread[0] if len(innovation) == 1 else np.linalg.solve(spread, innovation)
-    )
-    return Update(filter_.x.ravel(), filter_.P, float(innovation @ weighed))
+def linear_update(innovations: Array, slopes: Array) -> Update:
+    """Return the update for `innovations` = `slopes` @ w + unit noise.
 
-
-def linear_update(innovation: Array, slopes: Array, extended: bool) -> Update:
-    """For innovation = slopes @ w + unit noise."""
-    count, size = slopes.shape
-    column = innovation[:, None]
-    noise = np.eye(count)
-    filter_ = (kalman.ExtendedKalmanFilter if extended else kalman.KalmanFilter)(size, count)
-    if extended:
-        filter_.update(column, lambda _: slopes, lambda w: slopes @ w, noise)
-    else:
-        filter_.update(column, noise, slopes)
-    return _outcome(filter_)
+    This is Potter's square-root form, which takes one reading at a time. For a row h of `slopes`
+    and s = 1 + h hᵀ, the factor I - hᵀ h / (s + √s) is a square root of the covariance.
+    """
+    update = None
+    for innovation, row in zip(innovations.tolist(), slopes, strict=True):
+        if update:
+            innovation -= row @ update.mean
+            row = row @ update.factor
+        variance = 1 + float(row @ row)
+        factor = row[:, None] * (row / -(variance + math.sqrt(variance)))
+        factor.flat[:: len(row) + 1] += 1
+        own = Update(row * (innovation / variance), factor, innovation * innovation / variance)
+        surprise = own.surprise + (update.surprise if update else 0.0)
+        update = update.then(own)._replace(surprise=surprise) if update else own
+    return update or Update(np.zeros(slopes.shape[1]), np.eye(slopes.shape[1]), 0.0)
 
 
 class SigmaPoints:
-    """The centre, then one point on the plus side of each axis, then those on the minus side."""
+    """The sigma points of w, and the unscented update, both by filterpy.
+
+    `points` holds the centre, then one point on the plus side of each axis, and then those on the
+    minus side. `weights` are those of their mean.
+    """
 
     def __init__(self, size: int) -> None:
+        from filterpy.kalman import MerweScaledSigmaPoints
+
         # At most sqrt(3) deviations out, which matches the fourth moment however large w is.
-        self._rule = kalman.MerweScaledSigmaPoints(size, min(1.0, (3 / size) ** 0.5), 2.0, 0.0)
+        self._rule = MerweScaledSigmaPoints(size, min(1.0, (3 / size) ** 0.5), 2.0, 0.0)
         self.points: Array = self._rule.sigma_points(np.zeros(size), np.eye(size))
         self.weights: Array = self._rule.Wm
 
     def slopes(self, images: Array) -> Array:
-        """The regression of the points' images on w."""
+        """Return the regression on w of the points' images, with one row for each coordinate."""
         return np.asarray((self.points.T * self.weights) @ images)
 
     def update(self, readings: Array, predicted: Array) -> Update:
-        """`predicted` holds the readings at each point."""
+        """Return the update for readings with unit noise, which each point has `predicted`."""
+        from filterpy.kalman import UnscentedKalmanFilter
 
-        def nearest(w: Array) -> Array:
-            return np.asarray(predicted[np.abs(self.points - w).sum(axis=1).argmin()])
-
+        rows = iter(predicted)  # filterpy asks for the points' readings in their order
         size = self.points.shape[1]
         count = len(readings)
-        stay: Callable[[Array, float], Array] = lambda w, _: w  # noqa: E731
-        filter_ = kalman.UnscentedKalmanFilter(size, count, 1.0, nearest, stay, self._rule)
-        filter_.Q = np.zeros((size, size))
-        filter_.predict()
-        filter_.update(readings, np.eye(count))
-        return _outcome(filter_)
+        unscented = UnscentedKalmanFilter(size, count, 1.0, lambda _: next(rows), None, self._rule)
+        unscented.sigmas_f = self.points
+        unscented.update(readings, np.eye(count))
+        surprise = float(unscented.y @ np.linalg.solve(unscented.S, unscented.y))
+        return Update(unscented.x, square_root(unscented.P), surprise)

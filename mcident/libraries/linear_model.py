@@ -12,7 +12,7 @@ from mcident.channel.system.basis import fixed_modes, horizon_of, modes_for
 from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import ComputationError
 from mcident.experiment.experiment import Experiment
-from mcident.filtering.noise import single_pulse
+from mcident.filtering.pulses import single_pulse
 
 _TOLERANCE = 0.003  # of the peak, which is sought
 _WORST = 0.01  # and which is accepted
@@ -27,7 +27,7 @@ class LinearModel(NamedTuple):
     C: Array
 
     def padded(self, size: int) -> "LinearModel":
-        """With further states that stay 0, up to this number."""
+        """Return the model with further states that stay 0, up to this number."""
         more = (0, size - len(self.A))
         return LinearModel(
             np.pad(self.A, more), np.pad(self.B, (more, (0, 0))), np.pad(self.C, ((0, 0), more))
@@ -35,12 +35,13 @@ class LinearModel(NamedTuple):
 
 
 def _of_one_release(experiment: Experiment) -> tuple[Array, Array, Array]:
+    """Return A, B and C of the smallest balanced model that follows one release's pulse."""
     once = experiment.impulse()
     D = once.diffusion[0]
     v0 = once["v0"]
     mirror = once.release.phi
     until = horizon_of(experiment)
-    until = min(until, 3 * single_pulse(once, until)[1][-1])
+    until = min(until, 3 * single_pulse(once, until).times[-1])
     modes = fixed_modes(once, until, mirror) or modes_for([once], until, _TOLERANCE, mirror)[0]
     ages = np.linspace(0, until, _SNAPSHOTS)
     early = np.geomspace(ages[1] / 100, ages[5], 20)  # while the cross-section mixes
@@ -58,7 +59,7 @@ def _of_one_release(experiment: Experiment) -> tuple[Array, Array, Array]:
 
 
 def linear_model(experiment: Experiment) -> LinearModel:
-    """Each release has states of its own."""
+    """Return the model of a rig, in which each release has states of its own."""
     each = [_of_one_release(experiment.with_tables(release=r)) for r in experiment.releases]
     A, B, C = zip(*each, strict=True)
     return LinearModel(linalg.block_diag(*A), linalg.block_diag(*B), np.hstack(C))

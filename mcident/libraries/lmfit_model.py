@@ -375,8 +375,8 @@ def lmfit_model(experiment: Experiment, *, prefix: str = "") -> Any:
     Raises
     ------
     InputError
-        If the experiment has something that lmfit cannot hold: a value with a ±, free lists,
-        several recordings, or a release that is timed by a note in the data file.
+        If the experiment has something that lmfit cannot hold: a value with a ±, free lists, a
+        free tube, several recordings, or a release that is timed by a note in the data file.
 
     Examples
     --------
@@ -384,6 +384,11 @@ def lmfit_model(experiment: Experiment, *, prefix: str = "") -> Any:
     >>> round(result.params["v0"].value, 6)
     0.004
     """
+    for name in experiment.fit.free_tubes:
+        raise InputError(
+            f"fit.free: '{name}.tube' is a choice among tubes, and lmfit varies only numbers; find "
+            f"the tube with mcident.fit, and state it as {name}.tube"
+        )
     names = experiment.fit.free or with_role(
         experiment.parameter_names(), Role.DIFFUSION, Role.SPEED
     )

@@ -76,10 +76,9 @@ def test_contradictions_are_refused(release, free, words):
         capillary(free, release=release)
 
 
-@pytest.mark.parametrize("tool", [mcident.lmfit_model, mcident.Tracker])
-def test_tools_of_single_numbers_refuse_free_times(tool):
+def test_lmfit_refuses_free_times():
     with pytest.raises(mcident.InputError, match="times"):
-        tool(injected(["release.times"]).replace(noise={"sigma": 1.0}))
+        mcident.lmfit_model(injected(["release.times"]).replace(noise={"sigma": 1.0}))
 
 
 @pytest.mark.parametrize("times", [TIMES, (10.0, 24.0, 100.0, 200.0)], ids=["apart", "merged"])

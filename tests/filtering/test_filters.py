@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import BOX, OUTLET, POINT, SECTION, UNIFORM, V0, blind, codes, curve, miss, noisy, rig
+from support import BOX, OUTLET, POINT, SECTION, UNIFORM, V0, blind, codes, miss, noisy, rig
 
 import mcident
 from mcident.filtering.tracker import running_filter
@@ -189,11 +189,6 @@ def test_a_saved_tracker_resumes_exactly_and_does_not_grow(stepped, tmp_path):
             whole.update(time, reading).values, rel=1e-4
         )
     assert sizes[-1] < 1.05 * sizes[-2]
-
-
-def test_what_a_filter_cannot_estimate_is_refused():
-    with pytest.raises(mcident.InputError, match="cannot estimate 'rx.lag'"):
-        mcident.track(rig(free=["rx.lag"]), (np.arange(81) * 0.2, curve(rig())))
 
 
 def test_saturated_readings_and_spikes_do_not_move_a_filter():

@@ -31,8 +31,8 @@ def test_constants_in_fast_flow_are_tracked_without_modes():
     assert_ends_at(mcident.track(truth.replace({"v0": 4e-5}), noisy(truth)), truth)
 
 
-def test_a_drift_that_no_affordable_state_can_follow_is_refused(monkeypatch):
+def test_unplanned_releases_that_no_affordable_state_can_follow_are_refused(monkeypatch):
     monkeypatch.setattr("mcident.filtering.setup._WORK_FOR_A_PULSE", 1e8)
-    sharp = rig(0.001, {**UNIFORM, "z_width": 2e-6}, free=["v0"], track={"drift": {"v0": 1e-7}})
-    with pytest.raises(mcident.ComputationError, match=r"track.drift for v0 .* widen the release"):
-        mcident.track(sharp, noisy(sharp))
+    sharp = rig(0.001, {**UNIFORM, "z_width": 2e-6}, free=["v0"], track={"source_noise": 0.1})
+    with pytest.raises(mcident.ComputationError, match=r"source_noise.* widen the release"):
+        mcident.Tracker(sharp)

@@ -1,11 +1,13 @@
-"""Each method of filterpy's three filters gives the right answer, or refuses with the reason."""
+"""Each method of filterpy's linear filter gives the right answer, or refuses with the reason."""
 
 import copy
+import pickle
 
 import numpy as np
 import pytest
 from filterpy import kalman
 from filterpy.common import Saver
+from scipy import stats
 from support import SECTION, UNIFORM, miss, rig
 
 import mcident
@@ -86,54 +88,60 @@ def test_one_number_does_not_feed_two_receivers(kf):
         kf.update(5.0)
 
 
-def test_a_bank_of_filters_picks_the_right_flow():
+def test_a_part_of_a_run_is_smoothed_as_if_the_run_had_ended_there(case, kf):
+    shorter = copy.deepcopy(kf)
+    means, covariances, *_ = kf.batch_filter(case[1])
+    expected = shorter.rts_smoother(*shorter.batch_filter(case[1][:50])[:2])[0][20:]
+    found = kf.rts_smoother(means[20:50], covariances[20:50])[0]
+    assert miss(found @ kf.H.T, expected @ kf.H.T) < 1e-4
+    assert miss(found @ kf.H.T, case[2][20:50]) < 0.05
+    with pytest.raises(mcident.InputError, match="consecutive"):
+        kf.rts_smoother(means[::2], covariances[::2])
+
+
+def test_a_missing_reading_counts_for_nothing_in_the_likelihood(case, kf):
+    stepped(kf, case[1][:30])
+    kf.predict()
+    mean, variance = kf.H[0] @ kf.x, kf.H[0] @ kf.P @ kf.H[0] + kf.R[0, 0]
+    kf.update([mean + 50, np.nan])
+    assert kf.log_likelihood == pytest.approx(stats.norm.logpdf(50, scale=variance**0.5))
+    assert kf.mahalanobis == pytest.approx(50 / variance**0.5)
+    kf.update(None)
+    assert (kf.log_likelihood, kf.likelihood) == (0, 1)
+
+
+@pytest.fixture(scope="module")
+def flows():
+    """Filters for two flows, and readings of the second."""
     tables = {"noise": {"sigma": 100.0}, "track": {"source_noise": 1e-4}}
-    plans = [rig(channel={"v0": v0}, **tables) for v0 in (4e-5, 5e-5)]
-    filters = [mcident.kalman_filter(plan) for plan in plans]
-    bank = kalman.MMAEFilterBank(filters, [0.5, 0.5], filters[0].dim_x, filters[0].H)
-    for reading in mcident.simulate(plans[1], noise=True)["rx"][1:40]:
+    plans = [rig(0.3, channel={"v0": v0}, **tables) for v0 in (4e-5, 5e-5)]
+    readings = mcident.simulate(plans[1], noise=True)["rx"][1:40]
+    return [mcident.kalman_filter(plan) for plan in plans], readings
+
+
+@pytest.mark.parametrize("owner", [0, 1])
+def test_an_unpickled_bank_picks_the_right_flow_whichever_h_it_has(flows, owner):
+    filters, readings = flows
+    bank = kalman.MMAEFilterBank(filters, [0.5, 0.5], filters[0].dim_x, filters[owner].H)
+    bank = pickle.loads(pickle.dumps(bank))
+    alone = copy.deepcopy(filters[1])
+    stepped(alone, readings)
+    for reading in readings:
         bank.predict()
         bank.update(reading)
     assert bank.p[1] > 0.99
+    assert miss(bank.filters[1].x, alone.x) < 1e-9
 
 
-@pytest.mark.parametrize(
-    ("method", "kind"),
-    [("ekf", kalman.ExtendedKalmanFilter), ("ukf", kalman.UnscentedKalmanFilter)],
-)
-def test_the_estimating_filters_are_filterpys_and_agree_with_track(method, kind):
-    truth = rig(free=["D", "v0"], noise={"sigma": 40.0})
-    plan = truth.replace({"D": 1.3 * truth["D"], "v0": 1.1 * truth["v0"]})
-    data = mcident.simulate(truth, noise=True)
-    kf = mcident.kalman_filter(plan, method=method)
-    saver = Saver(kf)
-    assert isinstance(kf, kind)
-    if method == "ukf":
-        kf.batch_filter(data["rx"][1:], saver=saver)
-    for reading in data["rx"][1:] if method == "ekf" else ():
-        kf.predict_update(reading)
-        saver.save()
-    tracked = mcident.track(plan, data, method=method)
-    for i, name in enumerate(("D", "v0")):
-        assert abs(kf.values[name] - truth[name]) < 4 * kf.stderr[name] < 0.1 * truth[name]
-        assert abs(saver.x[-1][i] - tracked.values[name][-1]) < kf.stderr[name]
-    assert np.isfinite(kf.log_likelihood)
-
-
-@pytest.mark.parametrize(
-    ("method", "call"),
-    [
-        ("ekf", lambda kf: setattr(kf, "Q", np.eye(2))),
-        ("ekf", lambda kf: kf.update(1.0, R=3.0)),
-        ("ekf", lambda kf: kf.update(1.0, np.ones, np.sum)),
-        ("ekf", lambda kf: kf.predict(u=1.0)),
-        ("ekf", lambda kf: kf.predict_x()),
-        ("ukf", lambda kf: kf.predict(fx=np.sin)),
-        ("ukf", lambda kf: kf.compute_process_sigmas(1.0)),
-        ("ukf", lambda kf: kf.rts_smoother([], [])),
-    ],
-)
-def test_what_would_have_no_effect_is_refused(method, call):
-    kf = mcident.kalman_filter(rig(free=["D", "v0"], noise={"sigma": 40.0}), method=method)
-    with pytest.raises(mcident.InputError, match="set it there|use "):
-        call(kf)
+def test_an_imm_mixes_filters_of_one_rig_and_refuses_different_ones(flows):
+    filters, readings = copy.deepcopy(flows)
+    switches = np.array([[0.9, 0.1], [0.1, 0.9]])
+    with pytest.raises(mcident.InputError, match="different bases"):
+        kalman.IMMEstimator(filters, np.ones(2) / 2, switches).predict()
+    noisier = copy.deepcopy(filters[1])
+    noisier.R = 100 * noisier.R
+    imm = kalman.IMMEstimator([filters[1], noisier], np.ones(2) / 2, switches)
+    for reading in readings:
+        imm.predict()
+        imm.update(reading)
+    assert imm.mu[0] > 0.7

@@ -158,10 +158,16 @@ def scales_for(
     )
 
 
-def expected_scales(experiment: Experiment, name: str, peaks: Array, passage: float) -> Scales:
-    """Before any data: from each receiver's highest signal, and the age when a pulse is over."""
+def expected_scales(
+    experiment: Experiment, name: str, peaks: Array, passage: float, onset: float, width: float
+) -> Scales:
+    """Return the scales before any data, from each receiver's highest signal.
+
+    A pulse arrives at the age `onset`, lasts for `width`, and is over at the age `passage`.
+    """
     seen = {}
     for receiver, peak in zip(experiment.receivers, peaks, strict=True):
-        height = (abs(receiver.gain) or 1.0) * peak
-        seen[receiver.name] = Features(0.0, 0.0, 1.0, height, Outline(height, 0.0, passage, 0.5))
+        height = abs(float(receiver.shown(peak))) or peak
+        outline = Outline(height, experiment.first_release.start + onset, width, 0.5)
+        seen[receiver.name] = Features(0.0, 0.0, 1.0, height, outline)
     return scales_for(experiment, name, seen, passage)
