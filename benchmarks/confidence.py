@@ -16,7 +16,7 @@ PILOTS, COUNT = 64, 600
 KINDS = ("white noise", "counts", "uneven pulses", "wandering baseline", "fast clock", "jitter")
 LINKS = ("four levels", "two senders", "two receivers", "a gap", "receptors")
 MISSTATED = ("wrong start", "wrong distance", "wrong start, pumps", "wrong distance, pumps")
-FIRST_SEED = 1000  # the decoders were developed on lower seeds
+FIRST_SEED = 2000  # the decoders were developed on lower seeds
 LOST = 0.15  # a sender with a larger share of wrong symbols counts as lost
 EDGES = np.array([0, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.501])
 

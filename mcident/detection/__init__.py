@@ -8,4 +8,6 @@ A recording passes through these steps, which `decoding.detect` runs in turn:
 4. `decoder` hands the signal to a detector. `fixed` holds the textbook ones. `joint` and `on_off`
    learn the link from their own decisions, and give each symbol's probability.
 5. `reliability` and `message` say how far the result can be believed.
+
+`live` runs the same steps and the joint decoder on a window that slides along a stream.
 """

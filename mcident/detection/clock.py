@@ -19,7 +19,7 @@ from mcident._types import Array
 
 FASTEST_CLOCK = 0.02  # the largest share by which a sender's clock is believed to be off
 _ANCHOR = 100.0  # precision of the first delay, which the pilots have set, in 1 / slots²
-_TOLERATED = 0.2  # slots by which an extrapolated delay may be wrong
+TOLERATED = 0.2  # slots by which an extrapolated delay may be wrong
 
 
 class Clock(NamedTuple):
@@ -34,11 +34,15 @@ FREE = Clock(0.01, (0.003, 0.01, 0.03))  # one that a program's loop times, or a
 
 
 class Timing(NamedTuple):
-    """Each slot's delay and their drift. They can be extrapolated for `reach` further slots."""
+    """Each slot's delay and their drift. They can be extrapolated for `reach` further slots.
+
+    `strain` is the log-odds that the readings give a FREE clock over the one that was assumed.
+    """
 
     delays: Array
     drift: float
     reach: int
+    strain: float = 0.0
 
     def extrapolated(self, count: int) -> Array:
         """Return the delays of this many slots after the last."""
@@ -68,15 +72,20 @@ def _most_probable(
     delays = without_drift + drift * line
 
     log_posterior_precision = 2 * np.log(factor[1]).sum() + math.log(drift_precision)
-    log_prior_precision = (len(slots) - 1) * math.log(stiffness)
+    log_prior_precision = (len(slots) - 1) * math.log(stiffness) - 2 * math.log(clock.drift)
     log_evidence = (information @ delays + log_prior_precision - log_posterior_precision) / 2
-    reach = min((_TOLERATED / walk) ** 2, _TOLERATED * math.sqrt(drift_precision))
+    reach = min((TOLERATED / walk) ** 2, TOLERATED * math.sqrt(drift_precision))
     return log_evidence, Timing(delays, float(drift), int(reach))
 
 
 def smoothed(clock: Clock, delays: Array, gradient: Array, curvature: Array) -> Timing:
     """Take one Newton step from `delays`, given the gradient and curvature of each one's cost."""
     information = curvature * (delays - delays[0]) - gradient
-    found = (_most_probable(clock, walk, information, curvature) for walk in clock.walks)
-    _, timing = max(found, key=lambda pair: pair[0])
-    return timing._replace(delays=delays[0] + timing.delays)
+
+    def best(prior: Clock) -> tuple[float, Timing]:
+        found = (_most_probable(prior, walk, information, curvature) for walk in prior.walks)
+        return max(found, key=lambda pair: pair[0])
+
+    log_evidence, timing = best(clock)
+    strain = 0.0 if clock == FREE else best(FREE)[0] - log_evidence
+    return timing._replace(delays=delays[0] + timing.delays, strain=strain)

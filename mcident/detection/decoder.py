@@ -21,7 +21,7 @@ from mcident.detection.joint.response import MEMORY
 from mcident.detection.joint.schedule import Schedule
 from mcident.detection.joint.transmission import lead_of
 from mcident.detection.pilots import Pilots
-from mcident.detection.reliability import Decoded, are_sure, pooled, with_best_clock
+from mcident.detection.reliability import Decoded, are_sure, clocks_differ, pooled, with_best_clock
 from mcident.detection.senders import Sender
 from mcident.errors import InputError
 from mcident.estimation.problem import white_noise
@@ -165,7 +165,12 @@ class Decoder:
         by_trellis = on_off.decode(self.arrivals[0], times, signal)
         if are_sure([by_trellis]):
             return [by_trellis]
-        return [pooled(by_trellis, *with_best_clock(jointly))]
+        (by_joint,) = with_best_clock(jointly)
+        if clocks_differ(by_trellis, by_joint):
+            # One clock has slipped. The trellis's cross-validated errors tell which.
+            retimed = on_off.decode_on_clock(self.arrivals[0], times, signal, by_joint)
+            by_trellis = min(by_trellis, retimed, key=lambda one: one.expected_errors)
+        return [pooled(by_trellis, by_joint)]
 
     def taps(self, times: Array, white: Array) -> tuple[Taps, Array]:
         """Return the taps for samples at these times, and the ages of the first row's samples.

@@ -11,6 +11,7 @@ from mcident.detection.decoder import DETECTORS, Decoder, Detector, require_suit
 from mcident.detection.message import Message, judged
 from mcident.detection.pilots import fit_pilots
 from mcident.detection.reliability import PILOTS_NOT_FOUND
+from mcident.detection.replay import DecodedLink
 from mcident.detection.screening import screened
 from mcident.detection.senders import Sender, senders_of
 from mcident.detection.sensors import calibrated, free_sensor_values, linearised
@@ -25,7 +26,7 @@ from mcident.threads import single_threaded
 
 @dataclass(frozen=True)
 class Detection(Displayed):
-    """The messages that `detect` has read from a recording.
+    """The messages that `detect` has read from a recording. `plot` draws them.
 
     Attributes
     ----------
@@ -63,6 +64,7 @@ class Detection(Displayed):
     error_rate: float = math.nan
     confidence: tuple[float, ...] = field(default=(), repr=False)
     releases: Mapping[str, Message] = field(default_factory=dict, repr=False)
+    _link: DecodedLink | None = field(default=None, repr=False, compare=False)  # for `plot`
 
     def to_json(self) -> str:
         """Return the detection as the JSON text that ``mcident detect --json`` prints.
@@ -74,15 +76,17 @@ class Detection(Displayed):
         """
         releases = {name: vars(message) for name, message in self.releases.items()}
         warnings = [vars(warning) for warning in self.warnings]
-        return to_json({"format": 1, **vars(self), "warnings": warnings, "releases": releases})
+        public = {key: value for key, value in vars(self).items() if key != "_link"}
+        return to_json({"format": 1, **public, "warnings": warnings, "releases": releases})
 
 
 def _messages(
     decoder: Decoder, senders: list[Sender], trial: Trial, detector: str, pilots_found: bool
-) -> tuple[dict[str, Message], list[Notice]]:
-    """Return each sender's message and the warnings. `pilots_found` is about the first sender."""
+) -> tuple[dict[str, Message], list[Notice], DecodedLink]:
+    """Return the messages, the warnings and the link. `pilots_found` is about the first sender."""
     messages = {}
     warnings = []
+    decisions = []
     decodings = decoder.adaptive(trial)
     for sender, arrival, decoded in zip(senders, decoder.arrivals, decodings, strict=True):
         # With several senders, the others may have hidden the pilots from their fit.
@@ -93,7 +97,9 @@ def _messages(
             decided = decoder.fixed(detector, trial)
         messages[sender.name], own = judged(sender, arrival, decoded, decided, trial)
         warnings += own
-    return messages, warnings
+        decisions.append(decided)
+    delays = [decoded.delays for decoded in decodings]
+    return messages, warnings, DecodedLink(trial, decoder, delays, decisions)
 
 
 def detect(experiment: Experiment, data: Any, *, detector: Detector = "adaptive") -> Detection:
@@ -148,7 +154,7 @@ def detect(experiment: Experiment, data: Any, *, detector: Detector = "adaptive"
         trial = linearised(trial)
         pilots = fit_pilots(trial, recorded)
         decoder = Decoder.from_pilots(pilots, recorded, trial)
-        messages, warnings = _messages(decoder, senders, trial, detector, pilots.found)
+        messages, warnings, link = _messages(decoder, senders, trial, detector, pilots.found)
     channel = {name: pilots.experiment[name] for name in pilots.experiment.fit.free}
     first = messages[senders[0].name]
     of_slots = np.repeat(first.confidence, senders[0].words.shape[1])
@@ -157,8 +163,9 @@ def detect(experiment: Experiment, data: Any, *, detector: Detector = "adaptive"
         start=first.start,
         detector=detector,
         channel=channel | sensors,
-        warnings=(*trial.recording.warnings, *left_out, *warnings),
+        warnings=(*trial.recording.warnings, *left_out.values(), *warnings),
         error_rate=float(np.mean([message.error_rate for message in messages.values()])),
         confidence=(1.0,) * len(senders[0].pilots) + tuple(of_slots.tolist()),
         releases=messages,
+        _link=link,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from mcident._types import Array
 from mcident.detection.acquisition import Arrival
 from mcident.detection.clock import FASTEST_CLOCK
-from mcident.detection.reliability import LOST, Decoded
+from mcident.detection.reliability import LOST, Decoded, unreliable_notice
 from mcident.detection.senders import Sender
 from mcident.errors import Notice
 from mcident.io.inputs import Trial
@@ -52,15 +52,6 @@ def _symbols_recorded(arrival: Arrival, decoded: Decoded, trial: Trial) -> int:
     return arrival.sender.symbols_within((read[-1] - arrival.first_onset) / pace)
 
 
-def _unreliable(sender: Sender, doubts: list[str], error_rate: float) -> Notice:
-    reasons = "; ".join([*doubts, f"{error_rate:.2%} of its symbols are expected to be wrong"])
-    return Notice(
-        "unreliable",
-        f"{sender.name}: the signal or the timing may be lost: {reasons}. Check the pilots, the "
-        "symbol_interval and the column",
-    )
-
-
 def _cut_short(sender: Sender, recorded: int, trial: Trial) -> Notice:
     key = "detect.count" if trial.experiment.detect else sender.release.parameter("message_length")
     return Notice(
@@ -93,7 +84,8 @@ def judged(
     warnings = []
     doubts = decoded.doubts if recorded else list(decoded.faults)
     if doubts or np.sum(1 - confidence[:recorded]) > LOST * recorded:
-        warnings.append(_unreliable(sender, doubts, message.error_rate))
+        expected = f"{message.error_rate:.2%} of its symbols are expected to be wrong"
+        warnings.append(unreliable_notice(sender.name, [*doubts, expected]))
     if recorded < sender.length:
         warnings.append(_cut_short(sender, recorded, trial))
     return message, warnings

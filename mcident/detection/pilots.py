@@ -11,7 +11,7 @@ from mcident._types import Array
 from mcident.detection.bins import Bins
 from mcident.detection.senders import Sender
 from mcident.errors import ComputationError
-from mcident.estimation.problem import Problem, descend, simplified
+from mcident.estimation.problem import Problem, descend, simplified, white_noise
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, is_list, with_role
 from mcident.io.inputs import Trial
@@ -20,6 +20,7 @@ TOLERANCE = 0.01  # of the model's pulse, which is only a start for the decoders
 _BINS_IN_A_SLOT = 4  # more do not improve the fit, and would show the first rise with more noise
 _LEAST_SAMPLES = 20
 _EARLY_END = 0.3  # slots by which the fit ends early, so that the message does not reach into it
+_FOOT = 4  # slots before a rise in which the signal may already have begun to move
 _DESCENT_STEPS = 6
 _MOST_MISFIT = 0.7  # the largest misfit at which the pilots count as found
 _DETECTION = 30.0  # the least chi-square that the pilots must explain
@@ -40,6 +41,17 @@ class Pilots(NamedTuple):
     clearest: int
     misfit: float
     found: bool
+
+
+class Rise(NamedTuple):
+    """The `time` of a rise in seconds. `clarity` is the signal's height over its white noise.
+
+    `unrest` is the standard deviation of the slower changes before the rise, over that height.
+    """
+
+    time: float
+    clarity: float
+    unrest: float
 
 
 def channel_unknowns(experiment: Experiment) -> list[str]:
@@ -84,12 +96,26 @@ def _sending_pilots(trial: Trial, sender: Sender, unknowns: Unknowns) -> Trial:
     return replace(trial, experiment=alone.with_free(tuple(dict.fromkeys(unknowns(alone)))))
 
 
-def first_rise(trial: Trial, sender: Sender, unknowns: Unknowns = _link_unknowns) -> float:
-    """Return the time in seconds at which the clearest signal first rises out of its noise."""
+def can_be_fitted(trial: Trial, sender: Sender) -> bool:
+    """Return whether a trial has twice as many readings as a fit to the pilots has unknowns."""
+    alone = _sending_pilots(trial, sender, _link_unknowns)
+    readings = np.isfinite(_thinned(alone, sender).readings).sum()
+    return bool(readings >= 2 * len(alone.experiment.fit.free))
+
+
+def first_rise(trial: Trial, sender: Sender, unknowns: Unknowns = _link_unknowns) -> Rise:
+    """Return where the clearest signal first rises out of its noise."""
     alone = _sending_pilots(trial, sender, unknowns)
     # Even if the pilots hold a single release, the recording is a train of pulses.
     train = replace(alone, experiment=alone.experiment.with_releases(symbols="11"))
-    return Problem([_thinned(train, sender)], False).data.leaders[0].features.outline.onset
+    thinned = _thinned(train, sender)
+    data = Problem([thinned], False).data
+    clearest = data.leaders[0]
+    outline = clearest.features.outline
+    before = thinned.recording.time[clearest.rows] < outline.onset - _FOOT * sender.interval
+    resting = data.values[clearest.span][before]
+    excess = np.var(resting) - white_noise(resting) ** 2 if len(resting) else 0.0
+    return Rise(outline.onset, clearest.features.clarity, max(excess, 0.0) ** 0.5 / outline.height)
 
 
 def _judged(stretch: Trial) -> Pilots:
@@ -118,7 +144,7 @@ def _judged(stretch: Trial) -> Pilots:
 def _fitted(trial: Trial, sender: Sender, unknowns: Unknowns) -> Pilots:
     """Fit the unknowns to the pilots of one sender, as if it were the only one."""
     duration = (sender.visible_pilots - _EARLY_END) * sender.interval
-    end = first_rise(trial, sender, unknowns) + duration
+    end = first_rise(trial, sender, unknowns).time + duration
     end = max(end, trial.recording.time[:_LEAST_SAMPLES][-1])
     alone = _sending_pilots(trial, sender, unknowns)
     stretch = replace(alone, recording=trial.recording.between(-np.inf, end))

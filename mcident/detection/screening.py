@@ -46,15 +46,16 @@ def _stuck(times: Array, values: Array, slot: float, counts: bool) -> Array:
     return stuck
 
 
-def screened(trial: Trial, slot: float) -> tuple[Trial, list[Notice]]:
+def screened(trial: Trial, slot: float) -> tuple[Trial, dict[str, Notice]]:
     """Return the trial with NaN for what is no reading, and a warning for each kind of those.
 
+    The warnings are keyed by the receiver and the kind.
     `slot` is the length of the shortest slot in seconds.
     """
     recording = trial.recording
     counts = trial.experiment.noise.law.counts
     signals = {}
-    notices = []
+    notices = {}
     for receiver in trial.experiment.receivers:
         column = recording[receiver.name].copy()
         rows = np.flatnonzero(np.isfinite(column))
@@ -67,7 +68,10 @@ def screened(trial: Trial, slot: float) -> tuple[Trial, list[Notice]]:
         for fault, lost in faults.items():
             column[lost] = np.nan
             if len(lost):
-                message = f"{len(lost)} reading(s) are {fault}, and count as none"
-                notices.append(Notice("no-reading", f"{trial.label}, '{receiver.name}': {message}"))
+                notices[f"{receiver.name}: {fault}"] = Notice(
+                    "no-reading",
+                    f"{trial.label}, '{receiver.name}': {len(lost)} reading(s) are {fault}, and "
+                    f"count as none; the first is at {recording.time[lost[0]]:g} s",
+                )
         signals[receiver.name] = column
     return replace(trial, recording=replace(recording, signals=signals)), notices

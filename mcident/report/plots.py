@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from mcident.detection.decoding import Detection
 from mcident.diagnosis.result import Diagnosis
 from mcident.errors import InputError
 from mcident.estimation.posterior import Posterior
@@ -14,6 +15,7 @@ from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.io.files import PathLike
 from mcident.report import residence, signal_plots, study_plots, trends
+from mcident.report.detection_plot import detection_plot
 from mcident.report.diagnoses import diagnosis_plot
 from mcident.report.figures import saved
 from mcident.studies.batch.result import Batch
@@ -37,6 +39,7 @@ _PLOTS: dict[type, Callable[[Any], Figure]] = {
     Posterior: signal_plots.corner_plot,
     TrackResult: signal_plots.track_plot,
     Diagnosis: diagnosis_plot,
+    Detection: detection_plot,
     ResidenceTimes: residence.residence_plot,
     TracerTest: residence.tracer_plot,
     Design: study_plots.design_plot,
@@ -53,6 +56,7 @@ def plot(
     | Posterior
     | TrackResult
     | Diagnosis
+    | Detection
     | ResidenceTimes
     | TracerTest
     | Design
@@ -66,9 +70,9 @@ def plot(
     Parameters
     ----------
     result : Recording or a result
-        A `Recording`, `FitResult`, `Posterior`, `TrackResult`, `Diagnosis`, `ResidenceTimes`,
-        `TracerTest`, `Design`, `ErrorRates`, `Batch` or `Trend`. An `Experiment` with `tubes` is
-        drawn as a network.
+        A `Recording`, `FitResult`, `Posterior`, `TrackResult`, `Diagnosis`, `Detection`,
+        `ResidenceTimes`, `TracerTest`, `Design`, `ErrorRates`, `Batch` or `Trend`. An `Experiment`
+        with `tubes` is drawn as a network.
     path : str or path, optional
         A .png, .svg or .pdf file in which to save the figure.
 

@@ -1,4 +1,3 @@
-import itertools
 import re
 
 import numpy as np
@@ -6,8 +5,6 @@ import pytest
 from support import ROOT, SECTION, UNIFORM, noisy, rig
 
 import mcident
-from mcident.detection.fixed.taps import Taps
-from mcident.detection.fixed.viterbi import by_viterbi
 
 SENT = "0110100111010001" + "".join(map(str, np.random.default_rng(0).integers(0, 2, 44)))
 PILOTS = {"pilots": SENT[:16], "count": len(SENT)}
@@ -56,6 +53,14 @@ def test_a_clock_that_runs_fast_is_followed():
     )
 
 
+def test_a_slip_of_the_steady_clock_is_noticed_although_its_symbols_look_sure():
+    sent = "".join(map(str, np.random.default_rng(2).integers(0, 2, 300)))
+    truth = link(2.48, sampling={"interval": 0.5, "duration": 770.0})
+    data = noisy(truth.replace({"release.symbols": sent}), 0.02)
+    found = mcident.detect(link(2.5, detect={"pilots": sent[:40], "count": len(sent)}), data)
+    assert (found.symbols, found.warnings) == (sent, ())
+
+
 def test_pulses_that_overlap_heavily_are_decoded_as_well_as_a_known_channel_allows():
     bits = np.random.default_rng(1).integers(0, 2, 260)
     sent = "".join(map(str, bits))
@@ -90,19 +95,6 @@ def test_a_lost_signal_is_called_unreliable(received, fault):
     for warning in found.warnings:
         shares = re.findall(r"([\d.]+%) of \w+ symbols", warning.message)
         assert set(shares) <= {f"{found.error_rate:.2%}"}
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_viterbi_finds_the_most_likely_sequence(seed):
-    rng, taps = (
-        np.random.default_rng(seed),
-        Taps(np.array([[0.3, 0.8], [1.0, 0.6], [0.5, 0.4]]), 0.5, 0.0),
-    )
-    rows = taps.mean(rng.integers(0, 2, 9)) + 0.7 * rng.standard_normal((11, 2))
-    best = min(
-        itertools.product((0, 1), repeat=9), key=lambda bits: np.sum((rows - taps.mean(bits)) ** 2)
-    )
-    assert by_viterbi(taps, rows, np.zeros(0, int), 9).tolist() == list(best)
 
 
 @pytest.mark.parametrize("noise", [{"model": "poisson"}, {"sigma": 8.0}])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import SECTION, UNIFORM, codes, curve, miss, rig
+from support import ROOT, SECTION, UNIFORM, codes, curve, miss, rig, script
 
 import mcident
 
@@ -64,6 +64,17 @@ def test_two_senders_are_told_apart_and_a_silent_one_is_unreliable():
     alone = decoded(link(a, b), mcident.simulate(link(a, {**b, "amount": 1e-6}), noise=True))
     assert [w.message[0] for w in alone.warnings if w.code == "unreliable"] == ["b"]
     assert (alone.releases["a"].message, alone.releases["b"].error_rate > 0.2) == (first, True)
+
+
+@pytest.fixture
+def study(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return script("benchmarks/confidence.py")
+
+
+def test_a_pump_that_jolts_the_sensor_does_not_lock_a_symbol_off(study):
+    claimed, is_wrong, warned = study.one_run("wrong start, pumps", 1007)
+    assert (is_wrong.sum(), warned.any(), claimed.mean() < 0.01) == (0, False, True)
 
 
 @pytest.mark.parametrize("detector", ["adaptive", "viterbi"])

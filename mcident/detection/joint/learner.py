@@ -35,9 +35,11 @@ _FIRST_MISFIT = 0.1  # share of the pulse by which the model is expected to miss
 class Learner:
     """The link as far as it has been learnt: the senders' `transmissions`, and the `receivers`.
 
-    `trust` scales by how much the pulses may depart from their model. After a turn, `misfit` holds
-    the weighted squared innovation of each bin in the `window`, and `reach` is the number of
-    further bins for which the clocks can be trusted.
+    `trust` scales by how much the pulses may depart from their model. Symbols that begin before
+    the bin `open_from` are not inferred again, but held at their mean.
+
+    After a turn, `misfit` holds the weighted squared innovation of each bin from `misfit_from` on,
+    and `reach` is the number of further bins for which the clocks can be trusted.
     """
 
     def __init__(self, bins: Bins, arrivals: Sequence[Arrival], trust: float, clock: Clock) -> None:
@@ -54,7 +56,9 @@ class Learner:
             self.receivers.append(LearntReceiver(terms, baseline, noise, order, trust))
         self.window = slice(0, 0)
         self.readings = bins.values[:, self.window]
+        self.open_from = 0
         self.misfit = np.zeros(0)
+        self.misfit_from = 0
         self.reach = math.inf
         self._clock = clock
         self._rng = np.random.default_rng(0)
@@ -71,13 +75,17 @@ class Learner:
         sent before it.
         """
         self.window = window
+        self.open_from = window.start
         self.readings = readings.copy()
         if window.start:
             self.readings[:, : self.memory] = np.nan
 
+    def _open_symbols(self) -> Array:
+        return self.symbols.within(slice(self.open_from, self.window.stop))
+
     def reconsider(self) -> None:
-        """Weaken the beliefs in the window, so that new readings can overturn them."""
-        self.symbols.forget(self.symbols.within(self.window), _FORGOTTEN)
+        """Weaken the beliefs in the open symbols, so that new readings can overturn them."""
+        self.symbols.forget(self._open_symbols(), _FORGOTTEN)
 
     def draws(self) -> Array:
         """Return the drawn trains in the window, shape (draws, senders, bins)."""
@@ -96,7 +104,12 @@ class Learner:
     def _likelihood(self, chosen: Array, weights: Array) -> Likelihood:
         """Return the likelihood of these symbols from the window's readings."""
         sent = self.transmissions
-        expected = np.array([one.train(one.sender.expected_heights(), self.window) for one in sent])
+        held = self.symbols.means()
+        held[chosen] = 0.0
+        heights = (one.sender.heights(held[self.symbols.of(s)]) for s, one in enumerate(sent))
+        expected = np.array(
+            [one.train(h, self.window) for one, h in zip(sent, heights, strict=True)]
+        )
         signatures = [
             [
                 one.signatures(np.convolve(pulse, receiver.whitening))
@@ -124,13 +137,13 @@ class Learner:
         return beliefs.draws[:DRAWS]
 
     def infer(self, robust: bool = True, sampling: bool = False) -> None:
-        """Draw each sender's heights anew. Symbols outside the window take their mean.
+        """Draw each sender's heights anew. Symbols that are not open take their mean.
 
         With `sampling`, Gibbs sampling refines the result of expectation propagation.
         """
         symbols = self.symbols
-        coordinates = np.tile(symbols.alphabets.mean(symbols.probabilities), (DRAWS, 1, 1))
-        chosen = symbols.within(self.window)
+        coordinates = np.tile(symbols.means(), (DRAWS, 1, 1))
+        chosen = self._open_symbols()
         if len(chosen):
             weights = self.weights(self.draws(), robust)
             coordinates[:, chosen] = self._believe(chosen, weights, sampling)
@@ -159,6 +172,7 @@ class Learner:
         innovations = self._innovations(trains)
         squares = np.sum(weights * innovations**2, axis=0)
         self.misfit = np.where(weights.any(axis=0), squares, np.nan)
+        self.misfit_from = self.window.start
         self.reach = math.inf
         for s, one in enumerate(self.transmissions):
             slopes = self._slopes(s, trains[s])
@@ -171,20 +185,3 @@ class Learner:
         self.infer(robust, sampling)
         self.learn()
         self.retime()
-
-
-def symbol_misfits(sent: Transmission, misfit: Array, first_bin: int = 0) -> Array:
-    """Return the mean misfit during the pilots and then each symbol, over the usual misfit.
-
-    `misfit` holds a squared innovation for each bin from `first_bin` on, or NaN.
-    """
-    known = np.isfinite(misfit)
-    if not known.any():
-        return np.zeros(sent.sender.length + 1)
-    onsets = sent.onsets()
-    edges = np.concatenate([onsets[:1], sent.symbol_onsets(), onsets[-1:] + sent.bins_per_slot])
-    edges = np.clip(edges - first_bin, 0, len(misfit)).astype(int)
-    sums = np.diff(np.append(0.0, np.nancumsum(misfit))[edges])
-    counts = np.diff(np.append(0, np.cumsum(known))[edges])
-    usual = 2 * np.median(misfit[known]) + 1e-300  # a squared normal has a median of about 1 / 2
-    return np.asarray(sums / np.maximum(counts, 1) / usual)

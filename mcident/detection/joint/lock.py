@@ -24,7 +24,7 @@ _FOUND = 10.0  # log-odds above which a sender's pilots count as found
 _RELOCKS = 4  # checks of the locks at most, since one sender's move changes the others' odds
 _TURNS_AFTER_RELOCK = 3
 _RESTLESS = 0.5  # the doubt about a lock that has moved even in the last check
-_LEAST_SYMBOLS = 4 * MAX_SLIP  # so few symbols cannot pull a pulse away from its pilots
+LEAST_SYMBOLS = 4 * MAX_SLIP  # so few symbols cannot pull a pulse away from its pilots
 # The log-likelihoods are divided by this before they count as probabilities. The present lock has
 # an advantage, since the symbols and the clock were fitted to it, and real noise is not Gaussian.
 # Wrong locks have led by about 11 on simulated links, and right ones lead by over 50 on real links.
@@ -137,7 +137,7 @@ def _relock(learner: Learner, s: int) -> tuple[bool, float]:
     sent = learner.transmissions[s]
     points = sent.sender.points
     arrived = sent.symbol_onsets() < learner.window.stop
-    if arrived.sum() <= _LEAST_SYMBOLS:
+    if arrived.sum() <= LEAST_SYMBOLS:
         return False, 0.0
     views = _views(learner, s)
     present = learner.symbols.probabilities_of(s) @ points

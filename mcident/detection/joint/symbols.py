@@ -47,13 +47,19 @@ class Symbols:
         words = len(self._transmissions[s].sender.words)
         return np.asarray(self.probabilities[self.of(s), :words])
 
-    def inherit(self, earlier: "Symbols", dropped: Sequence[int]) -> None:
-        """Take over the beliefs of a list in which each sender had `dropped` more symbols first."""
+    def means(self) -> Array:
+        """Return each symbol's expected coordinates, shape (symbols, dimensions)."""
+        return self.alphabets.mean(self.probabilities)
+
+    def renewed(self, dropped: Sequence[int]) -> "Symbols":
+        """Return the list after each sender has `dropped` symbols, and may have gained others."""
+        renewed = Symbols(self._transmissions)
         for s, count in enumerate(dropped):
-            old = earlier.of(s)[count:]
-            new = self.of(s)[: len(old)]
-            self.probabilities[new] = earlier.probabilities[old]
-            self.sites[new] = earlier.sites[old]
+            old = self.of(s)[count:]
+            new = renewed.of(s)[: len(old)]
+            renewed.probabilities[new] = self.probabilities[old]
+            renewed.sites[new] = self.sites[old]
+        return renewed
 
     def forget(self, chosen: Array, share: float = 1.0) -> None:
         """Move the mean and the variance of these symbols' sites back to the prior by a share."""

@@ -45,8 +45,10 @@ class Transmission:
     """One sender's slots. Times are in bins, and a slot lasts `bins_per_slot` of them.
 
     A slot's pulse is `ages` bins long, and begins `lead` bins before its onset. `terms` describes
-    it for each receiver. `delays` are those of each slot against the stated interval, in slots.
-    `heights` (draws, slots) holds equally likely draws of what was sent.
+    it for each receiver. `delays` are those of each slot against the stated interval, in slots,
+    and `drift` and `strain` are those of their `Timing`.
+    `heights` (draws, slots) holds equally likely draws of what was sent. On a stream, `sender`
+    holds only a stretch of the message, which begins after `dropped_symbols`.
     """
 
     def __init__(self, arrival: Arrival, bins: Bins) -> None:
@@ -61,6 +63,9 @@ class Transmission:
         self.terms = [Terms.around(pulse, self.bins_per_slot, lead) for pulse in pulses]
         self.delays = np.zeros(self.sender.slots)
         self.drift = 0.0
+        self.strain = 0.0
+        self.dropped_symbols = 0
+        self._timed_until = 0  # the end of the latest window so far
         self.heights = np.tile(self.sender.expected_heights(), (DRAWS, 1))
 
     def times(self) -> Array:
@@ -116,8 +121,8 @@ class Transmission:
     def retime(self, clock: Clock, window: slice, gradient: Array, curvature: Array) -> float:
         """Improve the delays, given each bin's share in the gradient and curvature of their cost.
 
-        A bin counts for the slot whose pulse has risen last. Beyond the window the delays go on at
-        their drift. Returns the number of bins for which that can be trusted.
+        A bin counts for the slot whose pulse has risen last. Beyond the latest window, the delays
+        go on at their drift. Returns the number of bins for which that can be trusted.
         """
         onsets = self.onsets() - window.start
         seen = np.flatnonzero((onsets >= 0) & (onsets < len(gradient)))
@@ -126,25 +131,36 @@ class Transmission:
         slot_of_bin = np.searchsorted(onsets[seen[1:]], np.arange(len(gradient)))
         by_slot = (np.bincount(slot_of_bin, shares, len(seen)) for shares in (gradient, curvature))
         timing = smoothed(clock, self.delays[seen], *by_slot)
-        unseen = self.delays[seen[-1] + 1 :]
         self.delays[seen] = timing.delays
+        if window.stop < self._timed_until:
+            return math.inf
+        self._timed_until = window.stop
+        unseen = self.delays[seen[-1] + 1 :]
         unseen[:] = timing.extrapolated(len(unseen))
         self.drift = timing.drift
+        self.strain = timing.strain
         return timing.reach * self.bins_per_slot if len(unseen) else math.inf
 
-    def slide(self, settled: int, added: int, forgotten: int) -> None:
-        """Move along a message that is too long to hold.
-
-        The first `settled` symbols become pilots, with the heights of the first draw. `added`
-        unknown symbols are appended, and the first `forgotten` slots are dropped.
-        """
+    def drop_before(self, first_bin: int) -> None:
+        """Forget the pilots and the symbols that begin before this bin, but for the last symbol."""
         sender = self.sender
-        known = len(sender.pilots) + settled * sender.word_slots
-        self.sender = replace(
-            sender, pilots=self.heights[0, forgotten:known], length=sender.length - settled + added
-        )
-        new_heights = np.tile(sender.words.mean(axis=0), (DRAWS, added))
-        new_delays = self.delays[-1] + self.drift * np.arange(1, new_heights.shape[1] + 1)
-        self.heights = np.hstack([self.heights, new_heights])[:, forgotten:]
-        self.delays = np.append(self.delays, new_delays)[forgotten:]
-        self._first += forgotten * self.bins_per_slot
+        early = int(np.sum(self.times() < first_bin))
+        pilots = min(early, len(sender.pilots))
+        symbols = min((early - pilots) // sender.word_slots, sender.length - 1)
+        slots = pilots + symbols * sender.word_slots
+        self.sender = replace(sender, pilots=sender.pilots[pilots:], length=sender.length - symbols)
+        self.dropped_symbols += symbols
+        self.heights = self.heights[:, slots:]
+        self.delays = self.delays[slots:]
+        self._first += slots * self.bins_per_slot
+
+    def extend_to(self, last_bin: int, length: int) -> None:
+        """Add the unknown symbols that begin before this bin, in a message of `length` in all."""
+        sender = self.sender
+        wanted = math.ceil((last_bin - self.times()[-1]) / self.symbol_bins)
+        added = int(np.clip(wanted, 0, length - self.dropped_symbols - sender.length))
+        self.sender = replace(sender, length=sender.length + added)
+        heights = np.tile(sender.words.mean(axis=0), (DRAWS, added))
+        self.heights = np.hstack([self.heights, heights])
+        later = np.arange(1, heights.shape[1] + 1)
+        self.delays = np.append(self.delays, self.delays[-1] + self.drift * later)

@@ -9,6 +9,6 @@ Unlike the joint decoder, it follows links on which pulses do not simply add up.
 decoder where the readings are too noisy to stand for the tails.
 """
 
-from mcident.detection.on_off.decoding import decode, suits
+from mcident.detection.on_off.decoding import decode, decode_on_clock, suits
 
-__all__ = ["decode", "suits"]
+__all__ = ["decode", "decode_on_clock", "suits"]

@@ -1,6 +1,7 @@
 """The way into the trellis decoder: which links it suits, and how their signals are scaled."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,6 +57,16 @@ def _simulated_prior(pulse: Callable[[Array], Array], cutter: Cutter) -> Prior:
     values += _WHITE_NOISE * white + _WANDER * np.cumsum(steps) / phases**0.5
     rows = Cutter(times, values, cutter.onset, cutter.usual, phases)(np.arange(float(count)))
     return Prior.from_model(rows, windows(bits, 0, count, MAX_AHEAD, BEHIND))
+
+
+def decode_on_clock(arrival: Arrival, times: Array, signal: Array, clocked: Decoded) -> Decoded:
+    """Like `decode`, but start from the slots' delays that another decoding has found."""
+    interval = arrival.sender.interval
+    delays = interval * clocked.delays
+    onsets = arrival.first_onset + interval * np.arange(len(delays)) + delays
+    decoded = decode(arrival, times - np.interp(times, onsets, delays - delays[0]), signal)
+    total = decoded.delays + clocked.delays - clocked.delays[0]
+    return replace(decoded, delays=total, drift=decoded.drift + clocked.drift)
 
 
 def decode(arrival: Arrival, times: Array, signal: Array) -> Decoded:

@@ -94,6 +94,7 @@ class TrellisLearner:
         # These two begin MAX_AHEAD rows before the first bit.
         self._delays = np.zeros(self._total + MAX_AHEAD)
         self._misfit = np.ones(self._total + MAX_AHEAD)
+        self._timed_until = 0  # the latest bit from which the clock has been learnt
         self._ahead = 1
         self._timing = Timing(np.zeros(1), 0.0, _LEAST_STAGE)
         self._rng = np.random.default_rng(0)
@@ -120,7 +121,7 @@ class TrellisLearner:
     def _retime(self, taught: range) -> float:
         """Take a Gauss-Newton step for these bits' delays. Return its range in slots.
 
-        The later delays go on at the drift that has been found.
+        Delays that have not been learnt yet go on at the drift that has been found.
         """
         first = taught.start - self._ahead
         stop = taught.stop - self._ahead
@@ -141,7 +142,9 @@ class TrellisLearner:
         self._timing = smoothed(self._clock, self._delays[own], gradient, curvature)
         step = float(np.ptp(self._timing.delays - self._delays[own]))
         self._delays[own] = self._timing.delays
-        self._delays[own.stop :] = self._timing.extrapolated(len(self._delays) - own.stop)
+        if taught.stop >= self._timed_until:
+            self._timed_until = taught.stop
+            self._delays[own.stop :] = self._timing.extrapolated(len(self._delays) - own.stop)
         return step
 
     def _likelihoods(self, taught: range, judged: range) -> Array:
@@ -228,5 +231,7 @@ class TrellisLearner:
         sent = slice(MAX_AHEAD, MAX_AHEAD + self._sent)
         misfit = self._misfit[sent] / np.median(self._misfit[sent])
         probabilities = np.column_stack([1 - ones, ones])
-        decoded = Decoded(probabilities, misfit[pilots:], self._timing.drift, self._delays[sent])
+        timing = self._timing
+        delays = self._delays[sent]
+        decoded = Decoded(probabilities, misfit[pilots:], timing.drift, delays, timing.strain)
         return checked_by_pilots(decoded, tested, self._pilots[pilots - len(tested) :])
