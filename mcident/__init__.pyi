@@ -15,6 +15,8 @@ from .channel.physics.regime import Regime as Regime
 from .channel.physics.regime import regime as regime
 from .detection.decoding import Detection as Detection
 from .detection.decoding import detect as detect
+from .detection.live.decoder import LiveDecoder as LiveDecoder
+from .detection.live.outbox import Decision as Decision
 from .detection.message import Message as Message
 from .diagnosis.diagnose import diagnose as diagnose
 from .diagnosis.result import Diagnosis as Diagnosis

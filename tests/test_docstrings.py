@@ -26,7 +26,7 @@ def names():
     }
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, "Tracker"])
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Tracker", "LiveDecoder"])
 def test_the_example_runs(name, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(names), name, "", 0)

@@ -77,6 +77,23 @@ def test_track_reads_a_file_or_a_stream_that_may_be_resumed(run):
     )
 
 
+def test_detect_plots_a_file_and_decodes_a_stream(run):
+    folder = ROOT / "docs/tutorials/link"
+    rows = (folder / "received.csv").read_text()
+    flow = "".join(f"{ord(letter):08b}" for letter in "flow")
+    detect = f"detect '{folder}/link.toml'"
+    assert run(f"{detect} '{folder}/received.csv' --plot d.svg").out.strip() == flow
+    assert Path("d.svg").stat().st_size
+    header, *lines = run(f"{detect} -", stdin=rows).out.splitlines()
+    assert header == "time,release,index,symbol,confidence"
+    cells = [line.split(",")[1:4] for line in lines]
+    assert cells == [["release", str(index), bit] for index, bit in enumerate(flow)]
+    cut = run(f"{detect} - --out s.csv", stdin=rows[: rows.index("\n100,")])
+    assert (cut.out, "cut-short" in cut.err) == ("", True)
+    assert Path("s.csv").read_text().splitlines()[:4] == [header, *lines[:3]]
+    assert "--json needs a whole recording" in run(f"{detect} - --json", 2).err
+
+
 def test_studies_and_detection(run):
     assert (
         "Best settings"

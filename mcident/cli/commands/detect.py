@@ -1,5 +1,6 @@
 """The command `mcident detect`."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -7,33 +8,46 @@ import typer
 import mcident
 from mcident.cli import terminal
 from mcident.cli.options import (
-    DataFile,
     ExperimentFile,
     Json,
+    Plot,
     Reading,
-    TextOut,
     load_with,
     reads_data,
 )
 from mcident.cli.progress import shown_progress
+from mcident.errors import InputError
 from mcident.io.files import write_text
 
 
 @reads_data
 def detect(
     experiment: ExperimentFile,
-    data: DataFile,
+    data: Annotated[
+        Path, typer.Argument(metavar="DATA", help="A file, or - for rows from standard input.")
+    ],
     json: Json = False,
-    out: TextOut = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write the result to this JSON file, or a stream's to CSV.")
+    ] = None,
     detector: Annotated[
         Literal["adaptive", "viterbi", "dfe", "mmse", "threshold"],
         typer.Option(help="Only 'adaptive' follows drift."),
     ] = "adaptive",
+    plot: Plot = None,
     *,
     reading: Reading,
 ) -> None:
     """Decode each release's message from its pilots alone."""
-    terminal.check_outputs([experiment, data], out)
+    terminal.check_outputs([experiment, data], out, pictures=[plot])
+    if str(data) == "-":
+        from mcident.cli.live_decoding import decode_stream
+
+        given = {"--json": json, "--plot": plot, "--detector": detector != "adaptive"}
+        if unsuited := [option for option, value in given.items() if value]:
+            raise InputError(f"{unsuited[0]} needs a whole recording; give a file in place of -")
+        decode_stream(load_with(experiment, reading), out)
+        return
     with shown_progress("decoding"):
         rig = load_with(experiment, reading)
         result = mcident.detect(rig, data, detector=detector)
@@ -47,3 +61,4 @@ def detect(
             print(terminal.plain(label + found.message))
         terminal.tell(f"{label}expected share of wrong symbols: {found.error_rate:.2%}")
     terminal.warn(result.warnings)
+    terminal.draw(result, plot)
