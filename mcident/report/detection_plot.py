@@ -89,7 +89,12 @@ def detection_plot(detection: Detection) -> Figure:
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=[3, 1])
     doubt_axes = figure.add_subplot(grid[-1, 0])
     above = [figure.add_subplot(grid[k, 0], sharex=doubt_axes) for k in range(len(heights) - 1)]
-    legend: dict[str, Any] = {"frameon": False, "fontsize": "small", "ncols": 2, "columnspacing": 1.0}
+    legend: dict[str, Any] = {
+        "frameon": False,
+        "fontsize": "small",
+        "ncols": 2,
+        "columnspacing": 1.0,
+    }
 
     for r, name in enumerate(recording.signals):
         pulse_axes = figure.add_subplot(grid[r, 1])
