@@ -55,9 +55,28 @@ def _additions(tables, rng, transit):
         tables["fit"]["free"][0] = "a.D"
 
     def second_release():
-        tables["releases"].append({**_release(rng, radius), "name": "other", "time": transit / 2})
+        other = {"name": "other", "time": transit / 2, "tube": release.get("tube")}
+        tables["releases"].append({**_release(rng, radius), **other})
+
+    def network():
+        """Put the receivers beyond a fork, one of whose branches may be a pumped return."""
+        z = sensor["z"]
+        ends = {"feed": ("in", "a"), "near": ("a", "b"), "other_way": ("a", "b")}
+        ends["drain"] = ("b", "out")
+        lengths = z * np.array([0.3, 0.3, rng.uniform(0.3, 1), 1])
+        tables["tubes"] = [
+            {"name": name, "from": start, "to": end, "length": length}
+            for (name, (start, end)), length in zip(ends.items(), lengths.tolist(), strict=True)
+        ]
+        if rng.random() < 0.5:
+            tables["tubes"][2] |= {"from": "b", "to": "a", "flow_rate": flow / 2}
+        for site in tables["releases"]:
+            site["tube"] = "feed"
+        for site in tables["receivers"]:
+            site |= {"tube": "drain", "z": site["z"] - 0.6 * z}
 
     return [
+        network,
         species,
         second_release,
         lambda: channel.update(spread=0.4),
@@ -98,6 +117,10 @@ def drawn(seed, least_alpha=0.003):
     additions = _additions(tables, rng, transit)
     for k in rng.choice(len(additions), rng.integers(0, 4), replace=False):
         additions[k]()
+    if "tubes" in tables:  # a network has a steady flow, and lists its tanks among its tubes
+        tables.pop("parts", None)
+        for key in ("ramp", "steps", "pulsation", "waveform"):
+            tables["channel"].pop(key, None)
     return mcident.Experiment(**tables)
 
 

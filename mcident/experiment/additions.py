@@ -17,7 +17,11 @@ Name = Annotated[str, Field(min_length=1)]
 
 
 class Wall(Table):
-    """`retention` is the amount on the wall over that in the fluid, at equilibrium."""
+    """The tube's wall, which may hold particles for a while, or remove them.
+
+    `retention` is the amount on the wall over that in the fluid, at equilibrium. `desorption` is
+    the rate at which held particles leave it. `loss` is the speed at which it removes them.
+    """
 
     retention: NonNegative | None = 0.0
     desorption: Annotated[Positive, Unit("1/s")] | None = None
@@ -25,6 +29,7 @@ class Wall(Table):
 
     @property
     def inert(self) -> bool:
+        """Whether it only reflects the particles."""
         return self.retention == 0 and self.loss == 0
 
 
@@ -83,9 +88,10 @@ def _normal_quadrature(count: int) -> list[tuple[float, float]]:
 
 
 def log_normal(median: float, spread: float, name: str) -> list[Component]:
-    """A log-normal distribution of the D of this name, by Gauss-Hermite quadrature.
+    """Return species that stand for a log-normal distribution of D, by Gauss-Hermite quadrature.
 
-    Each count of nodes follows a Taylor peak to 1e-4 up to its spread.
+    `spread` is the standard deviation of ln D, and `name` is the parameter that holds the median.
+    There are enough nodes to follow a Taylor peak to 1e-4 of its height.
     """
     count = 5 if spread < 0.3 else 7 if spread < 0.6 else 13
     components = []
@@ -99,7 +105,7 @@ def log_normal(median: float, spread: float, name: str) -> list[Component]:
 
 
 def balancing(species: Sequence[Species], varied: Collection[str]) -> str | None:
-    """The species whose fraction follows from the others, when these parameters vary."""
+    """Return the species whose fraction follows from the others, when these parameters vary."""
     others = [one for one in species if f"{one.name}.fraction" not in varied]
     unstated = [one for one in others if one.fraction is None]
     return (unstated or others)[-1].name if others else None

@@ -90,6 +90,7 @@ class Channel(Table):
 
     @model_validator(mode="after")
     def _one_speed(self) -> Self:
+        """Turn whichever form of the flow was given into v0, and check the steps and the coil."""
         forms = (self.v0, self.mean_velocity, self.flow_rate, self.pressure)
         if sum(form is not None for form in forms) > 1:
             raise ValueError("give only one of v0, mean_velocity, flow_rate and pressure")
@@ -116,7 +117,7 @@ class Channel(Table):
 
     @property
     def known_viscosity(self) -> float | None:
-        """As stated, or water's at the stated temperature unless the fluid is a gas."""
+        """The stated viscosity in Pa s, or else that of water at the stated temperature."""
         watery = self.fluid != "gas" and LIQUID_WATER[0] < (self.temperature or 0) < LIQUID_WATER[1]
         return self.viscosity or (water_viscosity(self.temperature or 0) if watery else None)
 
@@ -132,12 +133,12 @@ class Channel(Table):
 
     @property
     def mean_area(self) -> float:
-        """The flow rate over v0."""
+        """The flow rate divided by v0, in m²."""
         return self.mean_ratio * math.pi * self.radius**2
 
     @property
     def mean_ratio(self) -> float:
-        """The mean speed over the centre-line speed."""
+        """The mean speed divided by the centre-line speed."""
         return 1.0 if self.profile == "plug" else 0.5
 
     @property

@@ -1,4 +1,8 @@
-"""The coordinates in which estimators work: a step of one is a large change in any of them."""
+"""The coordinates in which estimators work, scaled so that a step of 1 is a large change.
+
+Each transform maps a coordinate x to a `value` in SI units, and a value back to its `coordinate`.
+`slope` is d value / dx, and `formula` writes the map as an expression for lmfit.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +10,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Linear:
+    """The map value = origin + scale x."""
+
     scale: float = 1.0
     origin: float = 0.0
 
@@ -24,6 +30,8 @@ class Linear:
 
 @dataclass(frozen=True)
 class Logarithm:
+    """The map value = sign exp(sign x), for a parameter that never changes its sign."""
+
     sign: float = 1.0
 
     def value(self, x: float) -> float:
@@ -41,7 +49,7 @@ class Logarithm:
 
 @dataclass(frozen=True)
 class Arcsinh:
-    """Linear within `scale` of `origin`, and logarithmic far from it."""
+    """The map value = origin + scale sinh(x): linear near the origin, logarithmic far from it."""
 
     scale: float
     origin: float = 0.0

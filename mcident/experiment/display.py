@@ -21,14 +21,14 @@ _MULTIPLES = {
 
 
 def handy_unit(value: float, unit: str) -> tuple[float, str]:
-    """The size in SI, and the name, of the multiple in which a value is between 1 and 1000."""
+    """Return the SI size and the name of the multiple in which a value is from 1 to 1000."""
     multiples = _MULTIPLES.get(unit, ((1.0, unit),))
     fitting = [pair for pair in multiples if pair[0] <= abs(value) * 1.0001]
     return fitting[-1] if fitting else multiples[0 if value else -1]
 
 
 def axis_unit(value: float, unit: str) -> tuple[float, str]:
-    """Like `handy_unit`, with a power of ten in the name where no multiple will do."""
+    """Return what `handy_unit` does, with a power of ten in the name if no multiple will do."""
     factor, name = handy_unit(value, unit)
     power = math.floor(math.log10(abs(value) / factor)) if value else 0
     return (
@@ -37,7 +37,10 @@ def axis_unit(value: float, unit: str) -> tuple[float, str]:
 
 
 def _written(values: Sequence[float], error: float, unit: str, joint: str) -> str:
-    """To the place of the error's first digit, or of its second if the first is below 3."""
+    """Return the values with their unit, rounded as far as their error allows.
+
+    That is to the error's first digit, or to its second if the first is below 3.
+    """
     size = max(*map(abs, values), error)
     factor, name = handy_unit(size, unit)
     lead = max(abs(values[0]), size / 5)
@@ -55,6 +58,7 @@ def _written(values: Sequence[float], error: float, unit: str, joint: str) -> st
 
 
 def shown_value(value: float, unit: str, error: float | None = None) -> str:
+    """Return a value in SI units as text, such as "50.0 ± 0.2 µm/s"."""
     if error:
         return _written([value, error], error, unit, " ± ")
     factor, name = handy_unit(value, unit)
@@ -62,6 +66,7 @@ def shown_value(value: float, unit: str, error: float | None = None) -> str:
 
 
 def shown_interval(low: float | None, high: float | None, unit: str) -> str:
+    """Return an interval as text. An end that is None is open."""
     if low is None or high is None:
         end = high if low is None else low
         return (

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Fluid:
-    """Viscosity and density are those of water and of air at 20 °C.
+    """A kind of fluid, with the viscosity and density of water or of air at 20 °C.
 
-    D is sought within `possible`. `usual` runs from a micron particle to hydrogen in water, and
-    from a heavy vapour to hydrogen in air. `credible` adds the proton, heat, syrups and pressure.
+    The other fields are ranges of D in m²/s. A fit searches the `possible` range. The `usual` one
+    runs from a micron particle to hydrogen in water, and from a heavy vapour to hydrogen in air.
+    The `credible` one also allows for the proton, heat, syrups and pressure.
     """
 
     viscosity: float
@@ -28,5 +29,5 @@ LIQUID_WATER = (273.0, 373.2)  # K
 
 
 def water_viscosity(temperature: float) -> float:
-    """In Pa s, by a Vogel equation that is within 1% from 10 to 100 °C."""
+    """Return water's viscosity in Pa s, by a Vogel equation that holds to 1% from 10 to 100 °C."""
     return float(2.414e-5 * 10 ** (247.8 / (temperature - 140)))

@@ -23,20 +23,24 @@ class NoiseModel:
     correlated = 0.0
 
     def variance(self, reading: Any, signal: Any, gain: Any, sigma: Any) -> Any:
-        """Of a `reading` of which `signal` comes from particles."""
+        """Return the variance of a `reading`, of which `gain` times `signal` is from particles."""
         return 0 * reading + sigma**2
 
     def draw(self, readings: Array, sigma: float | None, rng: np.random.Generator) -> Array:
+        """Return these expected readings with random noise."""
         if sigma is None:
             raise InputError("Gaussian noise needs its size; set noise.sigma in the experiment")
         return readings + sigma * rng.standard_normal(readings.shape)
 
     @property
     def independent_counts(self) -> bool:
+        """Whether each reading is a count that is independent of the others."""
         return self.counts and not self.correlated
 
 
 class _Poisson(NoiseModel):
+    """Independent counts, whose variance equals their mean."""
+
     counts = True
 
     def variance(self, reading: Any, signal: Any, gain: Any, sigma: Any) -> Any:
@@ -49,6 +53,8 @@ class _Poisson(NoiseModel):
 
 
 class _Particles(NoiseModel):
+    """Counts of Brownian particles, which stay in view from one sample to the next."""
+
     # Brownian paths are rough, so a little of the noise is new in every sample.
     counts = True
     correlated = 0.95

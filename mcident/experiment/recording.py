@@ -19,12 +19,12 @@ _LARGEST = 1e100  # beyond which sums of squares overflow
 
 
 def is_overload(readings: Any) -> Any:
-    """Whether each is a code such as 9.9e37, by which an instrument says that it has no reading."""
+    """Return whether each reading is a code such as 9.9e37, which stands for no reading."""
     return np.abs(readings) >= _OVERLOAD
 
 
 def _overload_codes(values: Array) -> Array:
-    """A mask of them. In a signal whose other readings come near, they are readings too."""
+    """Return a mask of the overload codes. If other readings come near them, there are none."""
     codes = is_overload(values)
     if codes.any() and np.any(np.abs(values[~codes]) > 1e-6 * _OVERLOAD):
         return np.zeros(len(values), bool)
@@ -110,12 +110,12 @@ class Recording(Displayed):
         return self.signals[name]
 
     def own(self, name: str) -> tuple[Array, Array]:
-        """The times and values of the samples that a signal has."""
+        """Return the times and the values of one signal, without its missing samples."""
         present = np.isfinite(self[name])
         return self.time[present], self[name][present]
 
     def chosen(self, names: Mapping[str, str]) -> "Recording":
-        """Some signals renamed as {new: old}, without the times that only others have."""
+        """Return some signals, renamed by {new: old}, without the times that only others have."""
         keep = np.any([np.isfinite(self[old]) for old in names.values()], axis=0)
         keep |= not (self.united and keep.any())
         units = {new: self.units.get(old, "") for new, old in names.items()}
@@ -123,13 +123,14 @@ class Recording(Displayed):
         return replace(self, time=self.time[keep], signals=signals, units=units)
 
     def digest(self) -> str:
-        """The SHA-256 of the numbers, whatever file format they came in."""
+        """Return the SHA-256 of the numbers, which does not depend on their file format."""
         table = np.stack([self.time, *self.signals.values()])
         return hashlib.sha256(
             np.where(np.isnan(table), np.inf, table).astype("<f8").tobytes()
         ).hexdigest()
 
     def between(self, start: float, stop: float) -> "Recording":
+        """Return the samples and the events from `start` to `stop`, in seconds."""
         start = float(in_unit(start, "s"))
         stop = float(in_unit(stop, "s"))
         keep = (self.time >= start) & (self.time <= stop)
@@ -143,7 +144,7 @@ class Recording(Displayed):
         return replace(self, time=self.time[keep], signals=signals, events=events)
 
     def matched(self, names: Sequence[str], in_order: bool = False) -> Array:
-        """The signals of these receivers, shape (samples, receivers)."""
+        """Return the signals of these receivers, with shape (samples, receivers)."""
         columns = list(self.signals)
         found = match_columns(columns, names, self.source, in_order)
         return np.column_stack([self.signals[columns[i]] for i in found])
@@ -152,9 +153,10 @@ class Recording(Displayed):
 def match_columns(
     columns: Sequence[str], names: Sequence[str], source: str, in_order: bool
 ) -> list[int]:
-    """Find each receiver's column by name in any case.
+    """Return the index of each receiver's column, found by its name without regard to capitals.
 
-    A lone column serves a lone receiver, and columns that the user chose serve `in_order`.
+    A lone column serves a lone receiver. With `in_order`, the user has chosen the columns, and they
+    serve the receivers in their order unless they are named after them.
     """
     folded = [column.strip().casefold().removeprefix("'") for column in columns]
     bare = [column.split("(")[0].split("[")[0].strip() for column in folded]
@@ -174,7 +176,7 @@ def match_columns(
 
 
 def checked_times(times: object, source: str) -> Array:
-    """Times as an array, which must be finite and never run backwards."""
+    """Return the times as an array in seconds. They must be finite and never run backwards."""
     time = in_unit(times, "s")
     if time.ndim != 1 or not time.size or not np.isfinite(time).all():
         raise InputError(f"{source}: the times must be a non-empty list of finite seconds")
@@ -184,7 +186,7 @@ def checked_times(times: object, source: str) -> Array:
 
 
 def in_unit(values: Any, unit: str, dtype: type = float) -> Array:
-    """Numbers in this SI unit. Quantities of pint and durations of NumPy bring their own."""
+    """Return the values as an array in this SI unit, converting pint's quantities and durations."""
     if hasattr(values, "m_as"):
         try:
             values = values.m_as(unit)

@@ -37,7 +37,7 @@ MAX_WORDS = 10  # a message is written with one digit for each symbol
 
 
 def digits_of(slots: str) -> Array:
-    """The height that each slot sends, in units of `amount`."""
+    """Return a string of digits as numbers: the height of each slot, in units of `amount`."""
     return np.asarray(np.frombuffer(slots.encode(), np.uint8).astype(int) - ord("0"))
 
 
@@ -64,7 +64,7 @@ class Inlet(Table):
         return self
 
     def rates(self) -> Array:
-        """The values above the baseline, scaled to unit area."""
+        """Return the values above the baseline, scaled to an area of 1."""
         values = np.array(self.values) - (self.baseline or 0.0)
         area = np.trapezoid(values, self.times)
         return np.asarray(values / area) if area else np.full(len(values), np.nan)
@@ -164,16 +164,17 @@ class Release(Shaped):
         return self.z_profile == "flat" or bool(self.injection or self.volume)
 
     def parameter(self, key: str) -> str:
-        """The name by which an experiment knows one of its keys."""
+        """Return the name by which an experiment knows one of its keys, such as "release.z"."""
         return f"{self.name}.{key}"
 
     @property
     def strength_key(self) -> str:
+        """The key that says how many particles it releases."""
         return "rate" if self.rate else "amount"
 
     @property
     def strength(self) -> float:
-        """The particles in one release, or in each second of a step."""
+        """The number of particles in one pulse, or in each second of a step."""
         return self.rate or self.amount
 
     @property
@@ -182,11 +183,11 @@ class Release(Shaped):
         return self.symbols or self.pilots or "1" * len(self.times or [self.time])
 
     def slots(self) -> Array:
-        """The indices of the slots that release particles."""
+        """Return the indices of the time slots in which it releases particles."""
         return np.flatnonzero(digits_of(self.train))
 
     def levels(self) -> Array:
-        """The digit of each of these slots."""
+        """Return the digit of each slot in which it releases particles."""
         digits = digits_of(self.train)
         return np.asarray(digits[digits > 0], float)
 
@@ -197,7 +198,7 @@ class Release(Shaped):
         return np.asarray(getattr(self, key) or implied, float)
 
     def pulses(self) -> tuple[Array, Array]:
-        """The start of every pulse in seconds, in order, and its size in units of `amount`."""
+        """Return the sorted start of every pulse in seconds, and its size in units of `amount`."""
         starts = self.time + self.listed("times")
         order = np.argsort(starts, kind="stable")
         return starts[order], (self.levels() * self.listed("heights"))[order]
@@ -208,6 +209,6 @@ class Release(Shaped):
         return self.time + min(self.times or [0.0])
 
     def age_at(self, time: float) -> float:
-        """The longest that a particle can have been in the tube at this time; never quite 0."""
+        """Return the longest that a particle can have been in the tube at this time, or 1 ns."""
         first = self.start + (self.inlet.times[0] if self.inlet else 0.0)
         return max(float(time) - first, 1e-9)

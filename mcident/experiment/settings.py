@@ -25,7 +25,7 @@ MAX_STATES = 500_000
 
 
 class Sampling(Table):
-    """Samples at 0, interval, ... duration."""
+    """The times of simulated samples: every `interval` seconds, from 0 to `duration`."""
 
     interval: Period
     duration: Period
@@ -37,6 +37,7 @@ class Sampling(Table):
         return self
 
     def times(self) -> Array:
+        """Return the sample times in seconds."""
         return self.interval * np.arange(int(self.duration / self.interval * (1 + 1e-12)) + 1)
 
 
@@ -48,6 +49,7 @@ class Noise(Table):
 
     @property
     def law(self) -> NoiseModel:
+        """The noise model that `model` names."""
         return NOISE_MODELS[self.model]
 
     @model_validator(mode="after")
@@ -166,7 +168,7 @@ class DataOptions(Table):
     missing: tuple[str | float, ...] = ()
 
     def merged(self, other: "DataOptions") -> "DataOptions":
-        """These options, overridden by those that `other` sets."""
+        """Return these options, overridden by those that `other` sets."""
         return self.model_copy(update=other.model_dump(exclude_defaults=True))
 
 

@@ -46,12 +46,13 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def choice(name: str, value: object, known: Iterable[str]) -> None:
-    """Check an argument that must be one of a few words."""
+    """Raise `InputError` unless the argument `name` has one of the known words as its value."""
     if value not in (words := list(known)):
         raise InputError(f"{name}: '{value}' is not known; {suggest(str(value), words)}")
 
 
 def whole_number(name: str, value: object, low: int, high: float = 1e18) -> None:
+    """Raise `InputError` unless the argument `name` is a whole number from `low` to `high`."""
     if not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InputError(f"{name}: must be a whole number from {low} to {high:.0f}, not {value}")
 
@@ -87,7 +88,7 @@ else:
 
 
 class _Explaining(ModelMetaclass):
-    """Explains the errors of a table that is built directly. Nested ones keep their full path."""
+    """Turns the errors of a table that is built in Python into an `InputError`."""
 
     def __call__(cls, /, **values: Any) -> Any:
         try:
@@ -106,23 +107,23 @@ class Table(BaseModel, metaclass=_Explaining):
         allow_inf_nan=False,
         defer_build=True,
     )
-    fixed_keys: ClassVar[tuple[str, ...]] = ()  # named like parameters, but none
+    fixed_keys: ClassVar[tuple[str, ...]] = ()  # named like parameters, but never estimated
     optional_keys: ClassVar[tuple[str, ...]] = ()  # without effect while they are 0 or left out
 
     @classmethod
     @cache
     def parameter_keys(cls) -> tuple[str, ...]:
-        """Its keys that are single numbers of the registry."""
+        """Return the keys that hold a single number, and that the registry of parameters knows."""
         return tuple(k for k in KINDS if k in cls.model_fields and k not in cls.fixed_keys)
 
     @property
     def unused_keys(self) -> set[str]:
-        """Its keys that have no effect, given the others."""
+        """The keys that have no effect, given the values of the others."""
         return set()
 
     @property
     def dormant_keys(self) -> set[str]:
-        """Its keys that become parameters only if they are listed in `fit.free`."""
+        """The keys that become parameters only if they are listed in `fit.free`."""
         return {key for key in self.optional_keys if not getattr(self, key)}
 
     @model_validator(mode="before")

@@ -96,3 +96,24 @@ def test_a_link_is_decoded_through_the_echoes_of_a_loop():
     assert found.symbols == symbols
     rates = mcident.error_rates(rig, symbols=200)
     assert min(row["rate"] for row in rates.rows) < 0.02
+
+
+def test_a_batch_sets_a_tubes_size_from_its_sheet_and_fits_each_run(tmp_path):
+    rig = network(RECYCLE, END, fit={"free": ["tank.volume"]}, sampling=SAMPLING)
+    sheet = []
+    for name, length in (("a.csv", 8e-3), ("b.csv", 30e-3)):
+        data = noisy(rig.replace({"return.length": length}), 0.005)
+        np.savetxt(
+            tmp_path / name,
+            np.column_stack([data.time, data["rx"]]),
+            header="time (s),rx",
+            delimiter=",",
+            comments="",
+        )
+        sheet.append({"file": name, "return.length (mm)": 1e3 * length})
+    found = mcident.batch(
+        rig, [tmp_path / row["file"] for row in sheet], samples=sheet, workers=mcident.Workers(1)
+    )
+    assert [row["tank.volume"] / rig["tank.volume"] for row in found.rows] == pytest.approx(
+        [1, 1], rel=0.01
+    )

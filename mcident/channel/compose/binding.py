@@ -8,7 +8,7 @@ from mcident.experiment.receiver import Binding
 
 
 def _recursion(kept: Array, gained: Array) -> Array:
-    """y[0] = 0 and y[k + 1] = kept[k] y[k] + gained[k], for `gained` of shape (steps, columns)."""
+    """Return y, where y[0] = 0 and y[k + 1] = kept[k] y[k] + gained[k] in each column."""
     bands = np.ones((2, len(kept) + 1))
     bands[1, :-1] = -kept
     padded = np.vstack([np.zeros_like(gained[:1]), gained])
@@ -16,10 +16,10 @@ def _recursion(kept: Array, gained: Array) -> Array:
 
 
 def _filtered(times: Array, rate: Array, forcing: Array) -> Array:
-    """The solution of dy/dt = forcing - rate × y from y = 0, shape (times, columns).
+    """Return the solution of dy/dt = forcing - rate × y from y = 0, with shape (times, columns).
 
-    Over each step the level forcing / rate is taken to change evenly, which holds however fast
-    the receptors follow it.
+    This is an exponential integrator. Over each step the equilibrium forcing / rate is taken to
+    change linearly, so it stays accurate however fast the receptors are.
     """
     folds = np.diff(times) * (rate[1:] + rate[:-1]) / 2
     kept = np.exp(-folds)
@@ -30,9 +30,10 @@ def _filtered(times: Array, rate: Array, forcing: Array) -> Array:
 
 
 def bound(binding: Binding, times: Array, signal: Array, slopes: Array) -> tuple[Array, Array]:
-    """The bound receptors at times that resolve the signal, and their derivatives.
+    """Return the number of bound receptors, and its derivatives, at times that resolve the signal.
 
-    `slopes` (times, parameters) are those of the signal. None is bound at the first time.
+    `slopes` are the signal's derivatives, with shape (times, parameters). No receptor is bound at
+    the first time.
     """
     assert binding.on
     assert binding.off
@@ -47,11 +48,11 @@ def bound(binding: Binding, times: Array, signal: Array, slopes: Array) -> tuple
 
 
 def drawn(binding: Binding, times: Array, mean: Array, rng: np.random.Generator) -> Array:
-    """A random number of bound receptors at each of the times, where `mean` are expected.
+    """Return a random number of bound receptors at each time, where `mean` are expected.
 
-    Receptors are independent, and each is a two-state Markov chain, so this is exact. A bound one
-    and a free one differ in their chances by exp(-integral of the rate), which follows from the
-    mean: the rate is (dB/dt + off × B) / (receptors - B) + off.
+    Receptors are independent, and each is a two-state Markov chain, so this is exact. The chance
+    to be bound at the next time is higher for one that is bound now, by exp(-integral of the rate).
+    That rate follows from the mean B: it is (dB/dt + off × B) / (receptors - B) + off.
     """
     assert binding.off
     assert binding.receptors

@@ -10,7 +10,7 @@ from mcident.channel.numerics.splines import DEGREE
 
 
 def lagged(pulse: Pulse, lag: float, until: float) -> Pulse:
-    """The pulse through a lag, integrated exactly over each piece of its spline."""
+    """Return the pulse after a lag, integrated exactly over each piece of its spline."""
     if lag <= 0:
         return pulse
     knots = pulse.knots

@@ -12,7 +12,7 @@ _LEAST_KNOTS = 16
 
 
 def _densest(knots: Sequence[Array]) -> Array:
-    """Knots that are as dense at each age as the densest of these."""
+    """Return knots that are as dense at each age as the densest of these sets."""
     edges = np.unique(np.concatenate(knots))
     middles = (edges[1:] + edges[:-1]) / 2
     density = np.full(len(middles), _LEAST_KNOTS / np.ptp(edges))
@@ -24,14 +24,14 @@ def _densest(knots: Sequence[Array]) -> Array:
 
 
 def averaged(pulse: Pulse, width: float) -> Pulse:
-    """Its moving average over a window of this width, centred on each age."""
+    """Return a pulse's moving average over a window of this width, centred on each age."""
     knots = _densest([pulse.knots - width / 2, pulse.knots + width / 2])
     area = pulse.instant(knots + width / 2, -1) - pulse.instant(knots - width / 2, -1)
     return replace(pulse, knots=knots, values=area / width, immediate=False, grid=None)
 
 
 def mixed(pulses: Sequence[Pulse], shares: Sequence[float]) -> Pulse:
-    """Their weighted sum, without derivatives."""
+    """Return the sum of these pulses, weighted by their shares, without derivatives."""
     if len(pulses) == 1:
         return pulses[0]
     knots = _densest([pulse.knots for pulse in pulses])

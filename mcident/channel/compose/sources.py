@@ -16,7 +16,7 @@ _ON_GRID = 1e-7  # of a sample's step
 
 
 def _pairs(pulse: Pulse, times: Array, starts: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """Sample index, pulse index and age wherever a pulse is alive, in bounded chunks."""
+    """Yield the sample index, the pulse index and the age wherever a pulse is not 0, in chunks."""
     low, high = pulse.support
     first = np.searchsorted(times, starts + low)
     counts = np.searchsorted(times, starts + high, side="right") - first
@@ -29,7 +29,7 @@ def _pairs(pulse: Pulse, times: Array, starts: Array) -> Iterator[tuple[Array, A
 
 
 def _on_one_grid(times: Array, starts: Array) -> Array | None:
-    """Each start's number of samples after the first, if the times are even and those are whole."""
+    """Return by how many samples each start follows the first, or None unless that is whole."""
     step = (times[-1] - times[0]) / max(len(times) - 1, 1)
     if not step or np.ptp(times - step * np.arange(len(times))) > _ON_GRID * step:
         return None
@@ -39,7 +39,10 @@ def _on_one_grid(times: Array, starts: Array) -> Array | None:
 
 
 def _train(pulse: Pulse, times: Array, starts: Array, heights: Array, order: int) -> Array:
-    """The sum of pulses at sorted times, at a cost linear in both."""
+    """Return the sum of pulses with these sorted starts and heights, or of their derivatives.
+
+    The cost is in proportion to the samples plus the pulses.
+    """
     if len(starts) == 1:
         return np.asarray(heights[0] * pulse(times - starts[0], order))
     if len(starts) > _MANY_PULSES and (shifts := _on_one_grid(times, starts)) is not None:
@@ -61,7 +64,7 @@ def _train(pulse: Pulse, times: Array, starts: Array, heights: Array, order: int
 
 
 def _driven(pulse: Pulse, times: Array, inlet: Inlet, order: int) -> Array:
-    """The convolution with a release rate that is linear between its samples."""
+    """Return the pulse convolved with a release rate that is linear between its samples."""
     known = np.array(inlet.times)
     rate = inlet.rates()
     span = max(times[-1] - known[0], known[1] - known[0])
@@ -87,7 +90,7 @@ def _driven(pulse: Pulse, times: Array, inlet: Inlet, order: int) -> Array:
 
 
 def course(pulse: Pulse, times: Array, release: Release, order: int = 0) -> Array:
-    """The signal (order 0) or its slope (order 1), shape (times, columns)."""
+    """Return a release's signal, or for `order` 1 its slope, with shape (times, columns)."""
     if release.inlet:
         return _driven(pulse, times - release.time, release.inlet, order)
     if release.rate:
@@ -96,9 +99,9 @@ def course(pulse: Pulse, times: Array, release: Release, order: int = 0) -> Arra
 
 
 def by_timing(pulse: Pulse, times: Array, release: Release, key: str) -> Array:
-    """The derivative of `course` by the release's "time", "symbol_interval", or a list.
+    """Return the derivative of `course` by "time", "symbol_interval", "heights" or "times".
 
-    The derivative by "heights" or "times" has a column for each pulse.
+    The derivative by one of the two lists has a column for each pulse.
     """
     starts = release.time + release.listed("times")
     heights = release.levels() * release.listed("heights")

@@ -27,11 +27,13 @@ TubeTransfer = Callable[[Path, Array], Array]
 
 
 class Unit(Protocol):
+    """A linear, time-invariant element in series."""
+
     def passed(self, pulse: Pulse, until: float, engine: Engine) -> Pulse:
-        """The pulse after this unit, up to the age `until`. `engine` solves a tube."""
+        """Return the pulse after this unit, up to the age `until`. `engine` solves a tube."""
 
     def transfer(self, s: Array, of_tube: TubeTransfer) -> Array:
-        """Its transfer function at complex s, in 1/s."""
+        """Return its transfer function at complex s, in 1/s."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Lag:
 
 @dataclass(frozen=True)
 class Delay:
+    """A pure delay of this `time` in seconds."""
+
     time: float
 
     def passed(self, pulse: Pulse, until: float, engine: Engine) -> Pulse:
@@ -86,7 +90,7 @@ class FurtherTube:
 
 
 def part_units(experiment: Experiment, channel: Path, tolerance: float) -> tuple[Unit, ...]:
-    """What this path's particles pass after the channel, in an order that is quick to solve."""
+    """Return the parts that a path's particles pass, in an order that is quick to solve."""
     tubes = [part for part in experiment.parts if part.kind == "tube"]
     mixers = [part for part in experiment.parts if part.kind == "mixer"]
     return (
@@ -96,6 +100,7 @@ def part_units(experiment: Experiment, channel: Path, tolerance: float) -> tuple
 
 
 def sensor_units(receiver: Receiver) -> tuple[Unit, ...]:
+    """Return the units by which a receiver's sensor reshapes its signal."""
     units: list[Unit] = []
     if receiver.lag:
         units.append(Lag(receiver.lag))
