@@ -12,11 +12,11 @@ _in_worker = ContextVar("in_worker", default=False)
 
 
 @lru_cache(maxsize=1)
-def _controller() -> Any:
+def _blas_libraries() -> Any:
     import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, found only once it is loaded)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _SingleThreaded:
@@ -29,14 +29,17 @@ class _SingleThreaded:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = _controller().limit(limits=1, user_api="blas")
+                self._before = [(blas, blas.num_threads) for blas in _blas_libraries()]
+                for blas, _ in self._before:
+                    blas.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.restore_original_limits()
+                for blas, count in self._before:
+                    blas.set_num_threads(count)
 
 
 _LIMIT = _SingleThreaded()

@@ -88,6 +88,8 @@ class Recording(Displayed):
         values = np.asarray(getattr(signal, "magnitude", signal), dtype=float)
         if values.shape != time.shape:
             raise InputError(f"{self.source}: '{name}' needs one value for each time")
+        if np.abs(values).max(initial=0.0) < _OVERLOAD:  # then none of the following can apply
+            return values
         if np.isinf(values).any():
             raise InputError(f"{self.source}: '{name}' is infinite; use NaN for a gap")
         if (codes := _overload_codes(values)).any():
@@ -180,8 +182,9 @@ def checked_times(times: object, source: str) -> Array:
     time = in_unit(times, "s")
     if time.ndim != 1 or not time.size or not np.isfinite(time).all():
         raise InputError(f"{source}: the times must be a non-empty list of finite seconds")
-    if (back := np.flatnonzero(np.diff(time) < 0)).size:
-        raise InputError(f"{source}: time runs backwards at sample {back[0] + 2}; correct it")
+    if (back := time[1:] < time[:-1]).any():
+        sample = back.argmax() + 2
+        raise InputError(f"{source}: time runs backwards at sample {sample}; correct it")
     return time
 
 

@@ -1,4 +1,4 @@
-"""What an engine is, and the step from the solver's units to SI that all of them share."""
+"""The interface of an engine, and the conversion of its response to SI units."""
 
 from typing import Protocol
 
@@ -15,19 +15,22 @@ EXACT_SLOPES = ("D", "v0", "z", "r", "phi", "decay")
 
 
 class Engine(Protocol):
-    def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
-        """The signal after one pulse in steady flow, up to the age `until` in seconds.
+    """A method that computes the signal along one path."""
 
-        With `slopes`, it also carries the derivatives that the engine has exactly, if any.
+    def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
+        """Return the signal after one release in steady flow, up to the age `until` in seconds.
+
+        With `slopes`, the pulse also holds the derivatives that the engine has exactly, if any.
         """
 
 
 def _si_slopes(path: Path, response: Array, grid: Knots) -> Array:
-    """The value and the `EXACT_SLOPES`, from the columns of a dimensionless response."""
+    """Return the value and the `EXACT_SLOPES`, from the columns of a dimensionless response."""
     value = response[:, VALUE]
     by_peclet = response[:, BY_PECLET]
     # At a fixed Peclet number the response depends on D t alone.
     by_clock = grid.points * grid.slopes(value)
+    # The flux through an outlet is also in proportion to the speed itself.
     by_log_speed = by_peclet + value if path.is_flux else by_peclet
     columns = [
         value,
@@ -49,20 +52,22 @@ def in_seconds(
     error: float = 0.0,
     slopes: bool = False,
 ) -> Pulse:
-    """The pulse for a `response` of shape (times, columns) at `times` in units of R²/D.
+    """Return the pulse for a `response` of shape (times, columns), at `times` in units of R²/D.
 
     With `slopes` the columns are those that `physics.link` names, and `grid` must hold the times.
+    `error` is the response's estimated error, as a share of its peak.
     """
     if slopes:
         assert grid
         response = _si_slopes(path, response, grid)
     link = path.link
     ages = times * path.clock
-    decay = 0.0 if link.wall else path.decay  # with a wall it is in the response
-    size = path.size * np.exp(-decay * ages)
+    values = response * path.size
+    if path.decay and not link.wall:  # with a wall, the response already includes the decay
+        values *= np.exp(-path.decay * ages)[:, None]
     return Pulse(
         ages,
-        response * size[:, None],
+        values,
         immediate=link.gap < 0 < link.span,
         grid=grid,
         by=EXACT_SLOPES if slopes else (),

@@ -1,6 +1,8 @@
-"""Quadrature, the taper of Fourier series, and the ladder of sizes that refinement climbs."""
+"""Quadrature, polynomial interpolation, and the truncation of series."""
 
+import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -8,49 +10,73 @@ from scipy import special
 
 from mcident._types import Array
 
-_FEW_POINTS = 200  # below this, the steps of a recurrence cost more than its numbers
+# For fewer points than this, one call of the cosine is quicker than Chebyshev's recurrence.
+_FEW_POINTS = 200
+_FILTER_STRENGTH = 12  # e-folds by which the taper has fallen at the end of a series
+_FILTER_ORDER = 8
+COARSER_TAPER = 0.7  # the share of its terms that a series keeps in order to estimate its error
+
+
+class Truncated(NamedTuple):
+    """The sum of a double series, and what its highest waves and orders contribute to it."""
+
+    curve: Array
+    top_waves: Array
+    top_orders: Array
 
 
 @lru_cache(maxsize=64)
 def gauss(count: int) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]."""
+    """Return the nodes and weights of Gauss-Legendre quadrature on [0, 1]."""
     nodes, weights = special.roots_legendre(count)
     return (nodes + 1) / 2, weights / 2
 
 
 @lru_cache(maxsize=256)
 def taper(count: int, share: float = 1.0) -> Array:
-    """Weights of a one-sided Fourier series, rolled off so that its error stays local."""
-    weights: Array = np.exp(-12 * (np.arange(count) / (share * count)) ** 8)
+    """Return the weights of the `count` terms of a one-sided Fourier series.
+
+    They are the exponential filter exp(-12 (k / n)^8), with n = share × count, which keeps the
+    ringing of a sharp edge close to that edge. The constant term has the weight 1/2, because it has
+    no complex conjugate.
+    """
+    position = np.arange(count) / (share * count)
+    weights: Array = np.exp(-_FILTER_STRENGTH * position**_FILTER_ORDER)
     weights[0] = 0.5
     return weights
 
 
 def next_size(size: float, steps: int = 0) -> int:
-    """Move along the ladder 1, 2, 3, 4, 6, 8, 11, 16, ...; few distinct sizes keep caches warm."""
-    level = round(2 * np.log2(max(size, 1)))
-    level = max(level - 1, 0) + steps
-    return 1 if level <= 0 else int(round(2 ** ((level + 1) / 2)))
+    """Return the nearest size in the sequence 1, 2, 3, 4, 6, 8, 11, 16, ..., moved by `steps`.
+
+    The sizes grow by factors of about sqrt(2). Truncations use only these, so that similar problems
+    share their cached tables.
+    """
+    half_octaves = round(2 * math.log2(max(size, 1)))
+    index = max(half_octaves - 1, 0) + steps
+    return 1 if index <= 0 else int(round(2 ** ((index + 1) / 2)))
 
 
 def cosines(x: Array, count: int) -> Array:
-    """cos(n arccos x) for n below `count`, shape (count, points), by whichever way is quicker."""
+    """Return the Chebyshev polynomials cos(n arccos x) for n < `count`, shape (count, points)."""
     if len(x) < _FEW_POINTS:
-        return np.asarray(np.cos(np.outer(np.arange(count), np.arccos(x))))
+        return np.asarray(np.cos(np.arange(count)[:, None] * np.arccos(x)))
     return np.asarray(chebyshev.chebvander(x, count - 1).T)
 
 
-@lru_cache(maxsize=64)
-def _to_polynomials(nodes: tuple[float, ...]) -> Array:
-    return np.linalg.inv(chebyshev.chebvander(2 * np.array(nodes) - 1, len(nodes) - 1))
+@lru_cache(maxsize=128)
+def _lagrange_series(nodes: tuple[float, ...], slope: bool) -> Array:
+    """Return the Chebyshev series of Lagrange's polynomials or their slopes, one in each column."""
+    series = np.linalg.inv(chebyshev.chebvander(2 * np.array(nodes) - 1, len(nodes) - 1))
+    return np.asarray(2 * chebyshev.chebder(series)) if slope else series
 
 
 def lagrange(nodes: Array, x: Array, slope: bool = False) -> Array:
-    """The weights that interpolate at x, or differentiate there, between nodes in [0, 1].
+    """Return the weights of Lagrange interpolation at x, shape (*x.shape, nodes).
 
-    The shape is (*x.shape, nodes).
+    The nodes lie in [0, 1], and x is clipped to that range. With `slope`, the weights give the
+    derivative of the interpolating polynomial instead of its value.
     """
-    series = _to_polynomials(tuple(nodes))
-    if slope:
-        series = 2 * chebyshev.chebder(series)
-    return np.asarray(chebyshev.chebvander(np.clip(2 * x - 1, -1, 1), len(series) - 1) @ series)
+    series = _lagrange_series(tuple(nodes.tolist()), slope)
+    centred = np.minimum(np.maximum(2 * x.ravel() - 1, -1.0), 1.0)
+    return np.asarray(cosines(centred, len(series)).T @ series).reshape(*x.shape, len(nodes))

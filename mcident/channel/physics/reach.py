@@ -55,6 +55,11 @@ def _growth(peclet: float, plug: bool) -> tuple[Array, Array, Array]:
     return tilt, tilt**2 + down, tilt**2 + up
 
 
+def angle_of_chord(chord: float, radius: float) -> float:
+    """Return the angle that a chord spans on a circle, or pi if it is longer than the diameter."""
+    return 2 * math.asin(chord / (2 * radius)) if chord < 2 * radius else math.pi
+
+
 def crossing(link: Link, until: float, depth: float) -> tuple[float, float, float]:
     """The radii within which the paths stay until then, and half a sector that holds them.
 

@@ -67,25 +67,33 @@ class Atlas:
             self._levels[receiver, level] = np.array([density, delay - speed, relative])
         return self._levels[receiver, level]
 
-    def outlines(
-        self, receiver: int, alpha: float, distance: float, length: float, places: Array
-    ) -> Outlines:
-        """At these indices of places, for a release of this `length` at this `distance` in metres.
-
-        An outlet's height is for a transit of one second.
-        """
+    def _interpolated(self, receiver: int, alpha: float, places: Array) -> Array:
+        """Return the rows of `_level` at any alpha, shape (3, places)."""
         level = max(math.log(MIXED_ALPHA / alpha, LEVEL_RATIO), 0.0)
         upper = int(level + 1e-6)
         logs = self._level(receiver, upper)[:, places]
         if (share := level - upper) > 1e-6:
             logs = (1 - share) * logs + share * self._level(receiver, upper + 1)[:, places]
-        density, centre, sheared = np.exp(logs)
+        return np.asarray(logs)
+
+    def outlines(
+        self, receiver: int, alphas: Array, distances: Array, length: float, places: Array
+    ) -> Outlines:
+        """Return the outlines of a release of this `length`, each of shape (distances, places).
+
+        Each distance, in metres, has its own alpha. `places` are indices. An outlet's height is for
+        a transit of one second.
+        """
+        alpha = alphas[:, None]
+        distance = distances[:, None]
+        distinct = alphas if np.ptp(alphas) else alphas[:1]
+        logs = [self._interpolated(receiver, one, places) for one in distinct.tolist()]
+        density, centre, sheared = np.exp(np.stack(logs, axis=1))
         radius = self._channel.radius
         lengths = (self._receivers[receiver].window ** 2 + length**2) / 12
         diffused = 2 * alpha * self._channel.mean_ratio * radius**2 * centre
-        spread = np.sqrt(
-            sheared * min(MIXED_ALPHA / alpha, 1.0) + (lengths + diffused) / distance**2
-        )
+        sheared = sheared * np.minimum(MIXED_ALPHA / alpha, 1.0)
+        spread = np.sqrt(sheared + (lengths + diffused) / distance**2)
         size = self._sizes[receiver] * (distance if self._receivers[receiver].is_flux else 1.0)
-        height = size * density * radius / (math.sqrt(2 * math.pi) * spread * distance)
+        height = size * radius / (math.sqrt(2 * math.pi) * distance) * density / spread
         return Outlines(height, centre, _HALF_HEIGHT_WIDTH * spread * centre)

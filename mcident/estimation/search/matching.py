@@ -130,7 +130,8 @@ class Matcher:
         grid = np.arange(len(self._places)).reshape(len(self._atlas.radii), -1)
         places = grid[::stride, ::stride].ravel()
         clearest = min(self._clear, key=lambda one: one.error / one.width)
-        height = self._atlas.outlines(clearest.index, alpha, distance, self._length, places).height
+        at = np.array([alpha]), np.array([distance])
+        height = self._atlas.outlines(clearest.index, *at, self._length, places).height[0]
         return np.asarray(places[height >= _FAINT * height.max()])
 
     def _timing(self, models: Mapping[int, Outlines]) -> tuple[Array, Array]:
@@ -140,9 +141,9 @@ class Matcher:
         widths = np.array([one.width for one in self._clear])
         c = np.array([models[one.index].centre for one in self._clear])
         w = np.array([models[one.index].width for one in self._clear])
-        squares = weights @ (c**2 + w**2)
-        mixed = weights @ c
-        pull = (weights * centres) @ c + (weights * widths) @ w
+        squares = np.tensordot(weights, c**2 + w**2, 1)
+        mixed = np.tensordot(weights, c, 1)
+        pull = np.tensordot(weights * centres, c, 1) + np.tensordot(weights * widths, w, 1)
         time = (weights @ centres * squares - mixed * pull) / (weights.sum() * squares - mixed**2)
         time = np.clip(time, *self._ranges["time"])
         return np.maximum((pull - time * mixed) / squares, 1e-3 * widths.min()), time
@@ -155,15 +156,17 @@ class Matcher:
         return np.asarray(np.clip(np.exp(mean), *self._ranges["amount"]))
 
     def _costs(
-        self, alpha: float, distance: float, places: Array
+        self, alpha: float, distances: Array, places: Array
     ) -> tuple[Array, dict[str, Array]]:
+        """Return the cost and the values of each match, all of shape (distances, places)."""
         models = {}
         for one in self._sightings:
             # One that lies upstream sees nothing, like one that is very near.
-            ratio = max(1 + (one.z - self._nearest) / distance, 1 / 3)
+            ratios = np.maximum(1 + (one.z - self._nearest) / distances, 1 / 3)
             found = self._atlas.outlines(
-                one.index, alpha * ratio, distance * ratio, self._length, places
+                one.index, alpha * ratios, distances * ratios, self._length, places
             )
+            ratio = ratios[:, None]
             models[one.index] = Outlines(found.height, ratio * found.centre, ratio * found.width)
         transit, time = self._timing(models)
         heights = {
@@ -171,6 +174,7 @@ class Matcher:
             for one in self._sightings
         }
         amount = self._amount(heights)
+        distance = distances[:, None]
         v0 = distance / transit
         D = alpha * v0 * self._channel.mean_ratio * self._channel.radius**2 / distance
         total = _outside(v0, self._ranges["v0"], _DISTANCE_STEP) + _outside(
@@ -192,16 +196,14 @@ class Matcher:
     def _at_alpha(self, alpha: float, distances: Array) -> list[Match]:
         """The best match, and the best ones from elsewhere in the cross-section."""
         places = self._worth_trying(alpha, distances[-1])
-        each = [self._costs(alpha, distance, places) for distance in distances]
-        table = np.array([costs for costs, _ in each])
+        table, found = self._costs(alpha, distances, places)
         costs = table.min(axis=0)
         matches: list[Match] = []
         while len(matches) < 3 and np.isfinite(costs).any():
             k = int(costs.argmin())
             place = self._places[places[k]]
-            values = {
-                key: float(column[k]) for key, column in each[table[:, k].argmin()][1].items()
-            }
+            best_distance = table[:, k].argmin()
+            values = {key: float(value[best_distance, k]) for key, value in found.items()}
             values |= {"r": abs(place) * self._channel.radius, "phi": float(np.angle(place))}
             matches.append(Match(float(costs[k]), alpha, place, values))
             costs = np.where(np.abs(self._places[places] - place) < _APART, np.inf, costs)

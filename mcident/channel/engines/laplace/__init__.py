@@ -1,1 +1,1 @@
-"""The closed loop in the Laplace domain, where it is an ordinary differential equation along z."""
+"""The model in the Laplace domain, where it is an ordinary differential equation along z."""

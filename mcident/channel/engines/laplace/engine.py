@@ -1,6 +1,7 @@
-"""The engine for a tube so long that one root carries the signal.
+"""The engine for a tube so long that one solution exp(mu z) carries the whole signal.
 
-A wall makes the tables serve one set of values only, and this is then several times cheaper.
+It is used where the wall takes part. A table then serves only one set of values, and this engine is
+several times cheaper.
 """
 
 import math
@@ -20,32 +21,30 @@ from mcident.channel.physics.link import Link
 from mcident.channel.physics.path import Path
 
 _MAX_FREQUENCIES = 3000
-# The slowest decay of a radial and of an angular unevenness.
+# The decay rates of the slowest radial and angular modes: the first roots of J0' and J1', squared.
 _RADIAL_MIXING = 14.68
 _ANGULAR_MIXING = 3.39
 
 
 @dataclass(frozen=True)
 class Laplace:
-    """It hands what it cannot serve to `otherwise`."""
+    """An engine for long open tubes. Other paths go to `otherwise`."""
 
     tolerance: float
     otherwise: Engine
 
-    def _mixing(self, link: Link, depth: float) -> float:
-        """The e-folds by which the cross-section has evened out when the first particles arrive."""
-        arrival = reach.support(replace(link, wall=None), depth)[0]
-        return arrival * (_RADIAL_MIXING if link.axisymmetric else _ANGULAR_MIXING)
-
     def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
+        """Return the path's pulse, as `Engine.pulse` does. It has no derivatives."""
         link = path.link
         depth = reach.depth_for(self.tolerance)
-        mixing = self._mixing(link, depth)
+        arrival = reach.support(replace(link, wall=None), depth)[0]
+        # The cross-section has evened out by so many e-folds when the first particles arrive.
+        mixing = arrival * (_RADIAL_MIXING if link.axisymmetric else _ANGULAR_MIXING)
         if link.stirring or mixing <= depth - 2 or reach.ends_matter(link, self.tolerance):
             return self.otherwise.pulse(path, until, slopes)
         first, last = reach.support(link, depth)
         span = min(last, max(until / path.clock, 1.5 * first)) - first
-        count = _frequencies(link, span, depth)
+        count = _frequency_count(link, arrival, span, depth)
         while count <= _MAX_FREQUENCIES:
             times, response, error = _invert(link, first, span, count, depth)
             if error < self.tolerance / 10:
@@ -55,28 +54,32 @@ class Laplace:
         return self.otherwise.pulse(path, until, slopes)
 
 
-def _frequencies(link: Link, span: float, depth: float) -> int:
-    """As many as a Gaussian front needs for its spectrum to fall by `depth` e-folds."""
-    arrival = reach.support(replace(link, wall=None), depth)[0]
-    top = math.sqrt(2 * depth) * link.extent / link.transit / link.sharpness(arrival)
-    return 8 * math.ceil(top * span / np.pi / 8) + 8
+def _frequency_count(link: Link, arrival: float, span: float, depth: float) -> int:
+    """Return the number of terms after which a Gaussian front's spectrum is below exp(-depth)."""
+    mean_speed = link.extent / link.transit
+    highest = math.sqrt(2 * depth) * mean_speed / link.sharpness(arrival)
+    return 8 * math.ceil(highest * span / np.pi / 8) + 8
 
 
 def _invert(
     link: Link, first: float, span: float, count: int, depth: float
 ) -> tuple[Array, Array, float]:
-    """Times, the response and its error, from Bromwich's integral as a Fourier series."""
+    """Return times from `first` on, the response, and its error as a share of its peak.
+
+    The Bromwich integral is summed as a Fourier series of `count` terms with the period 2 × `span`.
+    """
     basis = link.basis(0, 4 if depth <= 10 else 6)
     s = (depth + 2j * np.pi * np.arange(count)) / (2 * span)
     flow = link.peclet * basis.flow[0]
     mu, shape = slowest_root(resistance(link, basis, s)[0], flow, link.extent)
+    # The solution's amplitude is the residue of (F + mu Pe V - mu²)^-1 at its root.
     residue = shape @ project(link.source, basis)[0]
     residue /= ((shape @ flow - 2 * mu[:, None] * shape) * shape).sum(1)
     spectrum = np.zeros(count, complex)
     for one in link.slices(float(np.abs(mu).max()), depth):
-        seen = (shape @ project(one.probe, basis)[0]) * one.end.transform(mu)[0]
+        seen = (shape @ project(one.probe, basis)[0]) * one.end.exponential_mean(mu)
         spectrum += seen * np.exp(mu * one.gap + s * first)
-    spectrum *= residue * link.start.transform(mu)[0]
+    spectrum *= residue * link.start.exponential_mean(mu)
     ages = np.linspace(0, span, 2 * count + 1)
     damped = fft.irfft(spectrum, 4 * count)[: len(ages)] * (2 * count / span)
     response = damped * np.exp(s[0].real * ages)

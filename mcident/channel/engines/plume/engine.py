@@ -1,4 +1,4 @@
-"""A point release's response, summed octave by octave from the tables of its mean speed."""
+"""The engine that joins a point release's response from its octaves of time."""
 
 import math
 from collections.abc import Sequence
@@ -9,141 +9,35 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.channel.engines.engine import Engine, in_seconds
-from mcident.channel.engines.plume.sizing import cell_of, frequencies_for, reach_of
-from mcident.channel.engines.plume.table import TableKey, table
+from mcident.channel.engines.plume.octave import LEAST_DENSITY, Octave, OctaveSeries, octave_of
 from mcident.channel.numerics.exponentials import Grid
 from mcident.channel.numerics.pulse import Pulse
-from mcident.channel.numerics.series import lagrange, next_size
 from mcident.channel.numerics.splines import Knots
 from mcident.channel.physics import reach
-from mcident.channel.physics.across import Bump, project
-from mcident.channel.physics.link import BY_PECLET, BY_PHI, BY_R, BY_Z, VALUE, Link
+from mcident.channel.physics.across import Bump
+from mcident.channel.physics.link import BY_PECLET, COLUMNS, VALUE, Link
 from mcident.channel.physics.path import Path
 from mcident.errors import ComputationError
 
 _LATEST = 32.0  # in units of R²/D. Long before, the cross-section has mixed and few modes will do.
 _MAX_OCTAVES = 14  # more are needed only by a receiver that all but touches the release
-_MAX_ENTRIES = 20_000_000  # of one table
+_MAX_ENTRIES = 20_000_000  # in one table
 _USUAL_DEPTH = 9.0
-_MAX_WORK = 6e9  # products for one pulse of a fit at that depth: a few seconds
-_TRUNCATIONS = 7  # reach, speeds, orders, roots, frequencies, steps and knots
-_LEAST_DENSITY = 8  # knots in an octave
+_MAX_WORK = 6e9  # multiplications for one pulse of a fit at that depth, which take a few seconds
+_TRUNCATIONS = 7  # the patch, the speeds, the orders, the roots, the frequencies, steps and knots
+_KNOT_BLOCK = 4  # a pulse's knots begin and end at multiples of this, so that links share them
 
 
-def depth_for(tolerance: float) -> float:
-    """The e-folds at which each of the truncations leaves its share of the tolerance."""
+def _depth_for(tolerance: float) -> float:
+    """Return the e-folds at which each of the truncations leaves its share of the tolerance."""
     return math.ceil(2 * math.log(_TRUNCATIONS / tolerance)) / 2
 
 
-@dataclass(frozen=True)
-class Octave:
-    """The part of a link's response from `first` to `last`, within one octave of time."""
-
-    link: Link
-    key: TableKey
-    slices: list[Link]
-    first: float
-    last: float
-
-    @property
-    def density(self) -> int:
-        """The knots in this octave that hold its highest frequency to the tolerance."""
-        reach = self.key.reach
-        radians = 2.6 * math.exp((8 - reach.depth) / 9)  # from knot to knot
-        ahead = (self.link.end.z - self.link.start.z) / (self.link.peclet * reach.start)
-        turning = self.key.frequencies[-1] * ahead * (reach.start / self.first) ** 2
-        return next_size(max(turning / radians, _LEAST_DENSITY * reach.depth / 8))
-
-    def spectra(self, means: Array) -> Array:
-        """For releases with these `means` (releases, orders, roots) of the modes.
-
-        The shape is (releases, nodes, slices, frequencies).
-        """
-        entries = table(self.key)
-        flat = entries.reshape(means[0].size, -1).view(float)
-        summed = means.reshape(len(means), -1) @ flat
-        return np.asarray(summed.view(complex).reshape(len(means), *entries.shape[2:]))
-
-
-class _Synthesis:
-    """The Fourier series that turns an octave's spectra into its response at some times."""
-
-    def __init__(self, octave: Octave, times: Array) -> None:
-        link = octave.link
-        self._key = octave.key
-        self._times = times
-        travel = link.peclet * times[:, None]
-        self._waves = self._key.frequencies / travel
-        self._place = np.log2(times) - self._key.reach.octave
-        ahead = link.end.z - link.start.z
-        kernel = np.exp(self._waves * (1j * ahead - self._waves * times[:, None]))
-        kernel *= link.start.cosine_mean(self._waves) * (self._key.weights / (np.pi * travel))
-        seen = np.stack([one.end.cosine_mean(self._waves) for one in octave.slices], axis=1)
-        self._terms = seen * kernel[:, None]
-
-    @cached_property
-    def _weights(self) -> Array:
-        return lagrange(self._key.nodes, self._place)
-
-    def _summed(self, spectra: Array, terms: Array, weights: Array) -> Array:
-        rows, nodes = spectra.shape[:2]
-        flat = spectra.reshape(rows * nodes, -1).view(float)
-        at_nodes = terms.conj().reshape(len(terms), -1).view(float) @ flat.T
-        return np.asarray(np.einsum("trn,tn->tr", at_nodes.reshape(-1, rows, nodes), weights))
-
-    def values(self, spectra: Array) -> Array:
-        """Shape (times, releases)."""
-        return self._summed(spectra, self._terms, self._weights)
-
-    def by_start(self, spectra: Array) -> Array:
-        """Their derivative by the release's z."""
-        return self._summed(spectra, -1j * self._waves[:, None] * self._terms, self._weights)
-
-    def by_diffusion(self, spectra: Array) -> Array:
-        """Their derivative by log D, at a fixed flow and time."""
-        slopes = lagrange(self._key.nodes, self._place, slope=True) / math.log(2)
-        along = (self._waves**2 * self._times[:, None])[:, None] * self._terms
-        across = self._summed(spectra, self._terms, slopes)
-        return across - self._summed(spectra, along, self._weights)
-
-
-def _octave(link: Link, number: int, depth: float) -> Octave | None:
-    """None if nothing arrives in it."""
-    cell = cell_of(link.source.radii, number)
-    paths = reach_of(cell, link.source.half_angle, link.probe, number, depth, link.plug)
-    if paths is None:
-        return None
-    start = paths.start
-    margin = (link.start.width + link.end.width) / 2 + 2 * math.sqrt(depth * 2 * start)
-    ahead = link.end.z - link.start.z
-    slowest, fastest = (link.peclet * speed for speed in paths.speeds)
-    first = max((ahead - margin) / fastest, start)
-    last = min((ahead + margin) / slowest, 2 * start) if slowest else 2 * start
-    if first >= last:
-        return None
-    soonest = (ahead + margin) / (link.peclet * start)
-    smooth_width = link.start.width if link.start.smooth else 0.0
-    spacing, count = frequencies_for(paths, link.peclet, margin, soonest, smooth_width)
-    slices = link.slices(spacing * count / (link.peclet * start), depth)
-    key = TableKey(paths, tuple(one.probe for one in slices), spacing, count)
-    return Octave(link, key, slices, first, last)
-
-
-def _span(link: Link, horizon: float, depth: float) -> range:
-    """The octaves in which anything may arrive, from any place in the cross-section."""
-    # The front moves no faster than the centre line, with diffusion on top.
-    stray = math.sqrt(depth)
-    first = (link.gap / (stray + math.sqrt(depth + link.peclet * link.gap))) ** 2
+def _octave_numbers(link: Link, horizon: float, depth: float) -> range:
+    """Return the numbers of the octaves in which anything may arrive before the `horizon`."""
+    # The centre line and axial diffusion together close the gap when Pe t + 2 sqrt(depth t) = gap.
+    first = (link.gap / (math.sqrt(depth) + math.sqrt(depth + link.peclet * link.gap))) ** 2
     return range(math.floor(math.log2(first)), math.floor(math.log2(horizon)) + 1)
-
-
-def _octaves(link: Link, horizon: float, depth: float) -> list[Octave]:
-    """Up to the `horizon`, or until the pulse is over."""
-    found = []
-    for number in _span(link, horizon, depth):
-        if octave := _octave(link, number, depth):
-            found.append(octave)
-    return found
 
 
 @lru_cache(maxsize=512)
@@ -152,115 +46,123 @@ def _knots(grids: tuple[Grid, ...]) -> Knots:
 
 
 def _knots_for(octaves: Sequence[Octave], horizon: float) -> Knots:
-    """On a fixed lattice, so that the response is smooth in its parameters."""
-    densities: dict[int, int] = {}
-    for octave in octaves:
-        number = octave.key.reach.octave
-        densities[number] = max(densities.get(number, 0), octave.density)
+    """Return knots that cover the octaves, with a few to spare at either end.
+
+    They lie on a fixed lattice of times, so that the response is smooth in its parameters.
+    """
+    densities = {octave.key.reach.octave: octave.density for octave in octaves}
     first = min(octave.first for octave in octaves)
     last = min(max(octave.last for octave in octaves), max(horizon, first))
     grids = []
     for number in range(min(densities), max(densities) + 1):
-        density = densities.get(number, _LEAST_DENSITY)
+        density = densities.get(number, LEAST_DENSITY)
         wanted = Grid.covering(first, last, density)
-        # Some knots to spare at either end, in steps that let nearby links share their knots.
-        begin = max(4 * (wanted.first // 4 - 1), number * density)
-        stop = 4 * (wanted.stop // 4 + 2)
-        if number < max(densities):
-            stop = min(stop, (number + 1) * density)
-        else:
-            stop = min(stop, (number + 1) * density + 1)
-        grids.append(Grid(begin, stop, density))
+        begin = _KNOT_BLOCK * (wanted.first // _KNOT_BLOCK - 1)
+        stop = _KNOT_BLOCK * (wanted.stop // _KNOT_BLOCK + 2)
+        # Only the last octave holds the time at which it ends.
+        octave_stop = (number + 1) * density + (number == max(densities))
+        grids.append(Grid(max(begin, number * density), min(stop, octave_stop), density))
     return _knots(tuple(grids))
 
 
-def _within(octave: Octave, times: Array) -> slice:
-    low = np.searchsorted(times, octave.first)
-    high = np.searchsorted(times, octave.last, side="right")
-    return slice(low, high)
+class _Arrival:
+    """All of a link's response that does not depend on the receiver's angle.
+
+    Receivers that lie on one ring round the axis share it.
+    """
+
+    def __init__(self, link: Link, horizon: float, depth: float) -> None:
+        self.horizon = horizon
+        each = (octave_of(link, number, depth) for number in _octave_numbers(link, horizon, depth))
+        self.octaves = [octave for octave in each if octave]
+
+    @cached_property
+    def work(self) -> float:
+        """The multiplications that its tables take; infinite if one of them is too large."""
+        keys = [octave.key for octave in self.octaves]
+        if any(key.entries > _MAX_ENTRIES for key in keys):
+            return math.inf
+        return sum(key.entries * key.steps * key.reach.roots for key in keys)
+
+    @cached_property
+    def grid(self) -> Knots:
+        """The times at which the response is computed."""
+        if not self.octaves:  # nothing arrives in time, so any knots will do
+            return _knots((Grid.covering(self.horizon / 2, self.horizon, LEAST_DENSITY),))
+        return _knots_for(self.octaves, self.horizon)
+
+    @cached_property
+    def _series(self) -> list[tuple[slice, OctaveSeries]]:
+        """The rows of the grid that lie in each octave, and the series that gives them."""
+        times = self.grid.points
+        found = []
+        for octave in self.octaves:
+            rows = slice(times.searchsorted(octave.first), times.searchsorted(octave.last, "right"))
+            if rows.start < rows.stop:
+                found.append((rows, OctaveSeries(octave, times[rows])))
+        return found
+
+    def response(self, angle: float, slopes: bool) -> Array:
+        """Return the response at this angle on the grid, in the columns of `physics.link`."""
+        times = self.grid.points
+        response = np.zeros((len(times), COLUMNS if slopes else 1))
+        for rows, series in self._series:
+            response[rows] = series.response(angle, slopes)
+        if slopes:  # raising both D and v0 is the same as stretching time
+            response[:, BY_PECLET] += times * self.grid.slopes(response[:, VALUE])
+        return response
 
 
-def _response(link: Link, octaves: Sequence[Octave], grid: Knots, slopes: bool) -> Array:
-    """At the knots, in the columns that `physics.link` names."""
-    times = grid.points
-    response = np.zeros((len(times), 5 if slopes else 1))
-    for octave in octaves:
-        rows = _within(octave, times)
-        if rows.start == rows.stop:
-            continue
-        basis = octave.key.basis
-        series = _Synthesis(octave, times[rows])
-        weights, turning = link.angular_weights(octave.key.reach.orders, basis.patch.fold)
-        means = project(link.source, basis)
-        releases = [means * weights[:, None]]
-        if not slopes:
-            response[rows] = series.values(octave.spectra(np.array(releases)))
-            continue
-        releases += [project(link.source, basis, True) * weights[:, None], means * turning[:, None]]
-        spectra = octave.spectra(np.array(releases))
-        response[rows, [VALUE, BY_R, BY_PHI]] = series.values(spectra)
-        response[rows, BY_Z] = series.by_start(spectra[:1])[:, 0]
-        response[rows, BY_PECLET] = -series.by_diffusion(spectra[:1])[:, 0]
-    if slopes:  # stretching time is the same as raising both D and v0
-        response[:, BY_PECLET] += times * grid.slopes(response[:, VALUE])
-    return response
-
-
-def _silence(path: Path, horizon: float, columns: int, slopes: bool) -> Pulse:
-    """The pulse of a receiver that nothing reaches in time."""
-    grid = _knots((Grid.covering(horizon / 2, horizon, _LEAST_DENSITY),))
-    response = np.zeros((len(grid.points), columns))
-    return in_seconds(path, grid.points, response, grid, slopes=slopes)
+@lru_cache(maxsize=4)
+def _arrival(link: Link, until: float, tolerance: float) -> _Arrival | None:
+    """Return a link's arrival up to the time `until`, or None if another engine is better at it."""
+    if reach.ends_matter(link, tolerance):
+        return None
+    depth = _depth_for(tolerance)
+    inert = replace(link, wall=None)
+    horizon = min(until, reach.support(inert, depth + 2)[1])
+    if horizon > _LATEST or len(_octave_numbers(link, horizon, depth)) > _MAX_OCTAVES:
+        return None
+    by_way_of_wall = 2 - link.source.radii[1] - link.probe.radii[1]
+    if link.wall and by_way_of_wall < 2 * math.sqrt(depth * horizon):
+        return None
+    return _Arrival(inert, horizon, depth)
 
 
 @dataclass(frozen=True)
 class Plume:
-    """It serves a point release upstream of its receiver, and hands the rest to `otherwise`."""
+    """An engine for a point release upstream of its receiver. Other paths go to `otherwise`.
+
+    If `fitting`, it is asked very often and at values that may be hopeless, so its work is limited.
+    """
 
     tolerance: float
     otherwise: Engine
-    fitting: bool = False  # then it is asked very often, and at values that may be hopeless
-
-    def _is_affordable(self, octaves: Sequence[Octave], depth: float) -> bool:
-        keys = [octave.key for octave in octaves]
-        work = sum(key.entries * key.steps * key.reach.roots for key in keys)
-        # Each of a table's five sizes grows about as the depth does.
-        most_work = _MAX_WORK * (depth / _USUAL_DEPTH) ** 5 if self.fitting else math.inf
-        return work <= most_work and max(key.entries for key in keys) <= _MAX_ENTRIES
-
-    def _horizon(self, link: Link, until: float) -> float | None:
-        """The time up to which to solve; None for a link that is not served."""
-        if not isinstance(link.source, Bump) or link.gap <= 0:
-            return None
-        if reach.ends_matter(link, self.tolerance):
-            return None
-        depth = depth_for(self.tolerance)
-        horizon = min(until, reach.support(replace(link, wall=None), depth + 2)[1])
-        if horizon > _LATEST or len(_span(link, horizon, depth)) > _MAX_OCTAVES:
-            return None
-        detour = 2 - link.source.radii[1] - link.probe.radii[1]
-        if link.wall and detour < 2 * math.sqrt(depth * horizon):
-            return None
-        return horizon
+    fitting: bool = False
 
     def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
-        horizon = self._horizon(path.link, until / path.clock)
-        if horizon is None:
+        """Return the path's pulse, as `Engine.pulse` does.
+
+        Raises `ComputationError` if the plume is too narrow for the limits of size.
+        """
+        link = path.link
+        arrival = None
+        if isinstance(link.source, Bump) and link.gap > 0:
+            arrival = _arrival(replace(link, angle=0.0), until / path.clock, self.tolerance)
+        if arrival is None:
             return self.otherwise.pulse(path, until, slopes)
-        path = replace(path, link=replace(path.link, wall=None))  # it is out of reach
-        depth = depth_for(self.tolerance)
-        octaves = _octaves(path.link, horizon, depth)
-        if not octaves:
-            return _silence(path, horizon, 5 if slopes else 1, slopes)
-        if not self._is_affordable(octaves, depth):
-            if path.link.source.size**2 > horizon:  # wider than its plume, so few modes hold it
+        if link.wall:  # no particle that is seen has touched it
+            path = replace(path, link=replace(link, wall=None))
+        depth = _depth_for(self.tolerance)
+        # Each of a table's five sizes grows about in proportion to the depth.
+        most_work = _MAX_WORK * (depth / _USUAL_DEPTH) ** 5 if self.fitting else math.inf
+        if arrival.work >= most_work:
+            if link.source.size**2 > arrival.horizon:  # so wide a release needs few modes
                 return self.otherwise.pulse(path, until, slopes)
             raise ComputationError(
                 "the particles hardly leave their streamline, which is beyond the solver at this "
                 'tolerance; raise solver.tolerance, or use the form "flow-dominant"'
             )
-        grid = _knots_for(octaves, horizon)
-        response = _response(path.link, octaves, grid, slopes)
-        return in_seconds(
-            path, grid.points, response, grid, _TRUNCATIONS * math.exp(-depth), slopes
-        )
+        error = _TRUNCATIONS * math.exp(-depth) if arrival.octaves else 0.0
+        response = arrival.response(link.angle, slopes)
+        return in_seconds(path, arrival.grid.points, response, arrival.grid, error, slopes)

@@ -1,9 +1,9 @@
-"""What a receiver sees of every mode, by the mean speed u of the particles on their way to it.
+"""Tables of the characteristic function of the mean speed u of the particles that a receiver sees.
 
-Over a time t, the characteristic function of u evolves by exp(-t k² - i omega V): the closed loop
-of the paper's eq:49, for the wave number omega / (Pe t). Unlike a wave of fixed length, it changes
-slowly with t, so a few times serve a whole octave. The closed loop is symmetric, so it is run from
-the receiver backwards, and any release is then a dot product.
+Over a time t, the radial modes of that function evolve by exp(-t k² - i omega V). This is the
+paper's eq:49 for the wave number omega / (Pe t). Unlike a wave of fixed length, it changes slowly
+with t, so interpolation between a few times serves a whole octave. The matrix is symmetric, so the
+evolution starts from the receiver, and the result for any release is then a dot product.
 """
 
 import math
@@ -21,12 +21,15 @@ from mcident.channel.physics.radial import RadialBasis, radial_basis
 from mcident.threads import in_threads
 
 _CACHE_BYTES = 384 * 2**20
-_CHUNK_ENTRIES = 2**15  # of a state that stays in the processor's cache while it is stepped
+_CHUNK_ENTRIES = 2**15  # a state of this size stays in the processor's cache while it is stepped
 
 
 @dataclass(frozen=True)
-class TableKey:
-    """All that a table depends on. `slices` are those of the receiver."""
+class OctaveKey:
+    """Everything that the table of one octave depends on.
+
+    `slices` are those of the receiver. There are `count` frequencies omega, `spacing` apart.
+    """
 
     reach: Reach
     slices: tuple[CrossProfile, ...]
@@ -35,36 +38,38 @@ class TableKey:
 
     @property
     def basis(self) -> RadialBasis:
+        """The radial modes of the patch that the particles can reach."""
         reach = self.reach
         return radial_basis(reach.orders, reach.roots, reach.plug, False, reach.patch)
 
     @cached_property
     def frequencies(self) -> Array:
-        """Half steps leave out 0, which would need a weight of its own."""
+        """The values of omega. They lie at half steps, since 0 would need a weight of its own."""
         return self.spacing * (np.arange(self.count) + 0.5)
 
     @cached_property
     def weights(self) -> Array:
-        """Of the frequencies in their series, rolled off so that a sharp edge rings only nearby."""
+        """The weight of each frequency, tapered so that a sharp edge rings only nearby."""
         highest = self.spacing * self.count
         return np.asarray(self.spacing * np.exp(-6 * (self.frequencies / highest) ** 14))
 
     @property
     def nodes(self) -> Array:
-        """Chebyshev's points within the octave, from 0 to 1 in the logarithm of time."""
+        """The table's times, as Chebyshev-Lobatto points in log2(t / start of the octave)."""
         return _lobatto(2 + int(self.reach.depth / 3))
 
     @property
     def entries(self) -> int:
+        """The number of complex values in the table."""
         modes = (self.reach.orders + 1) * self.reach.roots
         return len(self.nodes) * modes * len(self.slices) * self.count
 
     @property
     def steps(self) -> int:
-        """Enough to follow the shear, and the mixing of the cross-section.
+        """The number of time steps that follow both the shear and the mixing of the cross-section.
 
-        No step may wind a wave beyond the finest mode, from where it would come back undamped.
-        The wall lowers the scheme's order from four to about three.
+        No step may shear a wave beyond the finest mode, from where it would come back undamped.
+        The wall lowers the order of the splitting from four to about three.
         """
         reach = self.reach
         if reach.plug:
@@ -82,16 +87,20 @@ def _lobatto(count: int) -> Array:
 
 @lru_cache(maxsize=256)
 def _streamlines(basis: RadialBasis) -> tuple[Array, Array]:
-    """The speeds (orders, M) and the axes (orders, M, M) in which the flow is diagonal."""
+    """Return the eigenvalues (orders, M) and eigenvectors (orders, M, M) of the flow's matrix.
+
+    Each eigenvector is a ring of the cross-section, and its eigenvalue is the speed of that ring.
+    """
     speeds, axes = np.linalg.eigh(basis.flow)
     return speeds, axes
 
 
-def _evolved(key: TableKey, orders: slice, time: float) -> Array:
-    """The receiver's modes of these orders after this time, shape (orders, M, slices, frequencies).
+def _evolved(key: OctaveKey, orders: slice, time: float) -> Array:
+    """Return the receiver's modes after this time, shape (orders, M, slices, frequencies).
 
-    Diffusion is diagonal in the modes and the flow on the streamlines. They take turns by Chin's
-    scheme of fourth order (Phys. Lett. A 226, 1997), whose middle step holds their commutator.
+    Diffusion is diagonal in the modes, and the flow is diagonal on the streamlines. They take turns
+    in Chin's splitting of fourth order (Phys. Lett. A 226, 1997): 1/6 of the flow, 1/2 of the
+    diffusion, 2/3 of the flow with a commutator term, 1/2 of the diffusion, and 1/6 of the flow.
     """
     basis = key.basis
     speeds, axes = (part[orders] for part in _streamlines(basis))
@@ -125,15 +134,15 @@ _lock = Lock()
 
 
 @cached(_cache, key=lambda key: key, lock=_lock)
-def table(key: TableKey) -> Array:
-    """Complex, with shape (orders + 1, roots, nodes, slices, frequencies)."""
+def table(key: OctaveKey) -> Array:
+    """Return the table of an octave, shape (orders + 1, roots, nodes, slices, frequencies)."""
     reach = key.reach
     times = reach.start * 2.0**key.nodes
     shape = reach.orders + 1, reach.roots, len(times), len(key.slices), key.count
     result = np.empty(shape, complex)
     chunk = max(1, _CHUNK_ENTRIES // (reach.roots * len(key.slices) * key.count))
     tasks = [(slice(n, n + chunk), i) for n in range(0, shape[0], chunk) for i in range(len(times))]
-    for one in key.slices:  # once, and not by every thread
+    for one in key.slices:  # this fills the cache once, before the threads ask for it
         project(one, key.basis)
 
     def fill(task: int) -> None:
@@ -149,5 +158,6 @@ def table(key: TableKey) -> Array:
 
 
 def forget_tables() -> None:
+    """Empty the cache of tables."""
     with _lock:
         _cache.clear()

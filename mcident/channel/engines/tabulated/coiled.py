@@ -56,7 +56,7 @@ class CoilKey(TableKey):
         return replace(
             straight,
             source=link.source,
-            bent=False,
+            on_contour=False,
             roots=_LEAST_STATES,
             stirring=link.stirring,
             modes=modes_for(link.stirring),

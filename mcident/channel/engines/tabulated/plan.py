@@ -1,10 +1,8 @@
-"""Choosing the truncation: grow each dimension until a coarser one gives the same curve.
+"""Plans: bands of time whose truncations meet a tolerance, for one link and those close to it.
 
-Time is cut into bands of a few octaves, each with its own truncation, because an early, sharp
-pulse needs short waves and a late, smooth one needs a long period.
+Each size of each band is raised until the next smaller one gives the same curve.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,237 +12,45 @@ from typing import Any
 import numpy as np
 
 from mcident._types import Array
-from mcident.channel.engines.laplace import ends
-from mcident.channel.engines.tabulated import open_tube
-from mcident.channel.engines.tabulated.coiled import MAX_STATES, CoilKey
-from mcident.channel.engines.tabulated.tables import TableKey, forget_tables
-from mcident.channel.numerics.exponentials import Grid
+from mcident.channel.engines.tabulated.bands import (
+    MARGIN,
+    SPARE_DEPTH,
+    Band,
+    crossing,
+    first_bands,
+    time_range,
+)
+from mcident.channel.engines.tabulated.tables import forget_tables
 from mcident.channel.numerics.series import next_size
 from mcident.channel.numerics.splines import Knots
 from mcident.channel.physics import reach
 from mcident.channel.physics.across import Disc
 from mcident.channel.physics.link import Link
-from mcident.channel.physics.patch import Patch
-from mcident.channel.physics.reach import depth_for, period_for
 
-MARGIN = 1.3  # a plan serves transit times within this factor of its own
-MAX_ROOTS = 128
-MAX_ORDERS = 64
-_MAX_ENTRIES = 12e6
-_MAX_WORK = 2e9  # blocks times roots cubed, at a tolerance of 1e-3: a few seconds
-_BAND_OCTAVES = 6
-# A receiver that the particles all but miss is solved to this share of a typical signal.
+_MAX_WORK = 2e9  # multiplications for one band at a tolerance of 1e-3, which take a few seconds
+_ERROR_SHARE = 0.9  # the share of the tolerance that is left for the truncations
+# A receiver that the particles all but miss is solved relative to this share of a typical signal.
 _PEAK_FLOOR = 0.03
-
-
-def fewer_orders(link: Link, orders: int) -> int:
-    """A coarser choice that drops enough orders for symmetry not to hide all of them."""
-    centred = link.probe.r < link.probe.size / 2
-    dropped = link.probe.symmetry if centred else 2
-    return max(min(next_size(orders, -1), orders - dropped), 0)
-
-
-@dataclass(frozen=True)
-class Band:
-    """A span of time, its table, and the orders, roots and frequencies of the ends' correction."""
-
-    start: float
-    end: float
-    key: TableKey
-    ends: tuple[int, int, int] | None
-
-    def slices(self, link: Link) -> list[tuple[Link, "Band"]]:
-        """Each slice of the receiver has a table of its own."""
-        slices = link.slices(abs(self.key.q[-1]) / link.peclet, self.key.depth)
-        if slices[0] is link:
-            return [(link, self)]
-        return [(one, replace(self, key=replace(self.key, probe=one.probe))) for one in slices]
-
-    def response(self, link: Link, derivatives: bool) -> Array:
-        """On its grid, in the columns of `open_tube.response`."""
-        each = [band._of_slice(one, derivatives) for one, band in self.slices(link)]
-        return each[0] if len(each) == 1 else np.sum(each, axis=0)
-
-    def _of_slice(self, link: Link, derivatives: bool) -> Array:
-        result = open_tube.response(link, self.key, derivatives)
-        if self.ends:
-            times = self.key.grid.times
-            result = result + ends.correction(link, self.ends, times, self.key.depth, derivatives)
-        return result
-
-    def grown(self, dimension: str) -> "Band":
-        key = self.key
-        if dimension == "density":
-            grid = Grid.covering(self.start, self.end, 2 * key.grid.density)
-            return replace(self, key=replace(key, grid=grid))
-        if self.ends and dimension.startswith("end "):
-            names = ("end orders", "end roots", "end waves")
-            pairs = zip(self.ends, names, strict=True)
-            a, b, c = (next_size(n, 1 if name == dimension else 0) for n, name in pairs)
-            return replace(self, ends=(a if self.ends[0] else 0, b, c))
-        larger = next_size(getattr(key, dimension), 1)
-        return replace(self, key=replace(key, **{dimension: larger}))  # type: ignore[arg-type]
-
-    def affordable(self, work: float) -> bool:
-        key = self.key
-        blocks = (key.orders + 1) * key.waves
-        entries = blocks * len(key.grid.times) * (1 if key.source else key.roots)
-        orders, roots, waves = self.ends or (0, 0, 0)
-        cost = blocks * key.roots**2 * (key.roots + len(key.grid.times) / 20)
-        cost += 12 * (orders + 1) * waves * max(roots, 8) ** 3
-        within = max(key.roots, roots) <= MAX_ROOTS and max(key.orders, orders) <= MAX_ORDERS
-        within &= not isinstance(key, CoilKey) or key.roots <= MAX_STATES
-        return within and entries <= _MAX_ENTRIES and cost <= work
-
-
-@dataclass(frozen=True)
-class _Diagnosis:
-    curve: Array
-    errors: dict[str, float]
-
-
-def _interpolation_error(grid: Grid, curve: Array) -> float:
-    """From divided sixth differences, since a front may lie where the step changes."""
-    if len(curve) <= 7:
-        return float(np.abs(curve).max())
-    times = grid.times / grid.times[-1]
-    for order in range(1, 7):
-        curve = order * np.diff(curve) / (times[order:] - times[:-order])
-    return float(np.abs(curve * ((times[4:-2] - times[2:-4]) / 2) ** 6).max()) / 100
-
-
-def _changes(link: Link, band: Band) -> dict[str, Array]:
-    """The response as "curve", and how it differs when each dimension is made coarser."""
-    key = band.key
-    curve, by_waves, by_orders = open_tube.diagnose(link, key, fewer_orders(link, key.orders))
-    coarse = open_tube.response(link, replace(key, roots=next_size(key.roots, -1)))[:, 0]
-    changes = {"waves": by_waves, "orders": by_orders, "roots": curve - coarse}
-    if band.ends:
-        orders, roots, waves = band.ends
-        times = key.grid.times
-        taken, changes["end waves"], changes["end orders"] = ends.diagnose(
-            link, band.ends, times, key.depth, fewer_orders(link, orders)
-        )
-        rough = ends.correction(link, (orders, next_size(roots, -1), waves), times, key.depth)
-        changes["end roots"] = taken - rough[:, 0]
-        curve = curve + taken
-    return {"curve": curve, **changes}
-
-
-def _diagnose(link: Link, band: Band) -> _Diagnosis:
-    each = [_changes(*pair) for pair in band.slices(link)]
-    changes = {name: np.sum([one[name] for one in each], axis=0) for name in each[0]}
-    curve = changes.pop("curve")
-    errors = {name: float(np.abs(change).max()) for name, change in changes.items()}
-    errors["density"] = _interpolation_error(band.key.grid, curve)
-    return _Diagnosis(curve, errors)
-
-
-def _time_range(link: Link, horizon: float, depth: float) -> tuple[float, float]:
-    first, last = reach.support(link, depth + 2)
-    if first == 0:
-        widths = [w for w in (link.start.width, link.end.width) if w > 0]
-        width = max(min(widths, default=0.0), 1e-3)
-        first = np.exp(2 - depth) * min(width / link.peclet, min(width, 0.3) ** 2 / 10)
-    return first, min(last, max(horizon, 2 * link.transit, 2 * first))
-
-
-def _edges(link: Link, horizon: float, depth: float) -> list[float]:
-    """The outer ones lie on quarter octaves, so that neighbouring links share tables."""
-    first, last = _time_range(link, horizon, depth)
-    low = math.floor(4 * math.log2(first / MARGIN)) / 4
-    high = math.ceil(4 * math.log2(last * MARGIN)) / 4
-    edges = [low]
-    # A steep front gets a short band of its own.
-    if link.gap > 16 * link.sharpness(link.transit):
-        edges += [edge for edge in (round(low + 1.75), round(low + 3.75)) if edge < high - 0.5]
-    elif link.gap > 30 * link.front and link.analytic and low + 2 < high:
-        edges.append(low + 1.25)
-    count = math.ceil((high - edges[-1]) / _BAND_OCTAVES)
-    inner = [*edges[1:], *np.round(np.linspace(edges[-1], high, count + 1))[1:-1]]
-    # Neighbouring bands share a point, so an inner edge lies on an eighth of an octave.
-    shared = [math.ceil(8 * 2 ** (edge % 1)) / 8 * 2.0 ** math.floor(edge) for edge in inner]
-    return [2.0**low, *shared, 2.0**high]
-
-
-def _crossing(link: Link, until: float, depth: float) -> tuple[float, float, float]:
-    if link.wall:  # particles do not stray while they are held
-        until = min(until, MARGIN * reach.support(replace(link, wall=None), depth)[1])
-    return reach.crossing(link, until, depth)
-
-
-def _patch(link: Link, until: float, depth: float, any_source: bool) -> Patch:
-    low, high, half_angle = _crossing(link, until, depth)
-    room = link.source.size / 4 if any_source else 0.0  # for a release that a fit will move
-    return Patch.around(low - room, high + room, half_angle)
-
-
-def _first_bands(link: Link, horizon: float, tolerance: float, any_source: bool) -> list[Band]:
-    depth = depth_for(tolerance)
-    bands = []
-    absorbing = reach.ends_matter(link, tolerance)
-    orders = 0 if link.axisymmetric else 4
-    for start, end in itertools.pairwise(_edges(link, horizon, depth)):
-        period = MARGIN * period_for(link, end, depth)
-        spacing = 2 ** (math.floor(3 * math.log2(2 * np.pi * link.peclet / period)) / 3)
-        sigma = link.sharpness(min(max(link.transit, start), end))
-        if link.analytic and start < link.transit / 2:
-            sigma = min(sigma, link.front * 10 * tolerance**0.2)
-        if start > 0.75 * link.held:  # the front has passed
-            sigma = max(sigma, link.extent / 4)
-        key = TableKey(
-            link.probe,
-            None if any_source else link.source,
-            link.plug,
-            link.analytic,
-            orders,
-            roots=8 if link.analytic else 4,
-            waves=next_size(min(max(5 / sigma * link.peclet / spacing, 16), 4096)),
-            spacing=spacing,
-            depth=depth,
-            grid=Grid.covering(
-                start, end, 2 ** min(max(math.ceil(math.log2(link.extent / sigma)), 3), 12)
-            ),
-            patch=_patch(link, end, depth, any_source),
-            wall=link.wall,
-            peclet=link.peclet if link.wall else 0.0,
-        )
-        key = CoilKey.of(key, link) if link.stirring else key
-        bands.append(Band(start, end, key, (min(orders, 3), 3, 23) if absorbing else None))
-    return bands
-
-
-def _informed(band: Band, link: Link, like: "Plan") -> Band:
-    """With the sizes that a similar link needed at the same stage, which saves climbing to them."""
-    when = math.sqrt(band.start * band.end) * like.link.transit / link.transit
-    known = next((b.key for b in like.bands if b.start <= when < b.end), None)
-    key = band.key
-    if known is None:
-        return band
-    easier = link.transit > like.link.transit or like.error < like.tolerance / 3
-    steps = -1 if easier else 0
-    waves = next_size(
-        known.waves * (known.spacing * like.link.transit) / (key.spacing * link.transit), steps
-    )
-    orders = next_size(known.orders * known.patch.fold / key.patch.fold, steps)
-    roots = next_size(known.roots * key.patch.width / known.patch.width, steps)
-    larger = replace(
-        key,
-        orders=key.orders and max(key.orders, orders),
-        roots=max(key.roots, roots),
-        waves=max(key.waves, waves),
-    )
-    return replace(band, key=larger)
+_WALL_FLOOR = 1e-3  # a wall may take nearly all particles, so it lowers that floor by this factor
+_SIMILAR = 4  # up to this distance, the sizes of a known plan are a guide for a new one
+# A plan is trusted for releases and receivers that have moved by so many radii.
+_SOURCE_SHIFT = 0.15
+_PROBE_SHIFT = 0.1
 
 
 def _kind(link: Link) -> tuple[object, ...]:
+    """Return the properties in which links must agree if they are to share a plan."""
     shapes = type(link.probe), link.probe.axisymmetric, type(link.source)
     length = link.length and round(math.log(link.length), 1)
     return *shapes, link.plug, length, link.wall is None, not link.stirring
 
 
 def plan_coordinates(link: Link) -> list[float]:
-    """Coordinates in which a step of one is as far as a plan can be trusted."""
+    """Return coordinates of a link, in which a plan can be trusted up to a distance of 1.
+
+    That is a factor of `MARGIN` in the time of transit, and a factor of 2 in most other quantities.
+    The coordinates of a wall and of a coil, if there are any, come last.
+    """
     source = link.source
     probe = link.probe
     sizes: tuple[float, ...] = (
@@ -256,144 +62,188 @@ def plan_coordinates(link: Link) -> list[float]:
         probe.size,
     )
     if wall := link.wall:
-        uptake = wall.retention * wall.desorption
+        adsorption = wall.retention * wall.desorption
         transit = link.transit
-        sizes += ((1 + wall.retention) ** 2, 1 + uptake * transit, 1 + wall.loss * transit)
+        sizes += ((1 + wall.retention) ** 2, 1 + adsorption * transit, 1 + wall.loss * transit)
     if link.stirring:
         sizes += (link.stirring,)
     pace = math.log(link.peclet / link.extent, MARGIN)
-    return [pace, source.r / 0.15, probe.r / 0.1, *(math.log2(size + 1e-15) for size in sizes)]
+    octaves = (math.log2(size + 1e-15) for size in sizes)
+    return [pace, source.r / _SOURCE_SHIFT, probe.r / _PROBE_SHIFT, *octaves]
+
+
+def _joined(parts: list[Array]) -> Array:
+    """Concatenate the rows of the bands, each of which repeats the last row of the one before."""
+    return np.concatenate([parts[0], *(part[1:] for part in parts[1:])])
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Bands that meet a tolerance for `link`, and nearly so for links close to it."""
+    """Bands that were refined to the `tolerance` for one `link`, and serve links close to it.
+
+    `error` is the estimated error for that link, as a share of the response's peak.
+    """
 
     link: Link
     bands: tuple[Band, ...]
-    error: float  # as a share of the peak
+    error: float
     tolerance: float
 
     @cached_property
-    def _anchor(self) -> list[float]:
+    def _coordinates(self) -> list[float]:
         return plan_coordinates(self.link)
 
     @cached_property
-    def _complete(self) -> bool:
-        """Whether the pulse is over when the bands end."""
+    def _is_complete(self) -> bool:
+        """Whether the pulse is over when the last band ends."""
         last = self.bands[-1]
-        return reach.support(self.link, last.key.depth + 2)[1] * MARGIN <= last.end
+        return reach.support(self.link, last.key.depth + SPARE_DEPTH)[1] * MARGIN <= last.end
 
     @cached_property
     def grid(self) -> Knots:
-        return Knots(self._join([band.key.grid.times for band in self.bands]))
-
-    @staticmethod
-    def _join(parts: list[Array]) -> Array:
-        return np.concatenate([parts[0], *(part[1:] for part in parts[1:])])
+        """The times of all bands."""
+        return Knots(_joined([band.key.grid.times for band in self.bands]))
 
     def distance(self, link: Link) -> float:
+        """Return the largest difference between the coordinates of a link and those of its own."""
         if _kind(link) != _kind(self.link):
             return math.inf
-        return max(abs(a - b) for a, b in zip(plan_coordinates(link), self._anchor, strict=True))
+        pairs = zip(plan_coordinates(link), self._coordinates, strict=True)
+        return max(abs(theirs - own) for theirs, own in pairs)
+
+    def _patches_hold(self, link: Link) -> bool:
+        """Return whether the link's particles stay within the patch of each band."""
+        keys = (band.key for band in self.bands)
+        return all(
+            key.patch.holds(*crossing(link, key.grid.times[-1], key.depth - SPARE_DEPTH))
+            for key in keys
+        )
 
     def serves(self, link: Link, horizon: float) -> bool:
+        """Return whether the plan can be trusted for this link, up to the time `horizon`."""
         distance = self.distance(link)
-        band = self.bands[-1]
-        own = self.link
         if distance > 1:
             return False
-        same = (link.start, link.end, link.length, link.wall) == (own.start, own.end, None, None)
-        if (link.source, link.probe, link.angle) != (own.source, own.probe, own.angle):
-            same = False
-            # The plan's own link has two e-folds to spare.
-            for key in (band.key for band in self.bands):
-                if not key.patch.holds(*_crossing(link, key.grid.times[-1], key.depth - 2)):
-                    return False
-        if distance < 0.9 and same:
-            # Only the Peclet number differs, and the margins were chosen for that.
-            return horizon <= band.end or self._complete
-        if link.length and not band.ends and reach.end_effect(link) > self.tolerance / 10:
+        own = self.link
+        last = self.bands[-1]
+        same_across = (link.source, link.probe, link.angle) == (own.source, own.probe, own.angle)
+        same_along = (link.start, link.end) == (own.start, own.end)
+        if same_across and same_along and distance < 0.9 and not (link.length or link.wall):
+            # The margins of the bands were chosen for such a change of the Peclet number.
+            return horizon <= last.end or self._is_complete
+
+        if not (same_across or self._patches_hold(link)):
             return False
-        first, last = _time_range(link, horizon, band.key.depth)
-        period = 2 * np.pi * link.peclet / band.key.spacing
-        long_enough = period * 1.05 >= period_for(link, last, band.key.depth)
-        return self.bands[0].start <= first and last <= band.end and long_enough
+        if not last.end_sizes and reach.end_effect(link) > self.tolerance / 10:
+            return False
+        begin, end = time_range(link, horizon, last.key.depth)
+        period = 2 * np.pi * link.peclet / last.key.spacing
+        long_enough = period * 1.05 >= reach.period_for(link, end, last.key.depth)
+        return self.bands[0].start <= begin and end <= last.end and long_enough
 
     def response(self, link: Link, derivatives: bool) -> Array:
-        """On its `grid`, in the columns of `open_tube.response`."""
+        """Return a link's response on `grid`, in the columns of `open_tube.response`."""
         bands = self.bands
-        same_ends = (link.probe, link.source) == (self.link.probe, self.link.source)
-        if not same_ends or link.wall or link.stirring:
-            own: dict[str, Any] = {
-                "probe": link.probe,
-                "source": bands[0].key.source and link.source,
-            }
+        same_shapes = (link.probe, link.source) == (self.link.probe, self.link.source)
+        if not same_shapes or link.wall or link.stirring:
+            # The sizes still hold, but the tables are those of this link's shapes, wall and coil.
+            changes: dict[str, Any] = {"probe": link.probe}
+            if bands[0].key.source:
+                changes["source"] = link.source
             if link.wall:
-                own |= {"wall": link.wall, "peclet": link.peclet}
+                changes |= {"wall": link.wall, "peclet": link.peclet}
             if link.stirring:
-                own |= {"stirring": link.stirring, "angle": link.angle}
-            bands = tuple(replace(band, key=replace(band.key, **own)) for band in bands)
-        return self._join([band.response(link, derivatives) for band in bands])
+                changes |= {"stirring": link.stirring, "angle": link.angle}
+            bands = tuple(band.with_key(**changes) for band in bands)
+        return _joined([band.response(link, derivatives) for band in bands])
+
+
+def _sized_like(band: Band, link: Link, similar: Plan) -> Band:
+    """Return the band with the sizes that a similar link needed at the same stage of its pulse.
+
+    This saves the steps of refinement that would lead up to them.
+    """
+    slower = link.transit / similar.link.transit
+    same_stage = math.sqrt(band.start * band.end) / slower
+    known = next((b.key for b in similar.bands if b.start <= same_stage < b.end), None)
+    if known is None:
+        return band
+    key = band.key
+    easier = slower > 1 or similar.error < similar.tolerance / 3
+    steps = -1 if easier else 0
+    waves = next_size(known.waves * known.spacing / (key.spacing * slower), steps)
+    orders = next_size(known.orders * known.patch.fold / key.patch.fold, steps)
+    roots = next_size(known.roots * key.patch.width / known.patch.width, steps)
+    return band.with_key(
+        orders=key.orders and max(key.orders, orders),
+        roots=max(key.roots, roots),
+        waves=max(key.waves, waves),
+    )
+
+
+def _refined(band: Band, errors: dict[str, float], allowed: float, work: float) -> Band:
+    """Return the band with its worst sizes raised, or itself if it is good enough or too costly."""
+    if sum(errors.values()) <= allowed:
+        return band
+    worst = max(errors.values())
+    # Too few waves make every other size look too small as well, so far smaller errors can wait.
+    threshold = min(worst, max(allowed / 2, worst / 10))
+    for size in sorted(errors, key=errors.__getitem__, reverse=True):
+        if errors[size] < threshold or not (larger := band.grown(size)).affordable(work):
+            break
+        band = larger
+    return band
 
 
 def make_plan(
     link: Link, horizon: float, tolerance: float, any_source: bool, known: Sequence[Plan] = ()
 ) -> Plan:
-    """Refine until the estimated error meets the tolerance or the limits of size are reached."""
-    bands = _first_bands(link, horizon, tolerance, any_source)
-    # A rough answer is asked for in order to be quick, so it also gives up sooner.
+    """Return a plan that is refined until it meets the tolerance, or reaches the limits of size.
+
+    With `any_source`, the release may move across the tube. `known` plans guide the first sizes.
+    """
+    bands = first_bands(link, horizon, tolerance, any_source)
+    # A rough answer is asked for in order to be quick, so its refinement also gives up sooner.
     work = _MAX_WORK * min(2.0, (1e-3 / tolerance) ** 1.85)
-    like = min(known, key=lambda plan: plan.distance(link), default=None)
-    if like and like.distance(link) < 4 and like.error <= tolerance:
-        informed = (_informed(band, link, like) for band in bands)
-        bands = [
-            new if new.affordable(work) else old for old, new in zip(bands, informed, strict=True)
-        ]
-    found = [_diagnose(link, band) for band in bands]
-    while True:
-        seen = max(*(float(np.abs(d.curve).max()) for d in found), 1e-300)
-        # What a wall leaves of the signal is still the signal.
-        peak = max(seen, _PEAK_FLOOR / (4 * link.extent) * (1e-3 if link.wall else 1))
-        changed = False
-        for i, diagnosis in enumerate(found):
-            errors = diagnosis.errors
-            band = bands[i]
-            if sum(errors.values()) <= 0.9 * tolerance * peak:
-                continue
-            worst = max(errors.values())
-            # A coarse series of waves looks rough in every other dimension too.
-            for dimension in sorted(errors, key=errors.__getitem__, reverse=True):
-                if errors[dimension] >= min(worst, max(0.45 * tolerance * peak, worst / 10)):
-                    larger = band.grown(dimension)
-                    if not larger.affordable(work):
-                        break
-                    band = larger
-            if band is not bands[i]:
-                bands[i] = band
-                found[i] = _diagnose(link, band)
-                changed = True
-        if not changed:
-            error = max(sum(d.errors.values()) for d in found) / seen
-            if link.stirring:  # what the ends take away is computed as in a straight tube
-                error += reach.end_effect(link)
-            return Plan(link, tuple(bands), error + np.exp(-depth_for(tolerance)), tolerance)
+    similar = min(known, key=lambda plan: plan.distance(link), default=None)
+    if similar and similar.distance(link) < _SIMILAR and similar.error <= tolerance:
+        guesses = [(_sized_like(band, link, similar), band) for band in bands]
+        bands = [guess if guess.affordable(work) else band for guess, band in guesses]
+    least_peak = _PEAK_FLOOR / (4 * link.extent) * (_WALL_FLOOR if link.wall else 1)
+    diagnoses = [band.diagnose(link) for band in bands]
+    growing = True
+    while growing:
+        peak = max(*(float(np.abs(one.curve).max()) for one in diagnoses), 1e-300)
+        allowed = _ERROR_SHARE * tolerance * max(peak, least_peak)
+        growing = False
+        for i, band in enumerate(bands):
+            bands[i] = _refined(band, diagnoses[i].errors, allowed, work)
+            if bands[i] is not band:
+                diagnoses[i] = bands[i].diagnose(link)
+                growing = True
+    error = max(sum(one.errors.values()) for one in diagnoses) / peak
+    error += math.exp(-reach.depth_for(tolerance))  # this much may wrap round the period
+    if link.stirring:  # what the ends take away is computed as in a straight tube
+        error += reach.end_effect(link)
+    return Plan(link, tuple(bands), error, tolerance)
 
 
-_remembered = lru_cache(maxsize=256)(make_plan)
+_cached_plan = lru_cache(maxsize=256)(make_plan)
 
 
 def shared_plan(link: Link, horizon: float, tolerance: float) -> Plan:
-    """The plan of the nearest link on a lattice of Peclet numbers, kept between calls.
+    """Return a cached plan that serves this link.
 
-    The lattice makes the answer independent of what was solved before.
+    It is the plan for the nearest Peclet number and horizon on a fixed lattice, so the answer does
+    not depend on what was solved before.
     """
     nearest = replace(link, peclet=MARGIN ** round(math.log(link.peclet, MARGIN)))
-    plan = _remembered(nearest, 2 ** (math.ceil(2 * math.log2(horizon)) / 2), tolerance, False)
-    return plan if plan.serves(link, horizon) else _remembered(link, horizon, tolerance, False)
+    longer = 2 ** (math.ceil(2 * math.log2(horizon)) / 2)
+    plan = _cached_plan(nearest, longer, tolerance, False)
+    return plan if plan.serves(link, horizon) else _cached_plan(link, horizon, tolerance, False)
 
 
 def forget() -> None:
-    """Drop every kept plan and table."""
-    _remembered.cache_clear()
+    """Empty the caches of plans and tables."""
+    _cached_plan.cache_clear()
     forget_tables()
