@@ -17,6 +17,7 @@ _EARLY = 0.02  # of the tracer, seen before its release
 _STRAY = 0.1  # of the signal's height: a reading this far off the baseline is mentioned
 _FAR_BEYOND_NOISE = 10.0
 _LISTED = 4  # times that a message names
+_CHANNEL_KEYS = ("decay", "steps", "pulsation", "waveform", "ramp")
 _SENSOR_KEYS = ("lag", "delay", "smoothing", "full_scale", "binding")
 
 
@@ -101,14 +102,12 @@ def experiment_notices(experiment: Experiment, receiver: str) -> Iterator[Notice
         yield Notice("not-identifiable", message)
     sensor = next(one for one in experiment.receivers if one.name == receiver)
     stated = [sensor.parameter(key) for key in _SENSOR_KEYS if getattr(sensor, key)]
-    stated += [
-        key for key in ("decay", "steps", "pulsation", "ramp") if getattr(experiment.channel, key)
-    ]
+    stated += [key for key in _CHANNEL_KEYS if getattr(experiment.channel, key)]
     stated += [artefact.name for artefact in experiment.artefacts]
     if stated:
         message = (
             f"the moments are those of the readings, and are not corrected for {_listed(stated)}; "
-            "`mcident fit --rtd` allows for them"
+            "`mcident fit` allows for them"
         )
         yield Notice("option-unused", message)
 
