@@ -95,6 +95,8 @@ def _exact_slopes(
     experiment: Experiment, release: Release, component: Component, names: Collection[str]
 ) -> dict[str, dict[str, float]]:
     """For each column of a pulse, the wanted parameters that act through it, with their factors."""
+    if not names:
+        return {}
     if experiment.parts or experiment.tubes or experiment.solver.modes or experiment.follows_coil:
         return {}
     chain = {

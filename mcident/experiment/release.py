@@ -199,6 +199,8 @@ class Release(Shaped):
 
     def pulses(self) -> tuple[Array, Array]:
         """Return the sorted start of every pulse in seconds, and its size in units of `amount`."""
+        if self.train == "1" and not (self.times or self.heights):  # the usual case, made quick
+            return np.array([self.time]), np.ones(1)
         starts = self.time + self.listed("times")
         order = np.argsort(starts, kind="stable")
         return starts[order], (self.levels() * self.listed("heights"))[order]

@@ -99,8 +99,8 @@ def evolve(blocks: Array, rows: Array, grid: Grid, columns: Array | None = None)
     """Return rows @ exp(blocks t) at the times of the grid, shape (blocks, times, M).
 
     With `columns`, return rows @ exp(blocks t) @ columns, shape (blocks, times, 1). The density of
-    the grid must be a power of two. Only the first step is exponentiated, and every later one is a
-    power of it.
+    the grid must be 2, 4, 8 or a higher power of two. Only the first step is exponentiated, and
+    every later one is a power of it.
     """
     octave, offset = divmod(grid.first, grid.density)
     levels = grid.density.bit_length()
@@ -112,8 +112,8 @@ def evolve(blocks: Array, rows: Array, grid: Grid, columns: Array | None = None)
     while remaining > 0:
         while len(powers) < levels:
             powers.append(powers[-1] @ powers[-1])
-        if not parts:
-            at_octave = at_octave @ powers[-1]  # from time 0 to the beginning of the first octave
+        # An octave begins as long after time 0 as it lasts, and the one before was half as long.
+        at_octave = at_octave @ powers[-2 if parts else -1]
         state = at_octave
         for bit in range(levels):
             if offset >> bit & 1:
@@ -123,7 +123,6 @@ def evolve(blocks: Array, rows: Array, grid: Grid, columns: Array | None = None)
             parts.append(_orbit(state, powers, count))
         else:
             parts.append(_projected_orbit(state, powers, count, columns))
-        at_octave = at_octave @ powers[-1]
         powers = powers[1:]
         offset = 0
         remaining -= count

@@ -34,7 +34,10 @@ class Contour:
     edge: Array  # the values at the wall
 
     def blocks(self, q: Array) -> Array:
-        return np.asarray(-self.stiffness - q[:, None, None] * np.diag(self.u))
+        blocks = np.repeat(-self.stiffness[None], len(q), axis=0)
+        nodes = np.arange(len(self.u))
+        blocks[:, nodes, nodes] -= q[:, None] * self.u
+        return blocks
 
     def project(self, across: CrossProfile) -> Array:
         """Shape (1, nodes), like the projection on Bessel modes of order 0."""

@@ -70,6 +70,7 @@ def _propagators(plug: bool) -> list[Array]:
     return found[-len(TIMES) :]
 
 
+@lru_cache(maxsize=16)
 def _ring_shares(probe: CrossProfile) -> Array:
     """What each angular order of each ring gives to its signal, shape (orders, rings)."""
     orders = np.arange(_orders_at(TIMES[0]))

@@ -7,6 +7,7 @@ evolution starts from the receiver, and the result for any release is then a dot
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from threading import Lock
@@ -21,7 +22,7 @@ from mcident.channel.physics.radial import RadialBasis, radial_basis
 from mcident.threads import in_threads
 
 _CACHE_BYTES = 384 * 2**20
-_CHUNK_ENTRIES = 2**15  # a state of this size stays in the processor's cache while it is stepped
+_CHUNK_ENTRIES = 2**14  # a state of this size stays in the processor's cache while it is stepped
 
 
 @dataclass(frozen=True)
@@ -95,38 +96,47 @@ def _streamlines(basis: RadialBasis) -> tuple[Array, Array]:
     return speeds, axes
 
 
-def _evolved(key: OctaveKey, orders: slice, time: float) -> Array:
-    """Return the receiver's modes after this time, shape (orders, M, slices, frequencies).
+def _applied(matrices: Array, state: Array) -> Array:
+    """Apply real matrices (orders, M, M) to a complex state (orders, M, slices, frequencies)."""
+    real = state.reshape(*state.shape[:2], -1).view(float)
+    return np.asarray((matrices @ real).view(complex).reshape(state.shape))
+
+
+def _evolved(key: OctaveKey, orders: slice) -> Iterator[Array]:
+    """Yield the receiver's modes at each of the table's times, shape (orders, M, slices, omega).
 
     Diffusion is diagonal in the modes, and the flow is diagonal on the streamlines. They take turns
     in Chin's splitting of fourth order (Phys. Lett. A 226, 1997): 1/6 of the flow, 1/2 of the
     diffusion, 2/3 of the flow with a commutator term, 1/2 of the diffusion, and 1/6 of the flow.
     """
     basis = key.basis
-    speeds, axes = (part[orders] for part in _streamlines(basis))
-    step = time / key.steps
-    to_streamlines = axes.swapaxes(1, 2)
-    diffusion = (to_streamlines * np.exp(-basis.k2[orders, None, :] * step / 2)) @ axes
-    turn = key.frequencies / key.steps
-    phase = (speeds[..., None] * turn)[:, :, None]
-    commutator = ((1 - speeds)[..., None] * turn**2 * step / 9)[:, :, None]
-    edge = np.exp(-1j * phase / 6)
-    between = edge * edge
-    middle = between * between * np.exp(commutator)
-
-    def diffused(state: Array) -> Array:
-        real = state.reshape(*speeds.shape, -1).view(float)
-        return np.asarray((diffusion @ real).view(complex).reshape(state.shape))
-
+    steps = key.steps
+    speeds, to_modes = (part[orders] for part in _streamlines(basis))
+    to_streamlines = to_modes.swapaxes(1, 2)
+    # The flow turns each phase by the same angle in a step, whatever the time is. The frequencies
+    # are evenly spaced, so a running product gives all of them.
+    lowest = np.exp(-1j * speeds * key.frequencies[0] / (6 * steps))[:, :, None, None]
+    sixth = np.repeat(lowest**2, key.count, axis=3)
+    sixth[..., :1] = lowest
+    np.multiply.accumulate(sixth, axis=3, out=sixth)
+    third = sixth * sixth
+    two_thirds = third * third
+    # The commutator is the squared gradient of the speed, which is 4 r² = 4 (1 - speed).
+    commutator = (1 - speeds)[:, :, None, None] * (key.frequencies / steps) ** 2 / 9
     probes = np.stack([project(one, basis)[orders] for one in key.slices], axis=2)
-    state = (to_streamlines @ probes)[..., None] * edge
-    for left in reversed(range(key.steps)):
-        state = diffused(state)
-        state *= middle
-        state = diffused(state)
-        state *= between if left else edge
-    real = state.reshape(*speeds.shape, -1).view(float)
-    return np.asarray((axes @ real).view(complex).reshape(state.shape))
+    first_state = (to_streamlines @ probes)[..., None] * sixth
+
+    for time in key.reach.start * 2.0**key.nodes:
+        step = time / steps
+        diffusion = (to_streamlines * np.exp(-basis.k2[orders, None, :] * step / 2)) @ to_modes
+        middle = two_thirds * np.exp(commutator * step)
+        state = first_state
+        for steps_left in reversed(range(steps)):
+            state = _applied(diffusion, state)
+            state *= middle
+            state = _applied(diffusion, state)
+            state *= third if steps_left else sixth  # the next step begins with a sixth as well
+        yield _applied(to_modes, state)
 
 
 _cache: LRUCache[object, Array] = LRUCache(_CACHE_BYTES, lambda entries: entries.nbytes)
@@ -137,23 +147,18 @@ _lock = Lock()
 def table(key: OctaveKey) -> Array:
     """Return the table of an octave, shape (orders + 1, roots, nodes, slices, frequencies)."""
     reach = key.reach
-    times = reach.start * 2.0**key.nodes
-    shape = reach.orders + 1, reach.roots, len(times), len(key.slices), key.count
+    shape = reach.orders + 1, reach.roots, len(key.nodes), len(key.slices), key.count
     result = np.empty(shape, complex)
     chunk = max(1, _CHUNK_ENTRIES // (reach.roots * len(key.slices) * key.count))
-    tasks = [(slice(n, n + chunk), i) for n in range(0, shape[0], chunk) for i in range(len(times))]
     for one in key.slices:  # this fills the cache once, before the threads ask for it
         project(one, key.basis)
 
-    def fill(task: int) -> None:
-        orders, node = tasks[task]
-        result[orders, :, node] = _evolved(key, orders, times[node])
+    def fill(first_order: int) -> None:
+        orders = slice(first_order, first_order + chunk)
+        for node, state in enumerate(_evolved(key, orders)):
+            result[orders, :, node] = state
 
-    if result.size > 4 * _CHUNK_ENTRIES:
-        in_threads(fill, range(len(tasks)))
-    else:
-        for task in range(len(tasks)):
-            fill(task)
+    in_threads(fill, range(0, shape[0], chunk))
     return result
 
 

@@ -31,7 +31,7 @@ _MAX_ORDERS = 64
 _MAX_ENTRIES = 12e6  # in one table
 _BAND_OCTAVES = 6  # the longest band
 _FIRST_ORDERS = 4
-_FIRST_WAVES = (16, 4096)  # the least and the most of a first guess
+_FIRST_WAVES = (23, 4096)  # the least and the most of a first guess
 _FIRST_END_SIZES = ends.EndSizes(orders=3, roots=3, waves=23)
 _END_COST = 12  # the work of a block of the ends' correction, in blocks of a table
 # The error of a quintic spline is about step^6 × the sixth derivative, over this number.

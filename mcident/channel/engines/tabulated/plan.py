@@ -4,6 +4,7 @@ Each size of each band is raised until the next smaller one gives the same curve
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -45,6 +46,7 @@ def _kind(link: Link) -> tuple[object, ...]:
     return *shapes, link.plug, length, link.wall is None, not link.stirring
 
 
+@lru_cache(maxsize=4)  # a link is compared with many plans in a row
 def plan_coordinates(link: Link) -> list[float]:
     """Return coordinates of a link, in which a plan can be trusted up to a distance of 1.
 
@@ -90,6 +92,10 @@ class Plan:
     tolerance: float
 
     @cached_property
+    def _kind(self) -> tuple[object, ...]:
+        return _kind(self.link)
+
+    @cached_property
     def _coordinates(self) -> list[float]:
         return plan_coordinates(self.link)
 
@@ -106,10 +112,9 @@ class Plan:
 
     def distance(self, link: Link) -> float:
         """Return the largest difference between the coordinates of a link and those of its own."""
-        if _kind(link) != _kind(self.link):
+        if _kind(link) != self._kind:
             return math.inf
-        pairs = zip(plan_coordinates(link), self._coordinates, strict=True)
-        return max(abs(theirs - own) for theirs, own in pairs)
+        return float(max(map(abs, map(operator.sub, plan_coordinates(link), self._coordinates))))
 
     def _patches_hold(self, link: Link) -> bool:
         """Return whether the link's particles stay within the patch of each band."""
