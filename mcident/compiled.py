@@ -34,3 +34,8 @@ def compiled(**options: Any) -> Callable[[_Function], _Function]:
         return dispatcher
 
     return decorate
+
+
+def without_counting(function: _Function) -> Any:
+    """Compile a function of an inner loop that makes no arrays, so it need not count references."""
+    return compiled(fastmath=True, _nrt=False)(function)

@@ -45,6 +45,7 @@ LEVELS = {
     "resumed": NOTE,
     "rough-error-bars": NOTE,
     "sample-sheet": ALARM,
+    "sampling-error": NOTE,
     "saturated": NOTE,
     "second-solution": ALARM,
     "secondary-flow": ALARM,

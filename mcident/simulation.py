@@ -18,6 +18,8 @@ from mcident.experiment.noise import NOISE_MODELS, NoiseModel
 from mcident.experiment.recording import Recording, checked_times
 from mcident.experiment.settings import MAX_SAMPLES
 from mcident.experiment.table import choice, whole_number
+from mcident.sampled.response import SampledModel, needs_particles, sampling_notice
+from mcident.sampled.windows import overlapping_counts
 from mcident.threads import single_threaded
 
 NoiseName = Literal["gaussian", "poisson", "particles"]
@@ -50,6 +52,9 @@ def simulate(
     particles are walked on `threads` cores: the release's amount, or `particle_count` of them
     scaled to it. `form` replaces the solver by the "flow-dominant" or "dispersive" closed form.
 
+    The response of an absorbing sphere or patch is always estimated from particles. The result's
+    `error` is then its standard error, which the note ``sampling-error`` states.
+
     >>> int(mcident.simulate(experiment)["rx"].argmax())  # one sample a second
     250
     """
@@ -71,12 +76,18 @@ def simulate(
         signals = walked_signals(experiment, at, particle_count, seed, threads, progress)
         readings = experiment.readings(signals, at)
     else:
+        solver = SampledModel(experiment.solver.tolerance, form=form)
         with single_threaded():
-            solved = Model(experiment.solver.tolerance, form=form).solve(experiment, at)
-        if not form:
+            solved = solver.solve(experiment, at)
+        if needs_particles(experiment):
+            error = solved.error
+            warnings = (sampling_notice(error), *warnings)
+        elif not form:
             error = truncation_error(experiment, at, solved)
             warnings = tolerance_notices(error, experiment) + warnings
-        readings = _noisy(experiment, at, solved.signals, law, seed) if law else solved.readings
+        readings = solved.readings
+        if law:
+            readings = _noisy(solver, experiment, at, solved.signals, law, seed)
     for release in experiment.releases:
         warnings += release.inlet.warnings if release.inlet else ()
     warnings += experiment.channel.waveform.warnings if experiment.channel.waveform else ()
@@ -85,7 +96,7 @@ def simulate(
 
 
 def _noisy(
-    experiment: Experiment, times: Array, signals: Array, law: NoiseModel, seed: int
+    model: Model, experiment: Experiment, times: Array, signals: Array, law: NoiseModel, seed: int
 ) -> Array:
     """The readings with noise. Receptors bind at random, which is all the noise of their count."""
     rng = np.random.default_rng(seed)
@@ -98,6 +109,9 @@ def _noisy(
     if binding.all() and not experiment.noise.sigma:
         return readings
     noisy = law.draw(readings, experiment.noise.sigma, rng)
+    for i, receiver in enumerate(experiment.receivers):
+        if law.counts and receiver.counts_twice(times):
+            noisy[:, i] = overlapping_counts(model, experiment, i, times, rng)
     return np.where(binding, readings, noisy) if law.counts else noisy
 
 

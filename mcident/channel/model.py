@@ -13,6 +13,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from mcident._types import Array
+from mcident.channel.compose.absorption import Absorption
 from mcident.channel.compose.binding import bound
 from mcident.channel.compose.network import NetworkSolver
 from mcident.channel.compose.rig import Rig
@@ -28,6 +29,7 @@ from mcident.channel.engines.plume.engine import Plume
 from mcident.channel.engines.stepped import Stepped
 from mcident.channel.engines.tabulated.engine import Tabulated
 from mcident.channel.numerics.pulse import Pulse
+from mcident.channel.physics.absorbers import require_solvable
 from mcident.channel.physics.path import Path, path_of
 from mcident.channel.physics.tubes import branches
 from mcident.errors import InputError, Notice
@@ -127,6 +129,7 @@ class Model:
         self._inert = Plume(tolerance, tables, bool(free))
         self._walled = Plume(tolerance, Laplace(tolerance, tables), bool(free))
         self._passages = Passages(tolerance)
+        self._absorbing = Absorption(tolerance, lambda path: self.at(tolerance / 2)._engine(path))
         self._network = NetworkSolver(tolerance, self._engine)
         self._stepped: dict[Hashable, Stepped] = {}
         self._marched = UnsteadyRig(tolerance, bool(free))
@@ -136,14 +139,18 @@ class Model:
     def at(self, tolerance: float) -> "Model":
         """The model for this tolerance, which keeps what it has made for whoever asks next."""
         if tolerance not in self._siblings:
-            self._siblings[tolerance] = Model(tolerance, self._free, self._form)
+            self._siblings[tolerance] = type(self)(tolerance, self._free, self._form)
             self._siblings[tolerance]._siblings = self._siblings
         return self._siblings[tolerance]
 
     def _engine(self, path: Path, passage: bool = False) -> Engine:
         """Choose the engine of a path. A `passage` leads through a whole tube of a network."""
+        if self._form and path.absorbers:
+            raise InputError("form: the closed forms have no absorbing receiver; remove the form")
         if self._form:
             return ClosedForm(self._form)
+        if path.absorbers:
+            return self._absorbing
         if passage:
             return self._passages
         return self._walled if path.link.wall else self._inert
@@ -170,6 +177,7 @@ class Model:
 
         Replicates, and differences by what comes after the pulse, ask for the same one.
         """
+        require_solvable(experiment)
         receiver = experiment.receivers[index]
         until = _rounded_up(until + receiver.smoothing)
         if experiment.tubes:
@@ -279,6 +287,7 @@ class Model:
 
     def _unsteady(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
         """Without an impulse response, each release's whole course is marched through the rig."""
+        require_solvable(experiment)
         total = _Sum.empty(len(times), len(experiment.receivers))
         if any(receiver.binding for receiver in experiment.receivers):
             names = ()  # receptors are followed at other times than the slopes are wanted at

@@ -13,13 +13,12 @@ import numpy as np
 from scipy import ndimage, signal
 
 from mcident._types import Array
-from mcident.channel.model import Model
 from mcident.channel.numerics.pulse import Pulse
 from mcident.detection.bins import Bins
 from mcident.detection.fixed.taps import MAX_MEMORY, extent
-from mcident.detection.pilots import TOLERANCE
 from mcident.detection.senders import Sender
 from mcident.experiment.experiment import Experiment
+from mcident.sampled.response import SampledModel
 
 RISEN = 0.15  # share of its peak at which a pulse has clearly arrived
 HINT_SLOTS = 32  # slots within which a stated time is taken to hold
@@ -28,7 +27,6 @@ _STRETCHES = 1.3 ** np.arange(-3, 4)  # factors on a pulse's ages, since a dista
 _REFINEMENTS = 2  # rounds in which each sender is sought again, with every stretch
 _BASELINE_SLOTS = 64  # slots over which the readings' slow changes of level are taken out
 _TEMPLATE_LENGTH = 3  # length of a template's pulse, in multiples of those slots
-_PULSE_TOLERANCE = TOLERANCE / 10
 _LONGEST_TRAVEL = 1e6  # slots
 _THIRDS = np.array([-1, 0, 1]) / 3  # the places in a bin at which a pulse is averaged
 
@@ -71,7 +69,7 @@ class Arrival:
 
 def modelled(experiment: Experiment, sender: Sender, start: float) -> Arrival:
     """Return the arrival that the experiment's own values give a sender with this start."""
-    model = Model(_PULSE_TOLERANCE)
+    model = SampledModel(experiment.solver.tolerance)
     receivers = range(len(experiment.receivers))
     # The fit of the pilots may have moved its release.
     release = experiment.release_named(sender.name) or sender.release

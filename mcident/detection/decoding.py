@@ -21,6 +21,7 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import choice
 from mcident.io.files import to_json
 from mcident.io.inputs import Trial, single
+from mcident.sampled.response import needs_particles, sampling_notice
 from mcident.threads import single_threaded
 
 
@@ -98,6 +99,8 @@ def _messages(
         messages[sender.name], own = judged(sender, arrival, decoded, decided, trial)
         warnings += own
         decisions.append(decided)
+    if needs_particles(decoder.experiment):
+        warnings.append(sampling_notice(max(p.error for a in decoder.arrivals for p in a.pulses)))
     delays = [decoded.delays for decoded in decodings]
     return messages, warnings, DecodedLink(trial, decoder, delays, decisions)
 

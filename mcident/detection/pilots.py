@@ -11,10 +11,11 @@ from mcident._types import Array
 from mcident.detection.bins import Bins
 from mcident.detection.senders import Sender
 from mcident.errors import ComputationError
-from mcident.estimation.problem import Problem, descend, simplified, white_noise
+from mcident.estimation.problem import Memory, Problem, descend, simplified, white_noise
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, is_list, with_role
 from mcident.io.inputs import Trial
+from mcident.sampled.response import SampledModel, needs_particles
 
 TOLERANCE = 0.01  # of the model's pulse, which is only a start for the decoders
 _BINS_IN_A_SLOT = 4  # more do not improve the fit, and would show the first rise with more noise
@@ -62,7 +63,8 @@ def channel_unknowns(experiment: Experiment) -> list[str]:
     known = experiment.parameter_names()
     free = [name for name in experiment.fit.free if name in known and not is_list(name)]
     transport = with_role(known, Role.DIFFUSION, Role.SPEED)
-    free += [name for name in transport if not experiment.fit.free or experiment.get(name) is None]
+    stated = experiment.fit.free or needs_particles(experiment)  # a simulated pulse cannot vary
+    free += [name for name in transport if not stated or experiment.get(name) is None]
     free.append(experiment.release.parameter("time"))
     return [name for name in free if name not in with_role(free, Role.STRENGTH)]
 
@@ -118,9 +120,13 @@ def first_rise(trial: Trial, sender: Sender, unknowns: Unknowns = _link_unknowns
     return Rise(outline.onset, clearest.features.clarity, max(excess, 0.0) ** 0.5 / outline.height)
 
 
+def _problem(trial: Trial) -> Problem:
+    return Problem([trial], False, Memory(trial.experiment.fit.free, SampledModel))
+
+
 def _judged(stretch: Trial) -> Pilots:
     """Compare the readings of the pilots with the experiment that was fitted to them."""
-    problem = Problem([stretch], False)
+    problem = _problem(stretch)
     objective = problem.objective(TOLERANCE)
     signal = objective.signal(problem.point())
     residuals = problem.data.values - objective.predict(problem.point())
@@ -148,7 +154,7 @@ def _fitted(trial: Trial, sender: Sender, unknowns: Unknowns) -> Pilots:
     end = max(end, trial.recording.time[:_LEAST_SAMPLES][-1])
     alone = _sending_pilots(trial, sender, unknowns)
     stretch = replace(alone, recording=trial.recording.between(-np.inf, end))
-    problem = Problem([_thinned(stretch, sender)], False)
+    problem = _problem(_thinned(stretch, sender))
     best = descend(problem.objective(TOLERANCE), problem.found.starts[0], _DESCENT_STEPS, 1.0).x
     return _judged(replace(stretch, experiment=alone.experiment.with_values(problem.values(best))))
 

@@ -62,8 +62,8 @@ __all__ = [
 class Memory:
     """What problems of one rig can share, so that each need not solve it again."""
 
-    def __init__(self, free: Sequence[str]) -> None:
-        self.model = Model(ROUGH_TOLERANCE, free)
+    def __init__(self, free: Sequence[str], kind: type[Model] = Model) -> None:
+        self.model = kind(ROUGH_TOLERANCE, free)
         self.atlases: Atlases = {}
 
 

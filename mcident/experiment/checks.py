@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING
 
+from mcident.experiment.absorber_checks import check_absorbers
 from mcident.experiment.additions import check_fractions
 from mcident.experiment.fluids import FLUID_UNITS
 from mcident.experiment.network_checks import check_network
@@ -203,5 +204,6 @@ def check(experiment: Experiment) -> None:
     check_network(experiment)
     _names_are_known(experiment)
     _settings_concern_free_parameters(experiment)
+    check_absorbers(experiment)
     _nothing_is_missing(experiment)
     _inside_the_tube(experiment)

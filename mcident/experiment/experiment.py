@@ -10,6 +10,7 @@ from mcident._types import Array
 from mcident.displayed import Displayed
 from mcident.errors import InputError
 from mcident.experiment import checks
+from mcident.experiment.absorber_checks import require_apart
 from mcident.experiment.additions import (
     MAX_PARTS,
     MAX_SPECIES,
@@ -95,6 +96,11 @@ class Experiment(Displayed, Table):
     def sites(self) -> tuple[Release | Receiver, ...]:
         """Everything that has a place in the rig: the releases, and then the receivers."""
         return (*self.releases, *self.receivers)
+
+    @property
+    def absorbers(self) -> tuple[Receiver, ...]:
+        """The receivers that take particles out of the tube."""
+        return tuple(receiver for receiver in self.receivers if receiver.absorbs)
 
     def release_named(self, name: str) -> Release | None:
         return next((release for release in self.releases if release.name == name), None)
@@ -231,9 +237,9 @@ class Experiment(Displayed, Table):
 
     @property
     def ideal(self) -> bool:
-        """Whether it is one species in one inert tube."""
+        """Whether it is one species in one inert tube, from which no receiver takes any."""
         return self.wall.inert and not (
-            self.species or self.parts or self.tubes or self.channel.spread
+            self.species or self.parts or self.tubes or self.channel.spread or self.absorbers
         )
 
     @property
@@ -256,6 +262,7 @@ class Experiment(Displayed, Table):
         obstacles = {
             "a point release": any(release.shape != "uniform" for release in self.releases),
             "a network": bool(self.tubes),
+            "an absorbing receiver": bool(self.absorbers),
             "unsteady flow": not self.channel.steady or "ramp" in self.fit.free,
             "solver.modes": bool(self.solver.modes),
         }
@@ -449,6 +456,7 @@ class Experiment(Displayed, Table):
 
     def require_values(self) -> None:
         """Raise unless the model can be evaluated as it stands."""
+        require_apart(self)
         for name, value in self.values().items():
             if value is None:
                 self[name]

@@ -270,6 +270,11 @@ KINDS = {
         lambda s: Arcsinh(0.2 * s.radius / max(s.age, s.width)), limits=lambda s: NOT_NEGATIVE,
         stride=1.0,
     ),
+    # The start is a few times D/R at alpha = 0.15, where reaction and diffusion both limit it.
+    "uptake": Kind(
+        "m/s", Role.SHAPE, _hint(lambda s: 0.3 * s.radius / max(s.age, s.width)),
+        reach=(1e-15, 1e3), stride=1.2, prior=lambda s: 1.0, tracked=Logarithm(),
+    ),
     "fraction": Kind(
         "", Role.FRACTION, _hint(lambda s: 1 / s.species), lambda s: Linear(0.25),
         useful=2.4, limits=lambda s: (0.0, 1.0), prior=lambda s: 0.2,
@@ -295,6 +300,7 @@ KINDS = {
     "viscosity": Kind("Pa*s", Role.VISCOSITY, _hint(lambda s: 1e-3)),
     "delay": _DELAY,
     "smoothing": _DELAY,
+    "integration": Kind("s", Role.SHAPE, lambda s: s.hint or s.width / 8, stride=0.7),
     "full_scale": Kind(
         "", Role.BEND, _hint(lambda s: 4 * s.height), stride=1.0,
         limits=lambda s: (s.height / 2, math.inf), prior=lambda s: 0.7 * (s.hint or s.height),

@@ -27,9 +27,10 @@ RELEASE_SHAPES = {
 RECEIVER_SHAPES = {
     "point": Shape(("r", "phi", "z", "volume")),
     "box": Shape(("r", "phi", "z", "side")),
-    "sphere": Shape(("r", "phi", "z", "radius")),
+    "sphere": Shape(("r", "phi", "z", "radius"), optional=("uptake",)),
     "section": Shape(("z", "length")),
-    "outlet": Shape(("z",)),
+    "outlet": Shape(("z",), optional=("uptake",)),
+    "wall": Shape(("z", "length", "uptake"), optional=("phi", "phi_width")),
 }
 
 

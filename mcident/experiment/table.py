@@ -15,9 +15,13 @@ from mcident.experiment.parameters import KINDS
 
 @dataclass(frozen=True)
 class Unit:
-    """Marks a key as a physical quantity, with the SI unit in which it is held."""
+    """Marks a key as a physical quantity, with the SI unit in which it is held.
+
+    The key may also hold a `word` in place of a quantity.
+    """
 
     symbol: str
+    word: str | None = None
 
 
 Number = Annotated[float, Field(strict=True)]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from mcident._types import Array
+from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import FAINT
 from mcident.filtering.plant import Prediction
@@ -112,3 +113,17 @@ def reading_noise(
     faint = FAINT * np.abs(gains) * peaks
     least = law.variance(faint + _LEAST_COUNT, faint, gains, None)
     return (1 - law.correlated) * variance + least, np.sqrt(law.correlated * variance)
+
+
+def require_fresh_counts(experiment: Experiment, times: Array) -> None:
+    """Refuse counts at these times unless each is new evidence, whose variance is its mean."""
+    law = experiment.noise.law
+    for receiver in experiment.receivers:
+        place = receiver.parameter("integration")
+        if law.independent_counts and receiver.counts_twice(times):
+            raise InputError(
+                f"{place}: the samples lie closer than that, so a filter would count particles "
+                "twice; keep only samples whose windows do not overlap, or use `fit`"
+            )
+        if law.correlated and receiver.absorbs and not receiver.integration:
+            raise InputError(f"{place}: the noise of a rate depends on it; state it")

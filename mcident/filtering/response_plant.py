@@ -25,6 +25,7 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, split_name
 from mcident.experiment.release import Release
 from mcident.filtering.belief import Belief
+from mcident.filtering.noise import require_fresh_counts
 from mcident.filtering.plant import ExtraPulse, Plant, Prediction
 from mcident.filtering.pulses import Ages, lifetime
 from mcident.filtering.trains import Train, is_train, message_begins
@@ -269,7 +270,9 @@ class ResponsePlant(Plant):
     def _at(self, time: float) -> tuple[Prediction, Array]:
         key = round(float(time), _TIME_DIGITS)
         if key not in self._solved:
-            self._solve(self._likely_times(time))
+            times = self._likely_times(time)
+            require_fresh_counts(self.experiment, times)
+            self._solve(times)
         return self._solved[key]
 
     def read(self, vectors: Array, time: float) -> Prediction:

@@ -5,6 +5,7 @@ import numpy as np
 from mcident._types import Array, Progress
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
+from mcident.particles.tallies import Tallies
 from mcident.particles.walker import Walker
 
 
@@ -17,6 +18,11 @@ def _walkers(experiment: Experiment, times: Array, threads: int | None = None) -
                     f"{receiver.parameter(key)}: the particle walk has none; remove it, or use "
                     "another noise model"
                 )
+        if receiver.lag and receiver.integration:
+            raise InputError(
+                f"{receiver.parameter('lag')}: the particle walk takes a lag or an integration, "
+                "but not both; remove one, or use another noise model"
+            )
     delays = {receiver.delay for receiver in experiment.receivers}
     if len(delays) > 1:
         raise InputError("delay: the particle walk takes one for all receivers; make them equal")
@@ -35,15 +41,23 @@ def walked_signals(
     progress: Progress | None = None,
 ) -> Array:
     """The signals, shape (times, receivers), from `particles` in each pulse of each release."""
-    walkers = _walkers(experiment, times, threads)
+    tallies = Tallies(experiment, times)
+    walkers = _walkers(experiment, tallies.stops, threads)
     each = [walker.signals(particles, (seed, 2 * i), progress) for i, walker in enumerate(walkers)]
-    return np.asarray(np.sum(each, axis=0))
+    return tallies.signals(np.sum(each, axis=0))
 
 
 def walked_covariance(
     experiment: Experiment, times: Array, weights: Array, matter: Array | None = None
 ) -> tuple[Array, Array]:
     """As `Walker.covariance`, for all releases together. Their particles are independent."""
-    each = [walker.covariance(weights, matter) for walker in _walkers(experiment, times)]
+    tallies = Tallies(experiment, times)
+    weights = tallies.transposed(weights)
+    each = [walker.covariance(weights, matter) for walker in _walkers(experiment, tallies.stops)]
     covariances, hits = zip(*each, strict=True)
     return np.sum(covariances, axis=0), np.sum(hits, axis=0)
+
+
+def steps_of_one(experiment: Experiment, times: Array) -> float:
+    """Return about how many steps a particle of the only release takes, up to the last time."""
+    return _walkers(experiment, Tallies(experiment, times).stops)[0].steps_each

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
-from mcident.compiled import compiled
+from mcident.compiled import compiled, without_counting
+from mcident.particles.absorbers import NONE, RECEIVER, Place, meet, safe_step, wall_contact
 from mcident.particles.random import normal, uniform
 
 # The columns of a receiver's row. SIDE is 0 for the whole cross-section. FLUX is 1 for an outlet,
-# and ROUND for the sphere that fits into the cube.
-Z, LENGTH, R, COS, SIN, SIDE, FLUX, ROUND, LAG = range(9)
-
-Place = tuple[float, float, float]
+# and ROUND for the sphere that fits into the cube. A receiver that TAKES particles sees none, and
+# one that SUMS records the integral of its signal over time.
+Z, LENGTH, R, COS, SIN, SIDE, FLUX, ROUND, LAG, TAKES, SUMS = range(11)
 
 
 class Pipe(NamedTuple):
@@ -30,6 +30,7 @@ class Pipe(NamedTuple):
     desorption: float
     loss: float
     decay: float
+    absorbers: Array = NONE
     is_left: bool = False  # whether it ends at a junction, as a tube of a network does
     outlet: float = 0.0
     swirl: float = 0.0  # the speed of a coil's secondary flow on the axis
@@ -121,6 +122,26 @@ def _move(
     return state, (x, y, z), True
 
 
+@without_counting
+def _move_among_absorbers(
+    state: np.uint64, place: Place, absorbers: Array, shear: float, D: float, speed: float, h: float
+) -> tuple[np.uint64, Place, int, float]:
+    """Take one step of the time h, in shorter ones wherever an absorber is near.
+
+    Returns the new place, the row of the absorber that took the particle or -1, and when it did.
+    """
+    left = h
+    while left > 0:
+        part = min(left, safe_step(absorbers, place, D, speed, shear))
+        spread = math.sqrt(2 * D * part)
+        state, end, _ = _move(state, place, (shear, 0.0), spread, speed * part, 1, 0.0)
+        state, place, taker, when = meet(state, absorbers, place, end, D, part)
+        if taker >= 0:
+            return state, place, taker, h - left + when * part
+        left -= part
+    return state, place, -1, h
+
+
 @compiled(fastmath=True)
 def _at_the_wall(
     state: np.uint64, start: Place, end: Place, D: float, h: float, wall: tuple[float, float, float]
@@ -131,16 +152,7 @@ def _at_the_wall(
     leak in proportion to it. So this holds however fast they do.
     """
     uptake, desorption, loss = wall
-    r0 = math.sqrt(start[0] ** 2 + start[1] ** 2)
-    r1 = math.sqrt(end[0] ** 2 + end[1] ** 2)
-    a = 1 - r0
-    b = 1 - r1
-    if a * b > 20 * D * h:
-        return state, 0.0
-    state, chance = uniform(state)
-    touched = (a - b) ** 2 - 4 * D * h * math.log(chance * (1 + math.exp(-a * b / (D * h))) / 2)
-    # There is less room near a round wall than near a flat one.
-    contact = (math.sqrt(touched) - a - b) / D / math.sqrt(max(r0 * r1, 0.25))
+    state, contact = wall_contact(state, start, end, D, h)
     if contact <= 0:
         return state, 0.0
     state, chance = uniform(state)
@@ -179,7 +191,7 @@ def passages(
 @compiled(fastmath=True)
 def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
     x, y, z = place
-    if abs(z - receivers[j, Z]) > receivers[j, LENGTH] / 2:
+    if abs(z - receivers[j, Z]) > receivers[j, LENGTH] / 2 or receivers[j, TAKES]:
         return 0.0
     if receivers[j, FLUX]:
         return float((1 - shear * (x * x + y * y)) / receivers[j, LENGTH])
@@ -190,6 +202,23 @@ def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
         away = radial**2 + tangential**2 + (z - receivers[j, Z]) ** 2
         return 1.0 if away <= side**2 / 4 else 0.0
     return 1.0 if side == 0 or max(abs(radial), abs(tangential)) <= side / 2 else 0.0
+
+
+@without_counting
+def _seen_along(receivers: Array, j: int, start: Place, end: Place, shear: float) -> float:
+    """Return the mean of what a receiver sees along a straight step, which may be the longer."""
+    advance = end[2] - start[2] + 1e-200
+    entry = (receivers[j, Z] - receivers[j, LENGTH] / 2 - start[2]) / advance
+    leaving = entry + receivers[j, LENGTH] / advance
+    first = max(min(entry, leaving), 0.0)
+    last = min(max(entry, leaving), 1.0)
+    if last <= first:
+        return 0.0
+    middle = (first + last) / 2
+    # The mean of two places would lie too near the axis, so each end's own is taken.
+    z = start[2] + middle * advance
+    early = _seen(receivers, j, (start[0], start[1], z), shear)
+    return float((last - first) * (early + _seen(receivers, j, (end[0], end[1], z), shear)) / 2)
 
 
 @compiled(nogil=True, fastmath=True)
@@ -206,8 +235,8 @@ def walk(
 ) -> int:
     """Walk particles from `starts` (x, y, z, birth, death, D), and return the number of steps.
 
-    What each receiver sees is added to `counts` (times, receivers); for one with a lag, this is
-    the gain of its reading since the sample before. Each particle's own sum of these, times
+    What each receiver sees is added to `counts` (times, receivers); for one that lags or sums,
+    this is the gain of its reading since the sample before. Each particle's own sum of these, times
     `weights` (times, receivers, k), is added to `scores` (particles, k).
 
     The time at which a particle first passes the tube's outlet is written to `exits`, if it is
@@ -224,6 +253,9 @@ def walk(
     steady = len(marks) == 2
     steps = 0
     lagging = count > 0 and receivers[:, LAG].max() > 0
+    summing = count > 0 and receivers[:, SUMS].max() > 0
+    absorbers = tube.absorbers
+    absorbing = len(absorbers) > 0
     wall = (tube.uptake, tube.desorption, tube.loss)
     walled = tube.uptake + tube.loss > 0
     before = np.zeros(count)
@@ -250,6 +282,7 @@ def walk(
             advance = speeds[0] * h
             # A lag, a wall, an outlet or a changing speed needs attention after every step.
             stride = max(parts, 1) if steady and not (lagging or walled or tube.is_left) else 1
+            stride = 1 if summing or absorbing else stride
             for part in range(0, parts, stride):
                 if not steady:
                     time = now + (part + 1) * h
@@ -265,7 +298,17 @@ def walk(
                     stuck = max(stuck - h, 0.0)
                     state, chance = uniform(state)
                     afloat = chance < share
-                if share > 0:
+                if share > 0 and absorbing:
+                    state, (x, y, z), row, spent = _move_among_absorbers(
+                        state, start, absorbers, shear, D, advance / h, h * share
+                    )
+                    alive = row < 0
+                    taker = -1 if alive else int(absorbers[row, RECEIVER])
+                    if taker >= 0:
+                        lag = receivers[taker, LAG]
+                        since = times[sample] - now - (part + 1 - share) * h - spent
+                        gained[taker] += math.exp(-since / lag) / lag if lag > 0 else 1.0
+                elif share > 0:
                     state, (x, y, z), alive = _move(
                         state,
                         start,
@@ -283,6 +326,10 @@ def walk(
                 if tube.is_left and alive and z >= tube.outlet:
                     before_it = max(tube.outlet - start[2], 0.0) / max(z - start[2], 1e-12)
                     exits[i] = min(exits[i], now + (part + before_it) * h)
+                for j in range(count if summing else 0):
+                    if receivers[j, SUMS] and not receivers[j, TAKES]:
+                        seen = share * _seen_along(receivers, j, start, (x, y, z), shear)
+                        gained[j] += seen * (advance if receivers[j, FLUX] else h)
                 for j in range(count if lagging else 0):
                     lag = receivers[j, LAG]
                     seen = _seen(receivers, j, (x, y, z), shear) if alive and afloat else 0.0
@@ -300,10 +347,10 @@ def walk(
             alive = alive and end < death
             for j in range(count):
                 seen = gained[j]
-                if alive and afloat and receivers[j, LAG] == 0:
+                if alive and afloat and receivers[j, LAG] == 0 and not receivers[j, SUMS]:
                     seen = _seen(receivers, j, (x, y, z), shear)
                     seen *= speeds[sample] if receivers[j, FLUX] else 1.0
-                if seen > 0:
+                if seen != 0:
                     counts[sample, j] += seen
                     gained[j] = 0.0
                     for k in range(weights.shape[2]):

@@ -154,7 +154,7 @@ class Course:
         single = self.first.experiment
         slowing = 1 + (single.wall.retention or 0.0)
         distance = max(pipe.gone - (single.release.z or 0.0) / single.channel.radius, 0.0)
-        stay = min(life, _TRANSITS * distance * slowing / (pipe.speeds.min() + 1e-200))
+        stay = min(life, _TRANSITS * distance * slowing / float(pipe.speeds.min() + 1e-200))
         steps = 0.0 if self.first.vessel.is_tank else stay / pipe.step
         tubes = [leg for leg in self._legs.values() if not leg.vessel.is_tank]
         if tubes:

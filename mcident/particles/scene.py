@@ -10,9 +10,13 @@ from mcident.experiment.additions import shares_of
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.release import Release
 from mcident.particles import kernel
+from mcident.particles.absorbers import absorbers_of
+from mcident.particles.tallies import is_summing
 
 _RADIAL_STEP = 0.002  # D h / R²
 _STEPS_PER_TRANSIT = 30
+_USUAL_TOLERANCE = 1e-3  # for which those two hold. The error goes with the square of the step.
+_STEP_FACTORS = (0.25, 4.0)  # the range by which another tolerance may change them
 _SWIRL_STEP = 0.02  # radii that a coil's secondary flow may cover in a step
 
 
@@ -126,7 +130,8 @@ def counting_volumes(experiment: Experiment, times: Array) -> Array:
         length = side or receiver.window / radius or slab
         place = (receiver.r or 0.0) / radius, math.cos(receiver.phi), math.sin(receiver.phi)
         kind = receiver.is_flux, receiver.shape == "sphere"
-        rows.append([(receiver.z or 0.0) / radius, length, *place, side, *kind, receiver.lag])
+        sensor = receiver.lag, receiver.absorbs, is_summing(receiver)
+        rows.append([(receiver.z or 0.0) / radius, length, *place, side, *kind, *sensor])
     return np.array(rows, dtype=float)
 
 
@@ -173,7 +178,8 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
     if channel.waveform:
         levels = [level * max(map(abs, channel.waveform.extremes)) for level in levels]
     nearest = min(_distance(experiment, receiver.z) for receiver in experiment.receivers)
-    limits = [_RADIAL_STEP / D, nearest / max(levels) / _STEPS_PER_TRANSIT]
+    factor = np.clip(math.sqrt(experiment.solver.tolerance / _USUAL_TOLERANCE), *_STEP_FACTORS)
+    limits = [factor * _RADIAL_STEP / D, factor * nearest / max(levels) / _STEPS_PER_TRANSIT]
     # Against the flow a particle gets no further than a few of these lengths.
     margin = 20 * (2 * D / min(levels) + 1 / math.sqrt(1 + min(levels) / D))
     if swirl := _swirl(experiment):
@@ -185,7 +191,9 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
     if channel.waveform:  # it may stop, or bring any particle back
         margin = math.inf
     limits.append(channel.cycle / 16)
-    for window in volumes[volumes[:, kernel.LAG] > 0, kernel.LENGTH]:
+    for window in volumes[
+        volumes[:, kernel.LAG] * (1 - volumes[:, kernel.TAKES]) > 0, kernel.LENGTH
+    ]:
         limits.append(window / max(levels) / 2)
     start = times[-1] - experiment.release.age_at(times[-1])
     return kernel.Pipe(
@@ -199,5 +207,6 @@ def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe
         wall.desorption or 1.0,
         (wall.loss or 0.0) / radius,
         channel.decay,
+        absorbers_of(experiment),
         swirl=swirl,
     )

@@ -11,10 +11,12 @@ from mcident._types import Array
 from mcident.channel.analysis.fields import Solution, solution_of
 from mcident.channel.analysis.state_space import StateSpace, state_space
 from mcident.channel.compose.units import part_units, sensor_units
+from mcident.channel.engines.absorbing.engine import transfer_of
 from mcident.channel.engines.laplace import ends
 from mcident.channel.engines.stepped import without_sensors
 from mcident.channel.model import Model
 from mcident.channel.physics import reach
+from mcident.channel.physics.absorbers import require_solvable
 from mcident.channel.physics.modes import Modes
 from mcident.channel.physics.path import Path, clock_of, path_of
 from mcident.channel.physics.tubes import as_experiment, branches
@@ -61,6 +63,16 @@ def _of_network(experiment: Experiment, s: Array) -> Solution:
     return solution_of(experiment, values, error)
 
 
+def _among_absorbers(experiment: Experiment, s: Array) -> Solution:
+    require_solvable(experiment)
+    tolerance = experiment.solver.tolerance
+    paths = (
+        path_of(experiment, experiment.release, r, experiment["D"]) for r in experiment.receivers
+    )
+    columns, errors = zip(*(transfer_of(path, s, tolerance) for path in paths), strict=True)
+    return solution_of(experiment, np.column_stack(columns), max(errors))
+
+
 def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
     """The Laplace transform of each receiver's signal after one instantaneous release.
 
@@ -84,6 +96,8 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
     mixture = experiment.species or experiment.channel.spread
     if mixture or experiment.parts or any(map(sensor_units, experiment.receivers)):
         return _composed(experiment, points)
+    if experiment.absorbers:
+        return _among_absorbers(experiment, points)
     if experiment.solver.modes:
         return solution_of(experiment, state_space(experiment).transfer(points), None)
     links = links_of(experiment)

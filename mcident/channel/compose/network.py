@@ -57,7 +57,7 @@ class NetworkSolver:
     def _solved(self, element: Path | Passage, until: float) -> Solved:
         if (known := self._paths.get((element, until))) is not None:
             return known
-        if isinstance(element, Passage) and not element.path.link.wall:
+        if isinstance(element, Passage) and not (element.path.link.wall or element.path.absorbers):
             pulse = self._conserving(element.path, until)
         else:
             path = element.path if isinstance(element, Passage) else element

@@ -76,6 +76,21 @@ class Smoothing:
 
 
 @dataclass(frozen=True)
+class Integration:
+    """The integral over this `time` in seconds before each moment, which makes a rate a count."""
+
+    time: float
+
+    def passed(self, pulse: Pulse, until: float, engine: Engine) -> Pulse:
+        mean = averaged(pulse, self.time)
+        return replace(mean, knots=mean.knots + self.time / 2, values=mean.values * self.time)
+
+    def transfer(self, s: Array, of_tube: TubeTransfer) -> Array:
+        counted = -np.expm1(-s * self.time)
+        return np.asarray(np.divide(counted, s, np.full_like(s, self.time), where=s != 0))
+
+
+@dataclass(frozen=True)
 class FurtherTube:
     """A tube part, as the `path` of one particle that enters with the flow and is seen leaving."""
 
@@ -106,6 +121,8 @@ def sensor_units(receiver: Receiver) -> tuple[Unit, ...]:
         units.append(Lag(receiver.lag))
     if receiver.smoothing:
         units.append(Smoothing(receiver.smoothing))
+    if receiver.integration:
+        units.append(Integration(receiver.integration))
     if receiver.delay:
         units.append(Delay(receiver.delay))
     return tuple(units)

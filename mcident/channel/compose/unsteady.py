@@ -86,12 +86,15 @@ def _stirred(signal: Pulse, renewal: Flow, end: float, tolerance: float) -> Puls
 def _sensed(signal: Pulse, receiver: Receiver, channel: Channel, times: Array) -> Array:
     """Return what a sensor makes of the signal at these times, shape (times, columns)."""
     times = times - receiver.delay
-    if not (receiver.lag or receiver.smoothing):
+    if not (receiver.lag or receiver.smoothing or receiver.integration):
         return signal(times) * (channel.speed(times)[:, None] if receiver.is_flux else 1.0)
     if receiver.is_flux:
         knots = _subdivided(signal, channel, -math.inf, 4)
         signal = replace(signal, knots=knots, values=signal(knots) * channel.speed(knots)[:, None])
     signal = lagged(signal, receiver.lag, times[-1] + receiver.smoothing)
+    if window := receiver.integration:
+        signal = averaged(signal, receiver.smoothing) if receiver.smoothing else signal
+        return np.asarray(signal.instant(times, -1) - signal.instant(times - window, -1))
     return (averaged(signal, receiver.smoothing) if receiver.smoothing else signal)(times)
 
 

@@ -44,7 +44,7 @@ def _log_size(part: Part) -> float:
 
 def without_sensors(experiment: Experiment) -> Experiment:
     """With receivers that show the particles in them at once."""
-    bare = {"lag": 0.0, "delay": 0.0, "smoothing": 0.0, "binding": None}
+    bare = {"lag": 0.0, "delay": 0.0, "smoothing": 0.0, "integration": None, "binding": None}
     receivers = tuple(receiver.model_copy(update=bare) for receiver in experiment.receivers)
     return experiment.with_tables(receivers=receivers)
 
@@ -52,7 +52,12 @@ def without_sensors(experiment: Experiment) -> Experiment:
 def _looks(receiver: Receiver, times: Array) -> tuple[Array, Array]:
     """The times (samples, nodes) whose signals make up each of its readings, and their weights."""
     nodes, weights = gauss(_AVERAGED_NODES if receiver.smoothing else 1)
-    return times[:, None] - receiver.delay + receiver.smoothing * (nodes - 0.5), weights
+    shifts = receiver.smoothing * (nodes - 0.5) - receiver.delay
+    if receiver.integration:
+        back, shares = gauss(_AVERAGED_NODES)
+        shifts = np.subtract.outer(shifts, receiver.integration * back).ravel()
+        weights = np.outer(weights, receiver.integration * shares).ravel()
+    return times[:, None] + shifts, weights
 
 
 class Stepped:
@@ -127,7 +132,7 @@ class Stepped:
         """
         looks = [_looks(receiver, times) for receiver in experiment.receivers]
         wanted = np.unique(np.concatenate([at.ravel() for at, _ in looks]))
-        stateful = {"delay": 0.0, "smoothing": 0.0, "binding": None}
+        stateful = {"delay": 0.0, "smoothing": 0.0, "integration": None, "binding": None}
         receivers = tuple(r.model_copy(update=stateful) for r in experiment.receivers)
         rig = experiment.with_tables(receivers=receivers)
         modes, error = self._modes(rig, wanted)

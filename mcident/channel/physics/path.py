@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mcident.channel.physics.absorbers import Absorber, Rim, absorber_of, absorbers_in
 from mcident.channel.physics.across import (
     Ball,
     Bump,
@@ -53,6 +54,7 @@ _PROBES: dict[str, Callable[[Receiver, float], Probe]] = {
     "sphere": _solid(Ball),
     "section": lambda receiver, radius: (Disc(), receiver.window / radius),
     "outlet": lambda receiver, radius: (Flux(), 1 / radius),  # per unit of v0
+    "wall": lambda receiver, radius: (Rim(), 0.0),  # what it takes depends on D
 }
 
 
@@ -68,6 +70,7 @@ class Path:
     """A dimensionless `link`, and what turns its response into a signal against seconds.
 
     `size` is the signal for a response of 1, and `decay` the rate of loss in the fluid in 1/s.
+    `absorbers` are those of the whole tube, and `taken` is the one that is the receiver, if any is.
     """
 
     link: Link
@@ -75,6 +78,8 @@ class Path:
     D: float
     size: float
     decay: float = 0.0
+    absorbers: tuple[Absorber, ...] = ()
+    taken: Absorber | None = None
 
     @property
     def clock(self) -> float:
@@ -105,12 +110,16 @@ class Start(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where they are counted, in radii. `size` is the signal of a `Probe`."""
+    """Where they are counted, in radii. `size` is the signal of a `Probe`.
+
+    A receiver that absorbs is the `taker`, and its signal is the rate at which it takes them.
+    """
 
     across: CrossProfile
     along: AxialProfile
     size: float
     phi: float = 0.0
+    taker: Receiver | None = None
 
 
 def start_at(experiment: Experiment, release: Release, vessel: Vessel) -> Start:
@@ -126,7 +135,8 @@ def end_at(receiver: Receiver, vessel: Vessel) -> End:
     radius = vessel.radius
     probe, size = _PROBES[receiver.shape](receiver, radius)
     along = AxialProfile(vessel.downstream(receiver.z) / radius, receiver.window / radius, False)
-    return End(probe, along, size * vessel.v0 if receiver.is_flux else size, receiver.phi)
+    size *= vessel.v0 if receiver.is_flux else 1.0
+    return End(probe, along, size, receiver.phi, receiver if receiver.absorbs else None)
 
 
 def path_between(experiment: Experiment, vessel: Vessel, D: float, start: Start, end: End) -> Path:
@@ -146,7 +156,9 @@ def path_between(experiment: Experiment, vessel: Vessel, D: float, start: Start,
     )
     if experiment.follows_coil:
         link = coiled(link, experiment, D)
-    return Path(link, radius, D, start.strength * end.size, channel.decay)
+    taken = absorber_of(end.taker, vessel, D) if end.taker else None
+    size = start.strength * (D / radius**2 if taken else end.size)
+    return Path(link, radius, D, size, channel.decay, absorbers_in(experiment, vessel, D), taken)
 
 
 def path_of(experiment: Experiment, release: Release, receiver: Receiver, D: float) -> Path:

@@ -43,7 +43,7 @@ def without_a_state(experiment: Experiment) -> str | None:
     if experiment.channel.spread:
         return "channel.spread"
     for receiver in experiment.receivers:
-        for key in ("delay", "smoothing", "binding"):
+        for key in ("delay", "smoothing", "integration", "binding", "uptake"):
             if getattr(receiver, key):
                 return receiver.parameter(key)
     return None

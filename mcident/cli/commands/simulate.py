@@ -45,7 +45,7 @@ def simulate(
             rig, noise=model, seed=seed, particle_count=particle_count, form=form, progress=progress
         )
     terminal.emit_recording(result, out)
-    if result.error is not None:
+    if result.error is not None and not any(w.code == "sampling-error" for w in result.warnings):
         terminal.tell(f"the solver estimates its own error as {result.error:.1g} of the peak")
     terminal.warn(result.warnings)
     terminal.draw(result, plot)

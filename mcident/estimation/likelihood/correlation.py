@@ -11,6 +11,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.estimation.likelihood.columns import Columns
+from mcident.estimation.likelihood.overlap import overlapping_window, shared_covariance
 from mcident.estimation.likelihood.residuals import Residuals
 from mcident.estimation.likelihood.spectrum import filtered_covariance, spectrum_of
 from mcident.estimation.likelihood.traces import Gaussian, Likelihood
@@ -39,7 +40,10 @@ def _rounding(
 
 
 class Independent:
-    """Each sample has noise of its own. The other accounts override what differs."""
+    """Each sample has noise of its own, but for counts whose windows overlap.
+
+    The other accounts override what differs.
+    """
 
     rough = False  # whether the covariance is known only roughly
     freedom = math.inf  # the number of values from which the correlation is estimated
@@ -48,6 +52,9 @@ class Independent:
         self.fit = fit
 
     def _of_trace(self, trace: Trace, columns: Columns) -> Array:
+        data = self.fit.objective.data
+        if window := overlapping_window(data, trace):
+            return shared_covariance(columns.dense(), data.time_of(trace), window)
         return columns.products()
 
     def covariance(self, columns: Columns) -> Array:

@@ -11,6 +11,7 @@ from mcident.estimation.likelihood import drift
 from mcident.estimation.likelihood.columns import Columns
 from mcident.estimation.likelihood.correlation import Independent, Walked
 from mcident.estimation.likelihood.objective import ERROR_SHARE
+from mcident.estimation.likelihood.overlap import unshared
 from mcident.estimation.likelihood.residuals import Residuals
 from mcident.estimation.prepare.observations import Trace
 
@@ -39,9 +40,8 @@ class Outcome:
 
 
 def _normal_noise(fit: Residuals) -> Array:
-    return np.asarray(
-        fit.noise[np.concatenate([one.normal_samples() for one in fit.objective.likelihoods])]
-    )
+    normal = np.concatenate([one.normal_samples() for one in fit.objective.likelihoods])
+    return np.asarray(fit.noise[normal & unshared(fit.objective.data)])
 
 
 def scatter(fit: Residuals) -> tuple[Outcome, float]:

@@ -6,6 +6,7 @@ from scipy import ndimage
 from mcident.errors import ComputationError, InputError
 from mcident.estimation.prepare.features import end_length, outline
 from mcident.estimation.prepare.observations import Observations, Trace
+from mcident.experiment.absorber_checks import require_apart
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 
@@ -55,6 +56,7 @@ def _is_front(data: Observations, trace: Trace) -> bool:
 def require_fittable(data: Observations) -> None:
     for experiment, leader in zip(data.experiments, data.leaders, strict=True):
         _require_values(experiment)
+        require_apart(experiment)
         if not np.ptp(data.values[leader.span]):
             raise ComputationError(
                 "no fit was found, as the readings never change; check the column"

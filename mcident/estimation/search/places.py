@@ -46,7 +46,7 @@ def can_locate(experiment: Experiment, sought: set[str]) -> bool:
     return (
         pulses
         and flowing
-        and not experiment.tubes
+        and not (experiment.tubes or experiment.absorbers)
         and bool(with_role(placed, Role.RADIAL, Role.ANGLE))
         and own >= set(placed)
     )

@@ -18,9 +18,13 @@ _ROUGH_ERROR = ROUGH_TOLERANCE / 3  # of a pulse, by which that model is usually
 _CLOCK_POINTS = 4000
 
 
+def _freely_truncated(experiment: Experiment) -> Experiment:
+    return experiment.with_tables(solver=SolverSettings(tolerance=experiment.solver.tolerance))
+
+
 def simplified(experiment: Experiment) -> Experiment:
     """With steady flow and a free truncation, which the tables can serve."""
-    return experiment.steady().with_tables(solver=SolverSettings())
+    return _freely_truncated(experiment.steady())
 
 
 def flow_clock(experiment: Experiment, times: Array) -> Array:
@@ -72,6 +76,6 @@ def rough_objective(
 ) -> Objective:
     """Return the objective for thinned data, with a coarse model and a free truncation."""
     thinned, sizes = data.binned()
-    thinned = thinned.with_experiments(lambda one: one.with_tables(solver=SolverSettings()))
+    thinned = thinned.with_experiments(_freely_truncated)
     model = model or Model(ROUGH_TOLERANCE, [variable.parameter for variable in variables])
     return with_rough_noise(Objective(thinned, variables, model), sizes)

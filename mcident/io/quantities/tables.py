@@ -65,7 +65,8 @@ def _as_meant(value: Any, hints: Sequence[Any], place: str) -> Any:
 def _converted(value: Any, key: str, hints: Sequence[Any], place: str) -> Any:
     for hint in hints:
         if isinstance(hint, Unit):
-            return converted_value(value, hint.symbol, place)
+            is_word = isinstance(value, str) and value.strip().casefold() == hint.word
+            return value if is_word else converted_value(value, hint.symbol, place)
         if isinstance(hint, type) and issubclass(hint, Table):
             return in_si(value, hint, place)
         if get_origin(hint) is dict and isinstance(value, dict):

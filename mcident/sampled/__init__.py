@@ -1,0 +1,1 @@
+"""What takes both the model and random draws, and so lies above `channel` and `particles`."""
