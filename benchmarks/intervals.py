@@ -24,6 +24,7 @@ def real_rigs():
     """A capillary of 25 um radius at alpha = 40, with noise of 0.5% of the peak."""
     channel = {"radius": 25e-6, "mean_velocity": 2e-3, "fluid": "liquid"}
     species = [{"name": "a", "D": 4e-10, "fraction": 0.6}, {"name": "b", "D": 5e-11}]
+    dented = [{"name": "a", "D": 1e-10}, {"name": "b", "D": 1.5e-9, "fraction": -0.06}]
     mixer = {"name": "cell", "kind": "mixer", "volume": 4e-11}
     pushed = {"radius": 25e-6, "D": 1e-10, "fluid": "liquid", "viscosity": 1.8e-3}
     pushed["pressure"] = {"drop": 28_000.0, "length": 0.6}
@@ -39,6 +40,7 @@ def real_rigs():
         ("spread", ["D", "v0", "spread"], {"channel": {**channel, "D": 1e-10, "spread": 0.5}}),
         ("ramp", ["D", "v0"], {"channel": {**channel, "D": 1e-10, "ramp": 15.0}}),
         ("viscosity", ["D", "viscosity"], {"channel": pushed}),
+        ("salt dip", ["a.D", "b.D", "b.fraction", "v0"], {"species": dented, "channel": channel}),
     ):
         rig = mcident.load(
             {
@@ -56,7 +58,7 @@ def real_rigs():
 
 def one_real_run(label, free, rig, seed):
     """An uncertain radius is stated as 25 ± 1 um, and the true one is drawn from that."""
-    hints = {"spread": 0.1, "viscosity": 1e-3}
+    hints = {"spread": 0.1, "viscosity": 1e-3, "b.fraction": -0.2}
     stated = rig.replace({name: hints.get(name) for name in free})
     if label == "uncertain radius":
         rig = rig.replace({"radius": np.random.default_rng(seed).normal(25e-6, 1e-6)})
@@ -64,7 +66,8 @@ def one_real_run(label, free, rig, seed):
     result = mcident.fit(stated, mcident.simulate(rig, noise=True, seed=seed))
     intervals = {name: result[name].interval for name in free}
     covered = [
-        (low or 0) <= rig[name] <= (high or np.inf) for name, (low, high) in intervals.items()
+        (low is None or low <= rig[name]) and (high is None or rig[name] <= high)
+        for name, (low, high) in intervals.items()
     ]
     return covered, any(w.code == "model-mismatch" for w in result.warnings)
 

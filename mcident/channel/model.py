@@ -215,7 +215,7 @@ class Model:
         A pulse has a column for the entry of each vessel, and then one for each junction. A mixture
         counts as one species of its mean D. Details shorter than the time `finest` may be lost.
         """
-        D = math.exp(sum(one.share * math.log(one.D) for one in experiment.components()))
+        D = experiment.mean_D
         until = _rounded_up(until)
         circuit = Rig(experiment, D, self.tolerance).circuit_from_everywhere(finest)
         pairs = zip(self._network.pulses(circuit, until), experiment.receivers, strict=True)
@@ -260,7 +260,7 @@ class Model:
                 elif kind_for(key).role in (Role.TIMING, Role.HEIGHT):
                     slope = by_timing(pulse.only(), times, release, key)
                     total.add_slope(name, i, component.share * slope)
-            peak = component.share * float(pulse.values[:, 0].max())
+            peak = abs(component.share) * float(pulse.values[:, 0].max())
             total.peaks[i] = max(total.peaks[i], peak)
             total.misses[i] = max(total.misses[i], peak * pulse.error)
             if experiment.receivers[i].binding:

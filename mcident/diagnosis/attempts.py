@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcident.diagnosis.causes import Addition, Misfit
+from mcident.diagnosis.cause import Addition, Misfit
 from mcident.diagnosis.ranking import SUPPORTED, Standing
 from mcident.estimation.problem import Problem, Wishes, white_noise
 from mcident.estimation.result import FitResult
@@ -41,14 +41,9 @@ class Attempt(Misfit):
 
     def promise(self, addition: Addition, data: Any) -> float:
         """Estimate by how much an addition would lower chi-square, without fitting it."""
+        if addition.gain is not None:
+            return addition.gain
         return Problem.of(addition.applied(self.experiment), data).gain_over(self.optimum)
-
-    @property
-    def gain_needed(self) -> float:
-        """The fall in chi-square that would leave no more than twice that of the white noise."""
-        objective = self.optimum.objective
-        noise = objective.noise(objective.predict(self.optimum.x))[0]
-        return float(noise @ noise - 2 * len(noise) * white_noise(noise) ** 2)
 
     @property
     def codes(self) -> list[str]:
@@ -69,7 +64,7 @@ class Attempt(Misfit):
     def score(self) -> float:
         """Akaike's criterion, with further charges for spikes and coincidences. Lower is better."""
         spikes = len(self.problem.data.values) - len(self.optimum.objective.data.values)
-        coincidences = sum(one.is_far_fetched(self.values, self.problem) for one in self.added)
+        coincidences = sum(one.cause.is_far_fetched(one, self) for one in self.added)
         charges = _PER_PARAMETER * len(self.optimum.x) + _PER_SPIKE * spikes
         charges += SUPPORTED * coincidences * (self._inflation if self._passed else 1.0)
         return float(self._minus_twice_log_likelihood() + charges)

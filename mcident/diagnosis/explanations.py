@@ -10,7 +10,7 @@ import tomli_w
 from mcident.diagnosis.attempts import Attempt
 from mcident.diagnosis.causes import CAUSES, Nothing
 from mcident.diagnosis.result import Explanation, FoundSpecies
-from mcident.experiment.additions import shares_of
+from mcident.experiment.additions import deficits, shares_of
 from mcident.experiment.parameters import Role
 
 _NO_INTERVAL = (None, None)
@@ -28,10 +28,16 @@ def _lines(attempt: Attempt) -> str:
     for addition in attempt.added:
         for key, rows in addition.rows.items():
             blocks += [f"[[{key}]]\n{tomli_w.dumps(_rounded(row))}" for row in rows]
+        for key, table in addition.channel.items():
+            blocks.append(f"[channel.{key}]\n{tomli_w.dumps(_rounded(table))}")
     fit = attempt.experiment.fit
-    blocks.append(f"[fit]\nfree = {json.dumps(fit.free, ensure_ascii=False)}")
+    free = fit.model_dump()["free"]  # with the free tubes
+    blocks.append(f"[fit]\nfree = {json.dumps(free, ensure_ascii=False)}")
     if fit.per_recording:
         blocks.append(f"per_recording = {json.dumps(fit.per_recording, ensure_ascii=False)}")
+    for addition in attempt.added:
+        for name, (low, high) in addition.bounds.items():
+            blocks.append(f'bounds."{name}" = [{low:.6g}, {high:.6g}]')
     if any(addition.heirs for addition in attempt.added):
         blocks.append("# and remove D from [channel] and [fit.bounds]")
     if any("releases" in addition.rows for addition in attempt.added):
@@ -48,9 +54,14 @@ def _species(attempt: Attempt, with_intervals: bool) -> Iterator[FoundSpecies]:
 
 
 def _fastest(attempt: Attempt) -> tuple[float | None, str]:
-    """Return the largest fitted D and its parameter's name, or None if no D is free."""
+    """Return the sample's largest fitted D and its parameter's name, or None if no D is free."""
+    lacking = deficits(attempt.experiment.species, attempt.experiment.fit.bounds)
     pairs = zip(attempt.optimum.objective.variables, attempt.optimum.x, strict=True)
-    fitted = [(v.value(at), v.name) for v, at in pairs if v.role is Role.DIFFUSION and v.reported]
+    fitted = [
+        (variable.value(at), variable.name)
+        for variable, at in pairs
+        if variable.role is Role.DIFFUSION and variable.reported and variable.owner not in lacking
+    ]
     return max(fitted, default=(None, ""))
 
 

@@ -43,6 +43,7 @@ from mcident.estimation.search.alignment import Aligner
 from mcident.estimation.search.basins import is_as_good
 from mcident.estimation.search.nearby import predicted_gain, search_nearby
 from mcident.estimation.search.places import Atlases
+from mcident.estimation.search.pulsation import strongest_ripple
 from mcident.estimation.search.rough import ROUGH_TOLERANCE, flow_clock, rough_objective, simplified
 from mcident.estimation.search.search import Found, search
 from mcident.estimation.search.tubes import Placements, first_tubes, in_tubes
@@ -56,6 +57,7 @@ __all__ = [
     "ROUGH_TOLERANCE", "Memory", "Objective", "Optimum", "Problem", "Variable", "Wishes", "bounded",
     "coordinates_of", "descend", "expected_scales", "find_clipped", "find_step", "flow_clock",
     "having", "identifier", "outline", "separation", "simplified", "white_noise", "MatchedFilter",
+    "strongest_ripple",
 ]  # fmt: skip
 
 
@@ -132,12 +134,23 @@ class Problem:
         return search(self._rough, self._memory.atlases)
 
     def search_near(self, earlier: Optimum) -> None:
-        """Replace the search by a short one from a fit of the same data with fewer parameters."""
+        """Replace the search by a short one from a fit of the same data with fewer parameters.
+
+        Each release stays in the tube that the earlier fit has found for it.
+        """
+        self._keep_tubes_of(earlier)
         self.found = search_nearby(self._rough, earlier.objective, earlier.x)
 
     def gain_over(self, earlier: Optimum) -> float:
         """Estimate by how much this problem's further parameters would lower a fit's chi-square."""
+        self._keep_tubes_of(earlier)
         return predicted_gain(self.objective(), earlier.objective, earlier.x)
+
+    def _keep_tubes_of(self, earlier: Optimum) -> None:
+        placed = earlier.objective.data.experiments[0].releases
+        if tubes := {release.name: release.tube for release in placed if release.tube}:
+            self.data = in_tubes(self.data, tubes)
+            self.variables = variables_for(self.data)
 
     def rough_values(self) -> dict[str, Any]:
         """The search's best, as a start for other estimators."""

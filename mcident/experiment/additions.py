@@ -1,17 +1,18 @@
 """What a real rig adds to the ideal tube: a wall, a mixture, and parts in series."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from mcident.experiment.table import NonNegative, Positive, Size, Speed, Table, Unit
+from mcident.experiment.table import NonNegative, Number, Positive, Size, Speed, Table, Unit
 
 MAX_SPECIES = 8
 MAX_PARTS = 8
+MAX_DEFICIT = 10.0  # the size of a negative fraction that cancels 91% of the others' signal
 _NEGLIGIBLE = 5e-5  # a share of very slow particles, whose low, wide pulse is the dearest to solve
 Name = Annotated[str, Field(min_length=1)]
 
@@ -34,11 +35,14 @@ class Wall(Table):
 
 
 class Species(Table):
-    """`fraction` is its share of the release; one species may leave it out and takes the rest."""
+    """`fraction` is its share of the release; one species may leave it out and takes the rest.
+
+    A negative fraction is a deficit: the sample holds less of this species than the buffer does.
+    """
 
     name: Name
     D: Annotated[Positive, Unit("m^2/s")] | None = None
-    fraction: Annotated[NonNegative, Field(le=1)] | None = None
+    fraction: Annotated[Number, Field(ge=-MAX_DEFICIT)] | None = None
 
 
 class Part(Table):
@@ -108,12 +112,28 @@ def balancing(species: Sequence[Species], varied: Collection[str]) -> str | None
     """Return the species whose fraction follows from the others, when these parameters vary."""
     others = [one for one in species if f"{one.name}.fraction" not in varied]
     unstated = [one for one in others if one.fraction is None]
-    return (unstated or others)[-1].name if others else None
+    present = [one for one in others if (one.fraction or 0.0) >= 0]
+    return (unstated or present or others)[-1].name if others else None
+
+
+def deficits(species: Sequence[Species], bounds: Mapping[str, tuple[float, float]]) -> list[str]:
+    """Name the species whose fraction may be negative, as its value or its lower bound is."""
+    return [
+        one.name
+        for one in species
+        if min(one.fraction or 0.0, bounds.get(f"{one.name}.fraction", (0.0, 1.0))[0]) < 0
+    ]
 
 
 def check_fractions(species: Sequence[Species], free: Collection[str]) -> None:
-    if species and balancing(species, free) is None:
+    rest = balancing(species, free)
+    if species and rest is None:
         raise ValueError("fit.free: fractions sum to 1, so leave out that of one species")
+    if rest in deficits(species, {}):
+        raise ValueError(
+            f'fit.free: a negative fraction cannot take the rest; free "{rest}.fraction" in place '
+            "of another species' fraction"
+        )
     stated = [one.fraction for one in species if one.fraction is not None]
     # Thirds are typed as 0.333.
     if sum(stated) > 1.002 or (species and len(stated) == len(species) and sum(stated) < 0.998):

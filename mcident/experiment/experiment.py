@@ -236,6 +236,12 @@ class Experiment(Displayed, Table):
         return found
 
     @property
+    def mean_D(self) -> float:
+        """The geometric mean of D, in m²/s. Each species counts by the size of its share."""
+        shares, values, _ = zip(*self.components(), strict=True)
+        return float(np.exp(np.average(np.log(values), weights=np.abs(shares))))
+
+    @property
     def ideal(self) -> bool:
         """Whether it is one species in one inert tube, from which no receiver takes any."""
         return self.wall.inert and not (

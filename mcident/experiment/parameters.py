@@ -51,6 +51,7 @@ class Scales:
     vessel_length: float  # of the owner, if it is a tube of a network; rough if it is not known
     order: float  # of the owner among the species, counted from their middle
     species: int
+    shares: tuple[float, float]  # the range of the owner's fraction, if it is a species
     radius: float
     outermost: float  # the largest r within the owner: only the channel and tubes have any
     furthest: float  # the largest z within the owner, if it is a tube of a network
@@ -110,6 +111,7 @@ class Kind:
     def defined(self) -> tuple[float, float]:
         """The values for which the model can be solved at all."""
         signed = self.linear or self.cyclic or self.role in (Role.POSITION, Role.TIMING)
+        signed |= self.role is Role.FRACTION
         return self.reach if signed or self.reach != ANY else NOT_NEGATIVE
 
     @property
@@ -139,6 +141,11 @@ def _likely_length(s: Scales) -> float:
     if s.vessel_length:
         return max(s.vessel_length, 1.5 * s.furthest)
     return s.distance / 10 if s.part else s.narrow
+
+
+def _likely_fractions(s: Scales) -> list[float]:
+    """Return a minor and a major share, or a slight and a deep dip if it may be negative."""
+    return [-0.03, -0.3] if s.shares[0] < 0 else [0.4 / s.species, 1 - 0.4 / s.species]
 
 
 _AMOUNT = Kind("", Role.STRENGTH, _hint(lambda s: 1.0), prior=lambda s: 1.0, tracked=Logarithm())
@@ -277,8 +284,7 @@ KINDS = {
     ),
     "fraction": Kind(
         "", Role.FRACTION, _hint(lambda s: 1 / s.species), lambda s: Linear(0.25),
-        useful=2.4, limits=lambda s: (0.0, 1.0), prior=lambda s: 0.2,
-        basins=lambda s: [0.4 / s.species, 1 - 0.4 / s.species],
+        useful=2.4, limits=lambda s: s.shares, prior=lambda s: 0.2, basins=_likely_fractions,
     ),
     # A descent cannot leave a spread of 0, where the signal has no slope.
     "spread": Kind(

@@ -4,6 +4,7 @@ import numpy as np
 
 from mcident._types import Array, Progress
 from mcident.errors import InputError
+from mcident.experiment.additions import deficits
 from mcident.experiment.experiment import Experiment
 from mcident.particles.tallies import Tallies
 from mcident.particles.walker import Walker
@@ -23,6 +24,11 @@ def _walkers(experiment: Experiment, times: Array, threads: int | None = None) -
                 f"{receiver.parameter('lag')}: the particle walk takes a lag or an integration, "
                 "but not both; remove one, or use another noise model"
             )
+    for name in deficits(experiment.species, {}):
+        raise InputError(
+            f"{name}.fraction: particles cannot be walked in a negative number; remove this "
+            "species, or use another noise model"
+        )
     delays = {receiver.delay for receiver in experiment.receivers}
     if len(delays) > 1:
         raise InputError("delay: the particle walk takes one for all receivers; make them equal")

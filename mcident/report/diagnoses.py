@@ -107,8 +107,22 @@ def _species_tables(diagnosis: Diagnosis) -> list[TextTable]:
     ]
     header = ["explanation", "species", "D", "95% interval", "fraction"]
     return (
-        [TextTable("Species; D above and below is the fastest one's", header, rows)] if rows else []
+        [TextTable("Species; D above and below is that of the sample's fastest", header, rows)]
+        if rows
+        else []
     )
+
+
+def _ruled_out_without_a_fit(diagnosis: Diagnosis) -> list[str]:
+    """Name the causes that a score test has ruled out, if the experiment as written misses."""
+    if len(diagnosis.explanations) == 1 and diagnosis.explanations[0].plausible:
+        return []
+    fitted = {code for explanation in diagnosis.explanations for code in explanation.causes}
+    return [
+        code
+        for code, verdict in diagnosis.causes.items()
+        if verdict is False and CAUSES[code].check and code not in fitted
+    ]
 
 
 def diagnosis_words(diagnosis: Diagnosis) -> list[str]:
@@ -119,9 +133,12 @@ def diagnosis_words(diagnosis: Diagnosis) -> list[str]:
         meanings = "; ".join(CAUSES[code].meaning for code in best.causes)
         words.append(f"{'Best' if best.plausible else 'Closest'} explanation: {meanings}.")
     words += diagnosis.advice
+    if unfitted := _ruled_out_without_a_fit(diagnosis):
+        words.append(f"Too unlike the residuals to need a fit: {', '.join(unfitted)}.")
     if untried := [code for code, verdict in diagnosis.causes.items() if verdict is None]:
         words.append(
-            f"Not tried, as the experiment has them or does not suit them: {', '.join(untried)}."
+            "Not tried, as the experiment has them already or could not be fitted with them: "
+            f"{', '.join(untried)}."
         )
     if best.lines:
         words.append(f"For '{_label(best)}', put into the experiment file:\n\n{best.lines}")

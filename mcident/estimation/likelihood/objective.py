@@ -35,6 +35,9 @@ class Objective:
         self.variables = list(variables)
         self.model = model
         self.low, self.high = np.array([v.limits for v in variables]).reshape(-1, 2).T
+        self.absent: Collection[
+            str
+        ] = ()  # releases that have variables, but are left out of `data`
         self.target = data.values
         self.likelihoods = [likelihood_of(data, trace) for trace in data.traces]
         self.error = 0.0  # the solver's estimate, at the last prediction
@@ -167,7 +170,9 @@ class Objective:
         """The prediction, and its derivatives (samples, variables); zero for those not `active`."""
         prediction = np.empty(len(self.target))
         jacobian = np.zeros((len(self.target), len(x)))
-        moving = np.ones(len(x), bool) if active is None else active
+        moving = np.array([variable.owner not in self.absent for variable in self.variables], bool)
+        if active is not None:
+            moving &= active
         for i, experiment in enumerate(self.experiments(x)):
             here = [k for k, variable in enumerate(self.variables) if i in variable.trials]
             names = list(dict.fromkeys(self.variables[k].parameter for k in here if moving[k]))

@@ -19,6 +19,7 @@ from mcident.estimation.prepare.features import (
     white_noise,
 )
 from mcident.estimation.prepare.scales import scales_for
+from mcident.experiment.additions import deficits
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.noise import NoiseModel
 from mcident.experiment.parameters import Scales
@@ -179,6 +180,12 @@ def _were_the_signal(values: Array, cleaned: Array, suspect: Array, noise: float
     return bool(size[~beside].max(initial=0.0) < max(size.max() / 2, 4 * noise))
 
 
+def _in_a_dip(values: Array, cleaned: Array) -> Array:
+    """Mark the samples that fall back from the pulse's upper half, as a buffer's dip does."""
+    pulse = cleaned - np.median(cleaned)
+    return np.asarray((np.abs(pulse) > np.abs(pulse).max() / 2) & ((values - cleaned) * pulse < 0))
+
+
 def _screened(
     times: Array, values: Array, experiment: Experiment, gain: float
 ) -> tuple[Array, Array]:
@@ -196,6 +203,8 @@ def _screened(
     cleaned[suspect] = np.interp(times[suspect], times[~suspect], values[~suspect])
     if suspect.any() and _were_the_signal(values, cleaned, suspect, noise):
         return np.zeros_like(suspect), values
+    if deficits(experiment.species, experiment.fit.bounds):
+        suspect &= ~_in_a_dip(values, cleaned)
     may_jump = experiment.ends and not (experiment.artefacts or law.counts)
     if may_jump and (step := find_step(cleaned, noise)):
         cleaned[step[0] + 1 :] -= step[1]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mcident._types import Array
 from mcident.estimation.prepare.features import Features, Outline
+from mcident.experiment.additions import MAX_DEFICIT, deficits
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import ANY, Scales, is_list, split_name
 from mcident.experiment.receiver import Receiver
@@ -112,6 +113,13 @@ def _sign(bounds: tuple[float, float], seen: float) -> float:
     return -1.0 if bounds[1] <= 0 else seen
 
 
+def _range_of_fraction(experiment: Experiment, owner: str) -> tuple[float, float]:
+    """Return the limits of a species' fraction. Beside a negative one, the others may exceed 1."""
+    negative = deficits(experiment.species, experiment.fit.bounds)
+    lowest = -MAX_DEFICIT if owner in negative else 0.0
+    return lowest, 1 + MAX_DEFICIT * len(set(negative) - {owner})
+
+
 def scales_for(
     experiment: Experiment, name: str, seen: Mapping[str, Features], span: float
 ) -> Scales:
@@ -135,12 +143,14 @@ def scales_for(
     speed = channel.v0
     if not speed or "v0" in experiment.fit.free:
         speed = _HALF_HEIGHT_DELAY * geometry.distance / age
-    species = [one.name for one in experiment.species]
+    lacking = deficits(experiment.species, experiment.fit.bounds)  # a salt, and so the fastest
+    species = sorted((one.name for one in experiment.species), key=lambda n: n not in lacking)
     return Scales(
         hint=None if is_list(name) else experiment.get(name),
         part=owner in [p.name for p in experiment.parts] + [t.name for t in experiment.tubes],
         order=species.index(owner) - (len(species) - 1) / 2 if owner in species else 0.0,
         species=len(species),
+        shares=_range_of_fraction(experiment, owner),
         flow=speed * channel.mean_area,
         narrow=narrow,
         speed=speed,

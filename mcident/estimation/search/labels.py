@@ -7,7 +7,7 @@ import numpy as np
 
 from mcident._types import Array
 from mcident.estimation.prepare.variables import Variable, lists_of, values_at
-from mcident.experiment.additions import balancing, shares_of
+from mcident.experiment.additions import balancing, deficits, shares_of
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import is_list, split_name
 from mcident.experiment.release import Release
@@ -15,11 +15,15 @@ from mcident.experiment.release import Release
 _RELEASE_ORDER = ("time", "z", "phi", "r", "amount")  # the first of these that is free decides
 
 
-def _fastest_first(fitted: Experiment, free: Sequence[str]) -> dict[str, float]:
-    """The values that sort those species whose D and fraction are both unknown."""
+def _fastest_first(fitted: Experiment, free: Sequence[str], lacking: list[str]) -> dict[str, float]:
+    """Return the values that sort those species whose D and fraction are both unknown.
+
+    One that may be `lacking` counts as the fastest, and keeps its name while it is lacking.
+    """
     rest = balancing(fitted.species, free)
     shares = dict(zip((s.name for s in fitted.species), shares_of(fitted.species), strict=True))
     alike = [n for n in shares if f"{n}.D" in free and (f"{n}.fraction" in free or n == rest)]
+    alike = sorted((name for name in alike if shares[name] >= 0), key=lambda n: n not in lacking)
     ranked = sorted(alike, key=lambda name: -fitted[f"{name}.D"])
     values = {}
     for name, source in zip(alike, ranked, strict=True):
@@ -84,6 +88,7 @@ def in_stated_order(variables: Sequence[Variable], experiment: Experiment, x: Ar
     if len(experiment.species) < 2 and len(experiment.releases) < 2:
         return x
     shared = [variable.name for variable in variables if variable.reported]
+    negative = deficits(experiment.species, experiment.fit.bounds)
     fitted = experiment.with_values(values_at(variables, x, 0))
-    x = _at(variables, x, _fastest_first(fitted, shared))
+    x = _at(variables, x, _fastest_first(fitted, shared, negative))
     return _at(variables, x, _earliest_first(fitted, shared))

@@ -10,13 +10,14 @@ from mcident.errors import ComputationError
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.likelihood.residuals import Residuals
 from mcident.estimation.prepare.observations import Observations
-from mcident.estimation.prepare.variables import Variable, having, moved_to
+from mcident.estimation.prepare.variables import Variable, having, moved_to, values_at
 from mcident.estimation.search.basins import Basins
+from mcident.estimation.search.dips import dip_starts
 from mcident.estimation.search.guess import first_guess
 from mcident.estimation.search.pulsation import pulsation_starts
 from mcident.estimation.search.search import Found
 from mcident.estimation.search.sweeps import Sweeps
-from mcident.estimation.search.taylor import other_root, typical_D
+from mcident.estimation.search.taylor import other_root
 from mcident.experiment.parameters import Role, kind_for, with_role
 
 
@@ -39,8 +40,12 @@ def continued(
         elif not new[k]:  # it was shared, and now differs between the recordings
             x[k] = variable.coordinate(experiments[variable.trials[0]][variable.parameter])
     species = new & having(variables, Role.DIFFUSION)
-    if species.any():
-        x[species] += np.log(typical_D(experiments[0])) - x[species].mean()
+    if species.any() and not experiments[0].species:
+        for k in np.flatnonzero(species):  # their limits may have drawn the first guesses together
+            name = variables[k].parameter
+            x[k] = np.log(kind_for(name).start(data.scales(name, 0)))
+        mixture = data.experiments[0].with_values(values_at(variables, x, 0))
+        x[species] += np.log(experiments[0].mean_D / mixture.mean_D)
     low, high = np.array([variable.limits for variable in variables]).T
     return np.clip(x, low, high), new
 
@@ -49,13 +54,13 @@ def search_nearby(objective: Objective, earlier: Objective, fitted: Array) -> Fo
     """Descend from an earlier fit, once for each basin that the new parameters may lie in."""
     variables = objective.variables
     x, new = continued(objective.data, variables, earlier, fitted)
-    starts = [
+    starts = dip_starts(objective, x) or [
         moved_to(variables, x, {name: value})
         for name in dict.fromkeys(variables[k].parameter for k in np.flatnonzero(new))
         for value in kind_for(name).basins(objective.data.scales(name, 0))
     ]
     if (new & having(variables, Role.PULSATION)).any():
-        starts += pulsation_starts(objective, x)
+        starts += pulsation_starts(objective, x)[:1]  # at the stated period, or the likeliest one
     sweeps = Sweeps(objective)
     sweeps.limit(x)
     basins = Basins(objective)
@@ -64,7 +69,10 @@ def search_nearby(objective: Objective, earlier: Objective, fitted: Array) -> Fo
             basins.descend(start)
     if not basins.found:
         raise ComputationError("the solver can follow no shape near the earlier fit")
-    roots = [other_root(basins, name) for name in with_role(sorted(sweeps.sought), Role.DIFFUSION)]
+    # In unsteady flow one solve at the other root of D can take as long as a whole fit at this one.
+    steady = all(experiment.channel.steady for experiment in objective.data.experiments)
+    names = with_role(sorted(sweeps.sought), Role.DIFFUSION) if steady else []
+    roots = [other_root(basins, name) for name in names]
     return Found(basins.contenders(), variables, list(filter(None, roots)), objective.model)
 
 
@@ -75,10 +83,15 @@ def predicted_gain(objective: Objective, earlier: Objective, fitted: Array) -> f
     by the new parameters are taken at their starting values, since many vanish where the parameter
     has no effect. The change that the starting values make is one more regressor.
     """
-    x, new = continued(objective.data, objective.variables, earlier, fitted)
+    x = continued(objective.data, objective.variables, earlier, fitted)[0]
+    known = {variable.name for variable in earlier.variables}
+    new = np.array([variable.name not in known for variable in objective.variables])
     same_samples = objective.on(replace(earlier.data, experiments=objective.data.experiments))
-    start, new_slopes = same_samples.slopes(x, new)
     before = earlier.with_model(objective.model).predict(fitted)
     fit = Residuals.at(earlier, fitted)
-    added = np.column_stack([new_slopes[:, new], start - before]) / earlier.sd[:, None]
-    return float(np.sum((fit.noise - fit.without(added).noise) ** 2))
+    gains = []
+    for start in dip_starts(objective, x) or [x]:
+        after, slopes = same_samples.slopes(start, new)
+        added = np.column_stack([slopes[:, new], after - before]) / earlier.sd[:, None]
+        gains.append(float(np.sum((fit.noise - fit.without(added).noise) ** 2)))
+    return max(gains)

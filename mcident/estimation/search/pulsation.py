@@ -11,6 +11,7 @@ gives a periodogram, whose peaks are the periods to try.
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, signal
@@ -32,6 +33,13 @@ _OVERSAMPLING = 4  # frequencies within the width of one peak
 _VISIBLE = 0.02  # of a trace's highest signal, above which a sample enters the periodogram
 _MAX_SAMPLES = 4000  # in the periodogram
 _BLOCK = 64  # frequencies that are regressed at once
+
+
+class Ripple(NamedTuple):
+    """A peak of the periodogram: its fall in chi-square, and its period in seconds."""
+
+    gain: float
+    period: float
 
 
 def _setting(objective: Objective, x: Array, values: dict[str, float]) -> Array:
@@ -72,8 +80,14 @@ class _Regression:
         """The mean time in seconds of the slopes that a pulsation shows on."""
         return float(np.average(self._times, weights=(self._rise / self._sd) ** 2 + 1e-300))
 
-    def periods(self, shortest: float, longest: float) -> list[float]:
-        """Return the periods at the periodogram's highest peaks, in seconds."""
+    @property
+    def passage(self) -> float:
+        """The seconds for which the signal is visible at some receiver."""
+        interval = np.median(np.diff(np.unique(self._times)))
+        return float(interval * len(np.unique(self._times[self._visible])))
+
+    def peaks(self, shortest: float, longest: float) -> list[Ripple]:
+        """Return the periodogram's highest peaks between these periods, the highest first."""
         rows = np.flatnonzero(self._visible)
         rows = rows[np.argsort(self._times[rows])][:_MAX_SAMPLES]
         times = self._times[rows]
@@ -95,7 +109,7 @@ class _Regression:
         power = np.concatenate(powers)
         peaks = signal.find_peaks(np.pad(power, 1), _RIVAL_PEAK * power.max())[0] - 1
         highest = peaks[np.argsort(-power[peaks])][:_PEAKS]
-        return [float(1 / frequency) for frequency in frequencies[highest]]
+        return [Ripple(float(power[k]), float(1 / frequencies[k])) for k in highest]
 
     def wave(self, period: float) -> complex:
         """Return amplitude * exp(i phase) of the pulsation with this period that fits best."""
@@ -108,6 +122,16 @@ class _Regression:
         return complex(*np.linalg.lstsq(self._left(design / self._sd[:, None]), misfit)[0])
 
 
+def strongest_ripple(objective: Objective, x: Array, cycles: float) -> tuple[Ripple | None, float]:
+    """Return the ripple that would explain most of the misfit at x, and the longest period tried.
+
+    The ripple must make at least this many `cycles` while the signal passes.
+    """
+    regression = _Regression(objective, x)
+    longest = regression.passage / cycles
+    return max(regression.peaks(longest / _MAX_SAMPLES, longest), default=None), longest
+
+
 def pulsation_starts(objective: Objective, x: Array) -> list[Array]:
     """Return points like x, with the sought values of the pulsation that its misfit suggests."""
     variables = objective.variables
@@ -118,7 +142,10 @@ def pulsation_starts(objective: Objective, x: Array) -> list[Array]:
     if variable := sought.get(PERIOD):
         stated = objective.data.experiments[0].get(PERIOD)
         ends = (variable.value(max(end, -600.0)) for end in variable.limits)
-        periods = [*filter(None, [stated]), *regression.periods(*ends)] or periods
+        periods = [
+            *filter(None, [stated]),
+            *(one.period for one in regression.peaks(*ends)),
+        ] or periods
     starts = []
     for period in periods:
         with suppress(ComputationError):  # it lies beyond the solver

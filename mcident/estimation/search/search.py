@@ -13,6 +13,7 @@ from mcident.estimation.prepare.variables import Variable, direction, lists_of, 
 from mcident.estimation.search.alignment import Candidate, faster
 from mcident.estimation.search.basins import Basins, cheapest, is_as_good, is_promising
 from mcident.estimation.search.bursts import find_bursts
+from mcident.estimation.search.dips import dip_starts
 from mcident.estimation.search.foreign_peaks import place_foreign_peaks
 from mcident.estimation.search.guess import first_guess
 from mcident.estimation.search.networks import search_network
@@ -153,6 +154,8 @@ def search(objective: Objective, atlases: Atlases) -> Found:
         _from_named_basins(sweeps, basins, basins.best.x if far_off else shaped.x)
     if not basins.found:
         raise ComputationError("the solver can follow no shape of this rig; check its sizes")
+    for start in dip_starts(objective, basins.best.x):
+        basins.descend(sweeps.attempt(start).x)
     place_foreign_peaks(basins)
     _from_other_times(sweeps, basins)
     _from_twins(basins, sweeps.sought)

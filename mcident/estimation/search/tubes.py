@@ -97,6 +97,7 @@ def _without(objective: Objective, absent: Sequence[str]) -> Objective:
 
     fewer = copy.copy(objective)
     fewer.data = objective.data.with_experiments(rest)
+    fewer.absent = absent
     return fewer
 
 
