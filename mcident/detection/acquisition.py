@@ -74,8 +74,11 @@ def modelled(experiment: Experiment, sender: Sender, start: float) -> Arrival:
     # The fit of the pilots may have moved its release.
     release = experiment.release_named(sender.name) or sender.release
     until = MAX_MEMORY * sender.interval
+    steady = experiment.steady()
+    if (waveform := experiment.channel.waveform) and waveform.mean > 0:
+        steady = steady.with_values({"v0": waveform.mean * steady["v0"]})
     while True:
-        pulses = [model.pulse(experiment.steady(), i, until, release) for i in receivers]
+        pulses = [model.pulse(steady, i, until, release) for i in receivers]
         arrived = any(pulse.values.max() > 0 for pulse in pulses)
         if arrived or until >= _LONGEST_TRAVEL * sender.interval:
             return Arrival(sender, start, pulses, np.array([r.gain for r in experiment.receivers]))

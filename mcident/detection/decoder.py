@@ -20,10 +20,11 @@ from mcident.detection.joint.learner import Learner
 from mcident.detection.joint.response import MEMORY
 from mcident.detection.joint.schedule import Schedule
 from mcident.detection.joint.transmission import lead_of
-from mcident.detection.pilots import Pilots
+from mcident.detection.pilots import BINS_IF_VARYING, Pilots
 from mcident.detection.reliability import Decoded, are_sure, clocks_differ, pooled, with_best_clock
 from mcident.detection.senders import Sender
-from mcident.errors import InputError
+from mcident.detection.varying import decode_varying
+from mcident.errors import ComputationError, InputError
 from mcident.estimation.problem import white_noise
 from mcident.experiment.experiment import Experiment
 from mcident.io.inputs import Trial
@@ -142,7 +143,31 @@ class Decoder:
         step = slot / _samples_per_slot(trial.recording.time, slot, most)
         return Bins.of(trial, step, min(begins), max(ends))
 
+    def _in_known_flow(self, trial: Trial) -> tuple[list[Decoded], bool]:
+        """Return what `decode_varying` makes of the readings, in bins of whole samples."""
+        coarse = self.bins(trial)
+        slot = min(arrival.sender.interval for arrival in self.arrivals)
+        spacing = float(np.median(np.diff(trial.recording.time)))
+        count = math.ceil(slot / BINS_IF_VARYING / spacing)
+        bins = Bins.of(trial, count * spacing, coarse.times[0], coarse.times[-1])
+        bins = bins.above(self.experiment.baseline(bins.times))
+        return decode_varying(self.experiment, self.arrivals, bins, self.noise / count)
+
     def adaptive(self, trial: Trial) -> list[Decoded]:
+        """Return the probabilities of each sender's symbols.
+
+        In a flow that pulsates, the model's pulse for each slot is tried first. Unless the readings
+        confirm it, it is pooled with one pulse for all slots that is learnt from them.
+        """
+        if not self.experiment.channel.pulsates:
+            return self._learnt(trial)
+        try:
+            by_model, confirmed = self._in_known_flow(trial)
+        except ComputationError:  # the flow is beyond the solver
+            return self._learnt(trial)
+        return by_model if confirmed else list(map(pooled, self._learnt(trial), by_model))
+
+    def _learnt(self, trial: Trial) -> list[Decoded]:
         """Return the probabilities of each sender's symbols, from a link that is learnt.
 
         Where both adaptive decoders apply, neither is the better on every link. The trellis follows

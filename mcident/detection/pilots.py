@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
+from mcident.channel.physics.driving import Flow
 from mcident.detection.bins import Bins
 from mcident.detection.senders import Sender
 from mcident.errors import ComputationError
@@ -19,6 +20,8 @@ from mcident.sampled.response import SampledModel, needs_particles
 
 TOLERANCE = 0.01  # of the model's pulse, which is only a start for the decoders
 _BINS_IN_A_SLOT = 4  # more do not improve the fit, and would show the first rise with more noise
+BINS_IF_VARYING = 16  # in a slot, where the model must give the pulses since they cannot be learnt
+_STEADY_ENOUGH = 0.01  # the misfit of a steady flow, below which a pulsation does not matter
 _LEAST_SAMPLES = 20
 _EARLY_END = 0.3  # slots by which the fit ends early, so that the message does not reach into it
 _FOOT = 4  # slots before a rise in which the signal may already have begun to move
@@ -79,10 +82,10 @@ def _link_unknowns(experiment: Experiment) -> list[str]:
     return names
 
 
-def _thinned(trial: Trial, sender: Sender) -> Trial:
-    """Return the trial averaged over bins, if it has two samples or more in each."""
+def _thinned(trial: Trial, sender: Sender, count: int = _BINS_IN_A_SLOT) -> Trial:
+    """Return the trial averaged over `count` bins a slot, if each has two samples or more."""
     recording = trial.recording
-    step = sender.interval / _BINS_IN_A_SLOT
+    step = sender.interval / count
     if len(recording.time) * step < 2 * np.ptp(recording.time):
         return trial
     bins = Bins.of(trial, step, recording.time[0], recording.time[-1])
@@ -90,10 +93,11 @@ def _thinned(trial: Trial, sender: Sender) -> Trial:
     return replace(trial, recording=replace(recording, time=bins.times, signals=signals))
 
 
-def _sending_pilots(trial: Trial, sender: Sender, unknowns: Unknowns) -> Trial:
+def _sending_pilots(trial: Trial, sender: Sender, unknowns: Unknowns, steady: bool = True) -> Trial:
     """Return the trial with an experiment in which nothing but this sender's pilots is sent."""
     pilots = "".join(map(str, sender.pilots))
-    alone = simplified(trial.experiment).with_tables(release=sender.release, uncertainty={})
+    alone = simplified(trial.experiment) if steady else trial.experiment
+    alone = alone.with_tables(release=sender.release, uncertainty={})
     alone = alone.with_releases(symbols=pilots, heights=None)
     return replace(trial, experiment=alone.with_free(tuple(dict.fromkeys(unknowns(alone)))))
 
@@ -147,16 +151,28 @@ def _judged(stretch: Trial) -> Pilots:
     )
 
 
-def _fitted(trial: Trial, sender: Sender, unknowns: Unknowns) -> Pilots:
+def _fitted_in(trial: Trial, sender: Sender, unknowns: Unknowns, steady: bool) -> Pilots:
     """Fit the unknowns to the pilots of one sender, as if it were the only one."""
     duration = (sender.visible_pilots - _EARLY_END) * sender.interval
+    if not steady:  # the first pulse may have been late, and the message's first one early
+        duration = max(duration - 2 * Flow(trial.experiment.channel, 1.0).wander, duration / 2)
     end = first_rise(trial, sender, unknowns).time + duration
     end = max(end, trial.recording.time[:_LEAST_SAMPLES][-1])
-    alone = _sending_pilots(trial, sender, unknowns)
+    alone = _sending_pilots(trial, sender, unknowns, steady)
     stretch = replace(alone, recording=trial.recording.between(-np.inf, end))
-    problem = _problem(_thinned(stretch, sender))
+    count = _BINS_IN_A_SLOT if steady else BINS_IF_VARYING
+    problem = _problem(_thinned(stretch, sender, count))
     best = descend(problem.objective(TOLERANCE), problem.found.starts[0], _DESCENT_STEPS, 1.0).x
     return _judged(replace(stretch, experiment=alone.experiment.with_values(problem.values(best))))
+
+
+def _fitted(trial: Trial, sender: Sender, unknowns: Unknowns) -> Pilots:
+    """Fit one sender's pilots in steady flow, or in the stated pulsation if that fits better."""
+    found = [_fitted_in(trial, sender, unknowns, steady=True)]
+    if trial.experiment.channel.pulsates and found[0].misfit > _STEADY_ENOUGH:
+        with suppress(ComputationError):
+            found.append(_fitted_in(trial, sender, unknowns, steady=False))
+    return min(found, key=lambda pilots: pilots.misfit)
 
 
 def fit_pilots(trial: Trial, senders: list[Sender], unknowns: Unknowns = _link_unknowns) -> Pilots:

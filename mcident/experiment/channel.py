@@ -147,6 +147,11 @@ class Channel(Table):
         return not (self.steps or self.pulsation or self.waveform or self.ramp)
 
     @property
+    def pulsates(self) -> bool:
+        """Whether a pulsation or a waveform drives the flow."""
+        return bool(self.pulsation or self.waveform)
+
+    @property
     def reverses(self) -> bool:
         """Whether the flow ever runs backwards."""
         return self.waveform is not None and min(self.waveform.values, default=0.0) < 0

@@ -125,7 +125,7 @@ class UnsteadyRig:
         if tube.solver.modes or any(path.link.gap <= 0 <= path.link.span for path in paths):
             return False
         fastest_rate = max(10 / paths[0].clock, tube.wall.desorption or 0.0)
-        if not (channel.pulsation or channel.waveform) and fastest_rate * span > _STIFF:
+        if not channel.pulsates and fastest_rate * span > _STIFF:
             return False
         if not (length := paths[0].link.length):
             return True

@@ -17,6 +17,7 @@ from mcident.experiment.channel import Channel
 from mcident.experiment.release import Release
 
 _STENCIL = 6  # the knots among which a release between two of them is shared out
+_POINTS_IN_A_CYCLE = 65
 _NODES = 3  # of Gauss's rule on each smooth piece
 _NODE_DISTANCE = 1 / math.sqrt(3)  # between the two Gauss nodes of a step, as a share of it
 
@@ -58,6 +59,16 @@ class Flow:
         channel = self.channel
         lasting = channel.waveform is None or channel.waveform.periodic
         return lasting and not (channel.steps or channel.ramp)
+
+    @property
+    def wander(self) -> float:
+        """The seconds by which one cycle can advance or delay a passage, against the mean flow."""
+        if math.isinf(cycle := self.channel.cycle):
+            return 0.0
+        times = np.linspace(0, cycle, _POINTS_IN_A_CYCLE)
+        flow = Flow(self.channel.model_copy(update={"v0": 1.0, "steps": (), "ramp": 0.0}), 1.0)
+        travel = np.append(0.0, np.cumsum(flow.distances(times).sum(axis=1)))
+        return float(np.ptp(travel / travel[-1] * cycle - times)) if travel[-1] > 0 else math.inf
 
     def distances(self, knots: Array) -> Array:
         """Return the radii to cover at each step's two Gauss nodes, shape (steps, 2).

@@ -82,8 +82,7 @@ class Schedule:
     def is_free(self, begin: float, end: float) -> bool:
         """Whether flow is constant and nothing is fed, between two times that no event parts."""
         ramping = self.channel.ramp and end > 0 and begin < self.channel.ramp
-        varying = ramping or self.channel.pulsation or self.channel.waveform
-        return not (varying or self._rate((begin + end) / 2))
+        return not (ramping or self.channel.pulsates or self._rate((begin + end) / 2))
 
     def _mean_speeds(self, begin: float, step: float, count: int) -> Array:
         """Return the mean centre-line speed in each of so many steps."""

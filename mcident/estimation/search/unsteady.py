@@ -6,6 +6,7 @@ suggests a pulsation. If that leaves the data unexplained, the search is repeate
 
 import itertools
 import math
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -18,7 +19,7 @@ from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.observations import Observations
 from mcident.estimation.prepare.variables import Variable, direction, moved_to, variables_for
 from mcident.estimation.search.alignment import Aligner, Candidate, faster
-from mcident.estimation.search.basins import Basins, drawn_in
+from mcident.estimation.search.basins import Basins, drawn_in, is_promising
 from mcident.estimation.search.flow_clock import FlowClock, in_steady_flow
 from mcident.estimation.search.guess import first_guess
 from mcident.estimation.search.places import Atlases
@@ -34,13 +35,19 @@ from mcident.estimation.search.search import Found, search
 from mcident.estimation.search.taylor import OtherRoot
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, with_role
+from mcident.patience import expect
 
 _TRIAL_AMPLITUDE = 0.5
 _LINEAR = 0.25  # pulse widths, within which a shift is well described by the pulse's slope
 _FACTORS = np.log(2) * np.arange(-3, 4)  # e-folds, by which v0 is tried in a flow that rocks
 _DIFFUSIONS = np.log(5) * np.arange(-1, 2)  # and D
+_SHIFTS = np.linspace(-3, 3, 13)  # pulse widths, by which a train is tried earlier and later
 _DESCENTS = 3  # from the best of those trials
 _DRAWING_STEPS = 5
+# A whole fit takes about as long as this many rough Jacobians for the profile of each unknown, and
+# its search and refinement as long as this many more profiles.
+_JACOBIANS = 15
+_PROFILES_BESIDES = 5
 
 
 def _known_flow(experiment: Experiment, pulsation: dict[str, float]) -> Experiment:
@@ -110,8 +117,18 @@ class _Search:
         ]
         return [translated(start) for start in found.starts]
 
+    def _announce(self, x: Array) -> None:
+        """Say if the fit will take long, by the time that the derivatives take at a first point."""
+        self.objective.cost(x)  # which chooses the solver's sizes, and compiles it
+        start = time.process_time()
+        self.objective.linearise(x)
+        seconds = time.process_time() - start
+        expect(_JACOBIANS * (len(x) + _PROFILES_BESIDES) * seconds, "this fit in unsteady flow")
+
     def _descend(self, x: Array) -> None:
         with suppress(ComputationError):  # it lies beyond the solver
+            if not self.basins.started:
+                self._announce(x)
             self.basins.descend(x)
 
     def _pulsation_at(self, x: Array) -> dict[str, float]:
@@ -137,8 +154,21 @@ class _Search:
         for pulsation in self._other_pulsations():
             if self.basins.explained:
                 return
-            for start in self._steady_starts(pulsation):
-                self._descend(start)
+            self._descend_from(self._steady_starts(pulsation))
+
+    def _from_best(self, points: Array) -> None:
+        """Descend from the best few of these points, until the data are explained."""
+        if self.basins.explained:
+            return
+        trials = []
+        for x in np.unique(self.objective.clipped(points), axis=0):
+            with suppress(ComputationError):
+                trials.append(Candidate(x, Aligner(self.objective).remaining_cost(x)))
+        for x, _ in sorted(trials, key=lambda trial: trial.cost)[:_DESCENTS]:
+            with suppress(ComputationError):
+                self._descend(drawn_in(self.objective, x, _DRAWING_STEPS))
+            if self.basins.explained:
+                return
 
     def _by_trials(self) -> None:
         """Try speeds and values of D in the true flow, since no steady flow resembles it."""
@@ -148,27 +178,41 @@ class _Search:
         centres = [self._guess, *(minimum.x for minimum in self.basins.found[:1])]
         for centre in centres:
             steps = itertools.product(_FACTORS, _DIFFUSIONS)
-            points = np.unique([centre + a * speed + b * diffusion for a, b in steps], axis=0)
-            trials = []
-            for x in map(self.objective.clipped, points):
-                with suppress(ComputationError):
-                    trials.append(Candidate(x, Aligner(self.objective).remaining_cost(x)))
-            for x, _ in sorted(trials, key=lambda trial: trial.cost)[:_DESCENTS]:
-                if self.basins.explained:
-                    return
-                with suppress(ComputationError):
-                    self._descend(drawn_in(self.objective, x, _DRAWING_STEPS))
+            self._from_best(np.array([centre + a * speed + b * diffusion for a, b in steps]))
+
+    def _by_times(self, centre: Array) -> None:
+        """Try the start of a train at other times, since it is sought without the flow's clock."""
+        first = self._data.experiments[0].first_release
+        name = first.parameter("time")
+        if name in self._sought and len(first.slots()) > 1 and not self.basins.explained:
+            step = direction(self.objective.variables, {name: 1.0})
+            with suppress(ComputationError):
+                self._from_best(Aligner(self.objective).scaled(centre) + _SHIFTS[:, None] * step)
+
+    def _descend_from(self, starts: list[Array]) -> None:
+        """Descend from each start, unless the data are explained from a far better one."""
+        trials = []
+        for x in starts:
+            with suppress(ComputationError):
+                trials.append(Candidate(x, self.objective.cost(x)))
+        trials.sort(key=lambda trial: trial.cost)
+        for x, cost in trials:
+            if not self.basins.explained or is_promising(cost, trials[0].cost):
+                self._descend(x)
 
     def run(self) -> None:
         if with_role(self._sought, Role.PULSATION):
             self._with_unknown_pulsation()
         else:
-            for start in self._steady_starts({}):
-                self._descend(start)
+            self._by_times(self._guess)
+            starts = self._steady_starts({})  # which also finds the limit and other roots of D
+            if not self.basins.explained or with_role(self._sought, Role.ANGLE):  # it has a twin
+                self._descend_from(starts)
         if self._rocks and not self.basins.explained:
             self._descend(self._guess)
-        if self._rocks and not self.basins.explained:
             self._by_trials()
+        if self.basins.found:
+            self._by_times(self.basins.best.x)
 
 
 def search_unsteady(

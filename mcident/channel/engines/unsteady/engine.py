@@ -54,6 +54,16 @@ def _width(path: Path, journey: Journey) -> float:
     return math.sqrt(journey.transit / path.clock)
 
 
+def _passage(path: Path, journey: Journey) -> float:
+    """Return the age by which the slowest streamline that joins both ends has carried a pulse past.
+
+    The bound `journey.last` is far later in a flow that reverses, and only a smooth tail remains.
+    """
+    link = path.link
+    slowest = 1 - min(link.source.radii[1], link.probe.radii[1]) ** 2
+    return math.inf if link.wall or slowest <= 0 else 2 * journey.transit / slowest
+
+
 def _place(path: Path, flow: Flow, feed: Feed, journey: Journey) -> Array:
     """Return numbers that differ by less than `_NEAR` between links that can share a scheme."""
     link = path.link
@@ -173,7 +183,7 @@ class Unsteady:
         link = path.link
         begin = feed.span[0]
         if flow.repeats:  # the rest of a long feed is like its beginning
-            span = min(span, 2 * horizon + flow.channel.cycle)
+            span = min(span, 2 * min(horizon, _passage(path, journey)) + flow.channel.cycle)
         behind, backflow = setback(path, flow, begin, span, 2 * self._depth)
         period = max(2 * link.extent, link.span + behind) * math.exp(_NEAR)
         patch = _patch(path, journey, horizon, self._depth - 2)
