@@ -58,6 +58,7 @@ nav:
       - rigs.md
       - networks.md
       - coils.md
+      - unsteady-flow.md
       - data-files.md
   - Tools:
       - fits.md

@@ -27,11 +27,11 @@ SHARED = ROOT.parent / "shared"
 REPEATS = 3
 
 ACCEPTANCE_JOBS = {
-    "simulate": ["network-tree", "place-fast-flow"],
+    "simulate": ["network-tree", "place-fast-flow", "live-pulsatile"],
     "fit": [
         "fit-taylorgram", "fit-flow-dominant", "fit-particles-point", "place-ideal-point-fit",
         "place-long-tube-fit", "place-fast-flow-fit", "several-points-fit", "rigfit-wall",
-        "lab-ramp-fit", "network-fork-fit", "network-which-tube",
+        "lab-ramp-fit", "network-fork-fit", "network-which-tube", "live-pulsatile-fit",
     ],
     "track": ["track-pump-step", "place-ideal-point-track"],
     "detect": ["salt-100ms-pump2-0", "link-line-4-pumps-1"],

@@ -43,6 +43,15 @@ def _release(rng, radius):
     return point | (widths if rng.random() < 0.5 else {})
 
 
+def _waveform(rng, transit):
+    """Return a beat that may reverse, or a flow that stops for a while."""
+    if rng.random() < 0.3:
+        return {"times": [transit * t for t in (0.3, 0.4, 0.9, 1)], "values": [1, 0, 0, 1.3]}
+    period = transit * 10 ** rng.uniform(-1, 0)
+    values = [0.5, 3, rng.uniform(-1, 0.5), 0.5]
+    return {"times": [period * t for t in (0, 0.2, 0.6, 1)], "values": values, "periodic": True}
+
+
 def _additions(tables, rng, transit):
     """Each adds one feature to the tables."""
     channel, sensor, release = tables["channel"], tables["receivers"][0], tables["releases"][0]
@@ -85,6 +94,7 @@ def _additions(tables, rng, transit):
         lambda: channel.update(ramp=transit / 4),
         lambda: channel.update(steps=[{"time": transit / 2, "v0": 0.7 * v0}]),
         lambda: channel.update(pulsation={"amplitude": 0.2, "period": transit / 3}),
+        lambda: channel.update(waveform=_waveform(rng, transit)),
         lambda: tables.update(wall={"retention": 0.3, "desorption": 10 / transit}),
         lambda: tables.update(wall={"loss": 0.3 * radius / transit}),
         lambda: tables.update(
