@@ -129,7 +129,7 @@ class Model:
         self._inert = Plume(tolerance, tables, bool(free))
         self._walled = Plume(tolerance, Laplace(tolerance, tables), bool(free))
         self._passages = Passages(tolerance)
-        self._absorbing = Absorption(tolerance, lambda path: self.at(tolerance / 2)._engine(path))
+        self._absorbing = Absorption(tolerance, self._finer_engine, bool(free))
         self._network = NetworkSolver(tolerance, self._engine)
         self._stepped: dict[Hashable, Stepped] = {}
         self._marched = UnsteadyRig(tolerance, bool(free))
@@ -154,6 +154,9 @@ class Model:
         if passage:
             return self._passages
         return self._walled if path.link.wall else self._inert
+
+    def _finer_engine(self, path: Path) -> Engine:
+        return self.at(self.tolerance / 2)._engine(path)
 
     def _stepper(self, *owner: Hashable) -> Stepped:
         return self._stepped.setdefault(owner, Stepped(self.tolerance, bool(self._free)))

@@ -24,6 +24,7 @@ from mcident.cli.commands.inspect import inspect
 from mcident.cli.commands.simulate import simulate
 from mcident.cli.commands.tracer_test import tracer_test
 from mcident.cli.commands.track import track
+from mcident.cli.options import with_plot_width
 from mcident.cli.plain_text import plain_output
 from mcident.errors import ComputationError, InputError
 from mcident.io.files import unwritable
@@ -39,7 +40,7 @@ app = typer.Typer(
 for command in (
     init, simulate, inspect, fit, diagnose, tracer_test, track, detect, batch, design, error_rates,
 ):  # fmt: skip
-    app.command()(command)
+    app.command()(with_plot_width(command))
 
 
 def _version(wanted: bool) -> None:

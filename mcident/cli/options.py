@@ -86,6 +86,35 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def with_plot_width(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --plot-width to a command that has --plot. `terminal.draw` then draws at that width."""
+    own = list(inspect.signature(command, eval_str=True).parameters.values())
+    if not any(parameter.name == "plot" for parameter in own):
+        return command
+    text = "Draw the plot for print: 'column', 'page', or a width such as 85mm."
+    added = inspect.Parameter(
+        "plot_width",
+        inspect.Parameter.KEYWORD_ONLY,
+        default=typer.Option(None, help=text),
+        annotation=str | None,
+    )
+
+    @functools.wraps(command)
+    def run(plot_width: str | None = None, **arguments: Any) -> None:
+        if not (arguments["plot"] or arguments.get("corner")):
+            terminal.warn(without_effect("--plot", **{"plot-width": plot_width}))
+        elif plot_width is not None:
+            from mcident.report.canvas import width_in_inches
+
+            width_in_inches(plot_width)  # a wrong one is refused before any work
+        terminal.PLOT_WIDTH.set(plot_width)
+        command(**arguments)
+
+    run.__signature__ = inspect.Signature([*own, added])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (*own, added)}
+    return run
+
+
 def load_with(
     path: Path, reading: Reading, keep_spikes: bool = False, for_tracer: bool = False
 ) -> Experiment:

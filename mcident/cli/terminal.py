@@ -6,6 +6,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
+from contextvars import ContextVar
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,9 @@ _WIDTH_IN_A_PIPE = 120  # columns, for tables
 _WIDTH_OF_PROSE = 100
 _NARROWEST_PROSE = 20  # the room that a column of sentences needs in a table
 _COLUMN_GAP = 3
+
+# The width for print of the plots that the running command draws.
+PLOT_WIDTH: ContextVar[str | None] = ContextVar("plot_width", default=None)
 
 
 def tell(message: str) -> None:
@@ -144,7 +148,7 @@ def draw(result: Any, path: Path | None) -> None:
     if path:
         from mcident.report.plots import plot
 
-        plot(result, path)
+        plot(result, path, width=PLOT_WIDTH.get())
         tell(f"wrote {path}")
 
 

@@ -12,6 +12,7 @@ from mcident.detection.decoding import Detection
 from mcident.detection.message import Message
 from mcident.detection.replay import Replay, SenderReplay
 from mcident.errors import InputError
+from mcident.report.canvas import is_narrow, new_figure
 from mcident.report.figures import reading_label, text, thinned
 
 _SURE = 0.99  # a symbol with a lower confidence is marked
@@ -77,6 +78,21 @@ def _summary(detection: Detection) -> str:
     return "\n".join(lines)
 
 
+def _layout(heights: list[float], receivers: int) -> tuple[Figure, Any, list[Any], Any]:
+    """Return the figure, its grid, the cells of the pulses, and the cell of the notes.
+
+    The panels that share the time come first. The others stand beside them, or below if they must.
+    """
+    if is_narrow():
+        heights = [*heights, _DECISION_HEIGHT, *[_SIGNAL_HEIGHT] * receivers]
+        figure = new_figure(10, sum(heights) + 1.2)
+        grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+        return figure, grid, [grid[k - receivers] for k in range(receivers)], grid[-receivers - 1]
+    figure = new_figure(10, sum(heights) + 0.6)
+    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=[3, 1])
+    return figure, grid, [grid[k, 1] for k in range(receivers)], grid[receivers:, 1]
+
+
 def detection_plot(detection: Detection) -> Figure:
     """Plot each receiver's signal and pulses, and below them each sender's decisions."""
     if detection._link is None:
@@ -85,9 +101,8 @@ def detection_plot(detection: Detection) -> Figure:
     recording = detection._link.trial.recording
     heights = [_SIGNAL_HEIGHT] * len(recording.signals)
     heights += [_DECISION_HEIGHT] * len(replay.senders) + [_DOUBT_HEIGHT]
-    figure = Figure(figsize=(10, sum(heights) + 0.6), layout="constrained")
-    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights, width_ratios=[3, 1])
-    doubt_axes = figure.add_subplot(grid[-1, 0])
+    figure, grid, pulse_cells, notes_cell = _layout(heights, len(recording.signals))
+    doubt_axes = figure.add_subplot(grid[len(heights) - 1, 0])
     above = [figure.add_subplot(grid[k, 0], sharex=doubt_axes) for k in range(len(heights) - 1)]
     legend: dict[str, Any] = {
         "frameon": False,
@@ -97,7 +112,7 @@ def detection_plot(detection: Detection) -> Figure:
     }
 
     for r, name in enumerate(recording.signals):
-        pulse_axes = figure.add_subplot(grid[r, 1])
+        pulse_axes = figure.add_subplot(pulse_cells[r])
         _draw_signal(above[r], replay, r)
         _draw_pulses(pulse_axes, replay, r)
         above[r].set_ylabel(reading_label(name, recording.units.get(name, "")))
@@ -115,8 +130,8 @@ def detection_plot(detection: Detection) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
     for axes in above:
         axes.tick_params(labelbottom=False)
-    notes = figure.add_subplot(grid[len(recording.signals) :, 1])
+    notes = figure.add_subplot(notes_cell)
     notes.set_axis_off()
     notes.legend(*above[-1].get_legend_handles_labels(), loc="upper left", **legend)
-    notes.text(0.04, 0, _summary(detection), fontsize="small", va="bottom")
+    notes.text(0.55 if is_narrow() else 0.04, 0, _summary(detection), fontsize="small", va="bottom")
     return figure

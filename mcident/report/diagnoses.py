@@ -10,7 +10,7 @@ from mcident.diagnosis.result import Diagnosis, Explanation
 from mcident.estimation.result import Curve
 from mcident.experiment.display import shown_interval, shown_value
 from mcident.experiment.parameters import KINDS
-from mcident.report.figures import panels, text, thinned
+from mcident.report.figures import panels, shared_ylabel, text, thinned
 from mcident.report.tables import estimate_tables
 from mcident.report.text_table import TextTable
 
@@ -168,5 +168,5 @@ def diagnosis_plot(diagnosis: Diagnosis) -> Figure:
             fontsize="small",
         )
     axes[-1, 0].set_xlabel("time (s)")
-    figure.supylabel(text("data - fit", curve.unit), fontsize="medium")
+    shared_ylabel(figure, axes, text("data - fit", curve.unit))
     return figure

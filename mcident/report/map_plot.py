@@ -13,6 +13,7 @@ from mcident._types import Array
 from mcident.estimation.result import REGION_RISE, Estimate, FitResult, SourceMap
 from mcident.experiment.display import axis_unit
 from mcident.experiment.experiment import Experiment
+from mcident.report.canvas import is_narrow
 from mcident.report.figures import text
 
 _REGION = "C3"
@@ -71,7 +72,7 @@ def _across(axes: Any, rig: Experiment, name: str, found: SourceMap, close: bool
     reach = (1.6 * _extent(found, best * size) if close else 1.08 * radius) / size
     axes.set(xlim=(middle.real - reach, middle.real + reach), xlabel=text("x", unit))
     axes.set(ylim=(middle.imag - reach, middle.imag + reach), ylabel=text("y", unit), aspect=1)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(MaxNLocator(2 if is_narrow() else 4))
     axes.ticklabel_format(useOffset=False)
     axes.set_title("close up" if close else text(f"{name}, across the tube"), fontsize="medium")
     return shades
@@ -121,7 +122,10 @@ def draw_map(panel: SubFigure, result: FitResult, name: str) -> None:
     found = result.maps.get(name)
     along = None if rig.tubes else result.parameters.get(f"{name}.z")
     if found and along:
-        panel, right = panel.subfigures(1, 2, squeeze=False, width_ratios=[2.2, 1])[0]
+        layout: Any = {"ncols": 2, "width_ratios": [2.2, 1]}
+        if is_narrow():
+            layout = {"nrows": 2, "height_ratios": [1.2, 1]}
+        panel, right = panel.subfigures(squeeze=False, **layout).flat
         _along(right, rig, name, along)
     elif along:
         _along(panel, rig, name, along)
@@ -132,6 +136,7 @@ def draw_map(panel: SubFigure, result: FitResult, name: str) -> None:
         row = panel.subplots(1, len(views), squeeze=False)[0]
         for axes, close in zip(row, views, strict=True):
             shades = _across(axes, rig, name, found, close)
-        bar = panel.colorbar(shades, ax=row, shrink=0.8, ticks=range(5))
+        side = "bottom" if is_narrow() else "right"
+        bar = panel.colorbar(shades, ax=row, shrink=0.8, ticks=range(5), location=side)
         bar.set_label("fit worse by (σ); red: 95% region", fontsize="small")
-        bar.ax.axhline(REGION_RISE, color=_REGION)
+        (bar.ax.axvline if is_narrow() else bar.ax.axhline)(REGION_RISE, color=_REGION)

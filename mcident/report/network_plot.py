@@ -13,6 +13,7 @@ from mcident.estimation.result import Place
 from mcident.experiment.display import shown_value
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.network import Vessel
+from mcident.report.canvas import is_narrow
 from mcident.report.figures import panels, text
 from mcident.report.network_layout import curves_of
 from mcident.report.networks import require_network
@@ -90,7 +91,8 @@ class _Drawing:
                 shown_value(vessel.flow_rate, "m^3/s") if vessel.flow_rate else "no flow"
             )
         middle = _at(self._curves[vessel.name], 0.5)
-        self._label(name, middle, 10 if with_flow else 3, fontsize="small" if with_flow else 7)
+        size = "x-small" if is_narrow() or not with_flow else "small"
+        self._label(name, middle, 10 if with_flow else 3, fontsize=size)
 
     def sites(self, sought: Places) -> None:
         """Mark each receiver, and each release whose place is known."""
@@ -143,7 +145,7 @@ def draw_network(axes: Any, experiment: Experiment, sought: Places | None = None
 
 def height_for(experiment: Experiment) -> float:
     """Return the height in inches that the drawing of a network needs."""
-    return min(2.2 + 0.4 * len(experiment.tubes) ** 0.5, 8.0)
+    return min(2.2 + 0.4 * len(experiment.tubes) ** 0.5, 8.0) * (1.6 if is_narrow() else 1.0)
 
 
 def network_plot(experiment: Experiment) -> Figure:

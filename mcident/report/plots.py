@@ -15,8 +15,10 @@ from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
 from mcident.io.files import PathLike
 from mcident.report import residence, signal_plots, study_plots, trends
+from mcident.report.canvas import drawing_on, finished
 from mcident.report.detection_plot import detection_plot
 from mcident.report.diagnoses import diagnosis_plot
+from mcident.report.error_rate_plot import error_rate_plot
 from mcident.report.figures import saved
 from mcident.studies.batch.result import Batch
 from mcident.studies.batch.trend import Trend
@@ -43,7 +45,7 @@ _PLOTS: dict[type, Callable[[Any], Figure]] = {
     ResidenceTimes: residence.residence_plot,
     TracerTest: residence.tracer_plot,
     Design: study_plots.design_plot,
-    ErrorRates: study_plots.error_rate_plot,
+    ErrorRates: error_rate_plot,
     Batch: trends.batch_plot,
     Trend: trends.trend_plot,
 }
@@ -64,6 +66,9 @@ def plot(
     | Batch
     | Trend,
     path: PathLike | None = None,
+    *,
+    width: str | float | None = None,
+    axes: Any = None,
 ) -> Figure:
     """Draw the picture that suits a recording or a result.
 
@@ -75,6 +80,12 @@ def plot(
         with `tubes` is drawn as a network.
     path : str or path, optional
         A .png, .svg or .pdf file in which to save the figure.
+    width : str or float, optional
+        Draws it for print, with text of 8 points, at exactly this width: "column" (3.5 in), "page"
+        (7.16 in), a length such as "85 mm", or a number in metres.
+    axes : matplotlib.axes.Axes or a list of them, optional
+        Your own axes to draw on, one for each panel. A plot of several panels takes the place of a
+        single one.
 
     Returns
     -------
@@ -84,7 +95,8 @@ def plot(
     Raises
     ------
     InputError
-        If this kind of result has no picture, or the file cannot be written.
+        If this kind of result has no picture, the width or the axes do not suit it, or the file
+        cannot be written.
 
     Examples
     --------
@@ -96,4 +108,5 @@ def plot(
             f"a {type(result).__name__} has no plot; pass one of "
             f"{', '.join(t.__name__ for t in _PLOTS)}"
         )
-    return saved(_PLOTS[type(result)](result), path)
+    with drawing_on(width, axes):
+        return saved(finished(_PLOTS[type(result)](result)), path)

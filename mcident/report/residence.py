@@ -7,6 +7,7 @@ from mcident.errors import ALARM
 from mcident.estimation.result import Estimate
 from mcident.estimation.result_words import Summary
 from mcident.experiment.display import shown_interval, shown_value
+from mcident.report.canvas import is_borrowed, is_narrow
 from mcident.report.figures import panels, thinned
 from mcident.report.text_table import TextTable, number
 from mcident.studies.residence.of_model import ResidenceTimes
@@ -94,7 +95,8 @@ def _draw_distributions(
 
 def residence_plot(model: ResidenceTimes | None, test: TracerTest | None = None) -> Figure:
     """Plot E(t) and F(t) of a rig, of a whole record, or of both."""
-    figure, [[left, right]] = panels(1, 2, size=(4.5, 2.8))
+    figure, axes = panels(2, size=(6, 2.0)) if is_narrow() else panels(1, 2, size=(4.5, 2.8))
+    left, right = axes.flat
     _draw_distributions(left, right, model, test)
     return figure
 
@@ -103,9 +105,12 @@ def tracer_plot(test: TracerTest) -> Figure:
     """Plot the whole record with its baseline, and below it E(t) and F(t)."""
     if not len(test.readings):
         return residence_plot(None, test)
-    figure, [[record, spare], [left, right]] = panels(2, 2, size=(4.5, 2.5))
-    spare.remove()
-    record.set_subplotspec(record.get_gridspec()[0, :])
+    if is_narrow() or is_borrowed():
+        figure, [[record], [left], [right]] = panels(3, size=(6, 2.0))
+    else:
+        figure, [[record, spare], [left, right]] = panels(2, 2, size=(4.5, 2.5))
+        spare.remove()
+        record.set_subplotspec(record.get_gridspec()[0, :])
     k = thinned(test.readings)
     record.plot(test.time[k], test.readings[k], ".", color="grey", markersize=3, label="data")
     record.plot(test.time[k], test.baseline[k], "C0", linewidth=1, label="baseline")

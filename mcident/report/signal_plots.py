@@ -2,9 +2,11 @@
 
 import math
 import textwrap
+import warnings
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from mcident.errors import ALARM, InputError
@@ -14,7 +16,8 @@ from mcident.experiment.display import axis_unit
 from mcident.experiment.parameters import Role, unit_of, with_role
 from mcident.experiment.recording import Recording
 from mcident.filtering.recorded import TrackResult
-from mcident.report.figures import panels, reading_label, text, thinned
+from mcident.report.canvas import finished, given_axes, is_narrow, new_figure
+from mcident.report.figures import panels, reading_label, side_legend, text, thinned
 from mcident.report.map_plot import draw_map, located
 
 _MAX_CURVES = 40
@@ -33,16 +36,7 @@ def recording_plot(recording: Recording) -> Figure:
         ]
         lines = [one.plot(time[(k := thinned(y))], y[k], linewidth=0.9)[0] for time, y in own]
         if len(names) > 1:
-            labels = [" " + text(name) for name in names]
-            style = {"frameon": False, "fontsize": "small"}
-            one.legend(
-                lines,
-                labels,
-                loc="upper left",
-                bbox_to_anchor=(1, 1),
-                ncols=1 + len(lines) // 16,
-                **style,
-            )
+            side_legend(one, lines, list(map(text, names)))
         one.set_ylabel(textwrap.fill(reading_label(names[0] if len(names) == 1 else "", unit), 22))
         for event in recording.events[:_MAX_CURVES]:
             one.axvline(event.time, color="grey", linewidth=0.6, linestyle=":")
@@ -72,14 +66,14 @@ def _headline(result: FitResult) -> str:
     for name, tubes in result.tubes.items():
         tube, probability = next(iter(tubes.items()))
         facts.insert(0, text(f"{name}.tube = {tube} ({probability:.0%})"))
-    lines = [",   ".join(facts[i : i + 3]) for i in range(0, len(facts), 3)]
+    each = 1 if is_narrow() else 3
+    lines = [",   ".join(facts[i : i + each]) for i in range(0, len(facts), each)]
     if alarms := dict.fromkeys(w.code for w in result.warnings if w.level == ALARM):
         lines.append(f"alarm: {', '.join(alarms)}")
     return "\n".join(lines)
 
 
-def _draw_fit(panel: SubFigure, result: FitResult) -> None:
-    top, bottom = panel.subplots(2, sharex=True, height_ratios=[3, 1])
+def _draw_fit(top: Any, bottom: Any, result: FitResult) -> None:
     curves = result.curves[:_MAX_CURVES]
     handles = []
     for i, curve in enumerate(curves):
@@ -90,46 +84,41 @@ def _draw_fit(panel: SubFigure, result: FitResult) -> None:
         line = top.plot(curve.time[k], curve.model[k], color="black", linewidth=1.0, zorder=3)
         bottom.plot(curve.time[k], (curve.data - curve.model)[k], alpha=0.6, **dots)
     handles += line
-    # The blank keeps matplotlib from hiding a name that begins with an underscore.
-    labels = [*(" " + text(_curve_label(result, curve)) for curve in curves), " fit"]
+    labels = [*(text(_curve_label(result, curve)) for curve in curves), "fit"]
     if len(spikes := np.concatenate([curve.spikes for curve in curves])):
         # At the edge of the plot if they lie beyond it, so that they do not flatten the rest.
         heights = np.clip(spikes[:, 1], *top.get_ylim())
         handles += top.plot(spikes[:, 0], heights, "x", color="C3", markersize=5)
-        labels.append(" spikes, left out")
-    style = {"frameon": False, "markerscale": 2, "fontsize": "small"}
-    top.legend(
-        handles,
-        labels,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        ncols=1 + len(labels) // 16,
-        **style,
-    )
-    top.set_title(_headline(result), fontsize=9.5)
+        labels.append("spikes, left out")
+    side_legend(top, handles, labels, markerscale=2)
+    top.set_title(_headline(result), fontsize="medium")
     names = {curve.label for curve in curves}
     units = {curve.unit for curve in curves}
     unit = units.pop() if len(units) == 1 else ""
     top.set_ylabel(textwrap.fill(reading_label(names.pop() if len(names) == 1 else "", unit), 36))
     bottom.axhline(0, color="black", linewidth=0.8)
     bottom.set(xlabel="time (s)", ylabel=text("data - fit", unit))
-    for axes in (top, bottom):
-        axes.spines[["top", "right"]].set_visible(False)
 
 
 def fit_plot(result: FitResult) -> Figure:
     """Plot data, fit and residuals. Below them are the releases' maps, and any network."""
     if not result.curves:
         raise InputError("this result was stored without its data; save it with --out to plot it")
+    if given := given_axes(2):
+        _draw_fit(given[0], given[1], result)
+        return finished(given[0])
     names = located(result)
-    heights = [4.4 if names else 5.2, *[3.1] * len(names)]
+    heights = [4.4 if names else 5.2, *[6.5 if is_narrow() else 3.1] * len(names)]
     if result.experiment.tubes:
         from mcident.report import network_plot  # its graph library takes a while to load
 
         heights.append(network_plot.height_for(result.experiment))
-    figure = Figure(figsize=(10 if names else 9, sum(heights)), layout="constrained")
+    figure: Figure = new_figure(10 if names else 9, sum(heights), panels=2)
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-    _draw_fit(rows[0], result)
+    top, bottom = rows[0].subplots(2, sharex=True, height_ratios=[3, 1])
+    _draw_fit(top, bottom, result)
+    for axes in (top, bottom):
+        axes.spines[["top", "right"]].set_visible(False)
     for row, name in zip(rows[1:], names, strict=False):
         draw_map(row, result, name)
     if result.experiment.tubes:
@@ -169,16 +158,23 @@ def corner_plot(posterior: Posterior) -> Figure:
         *(axis_unit(np.abs(s).max(), unit_of(n)) for n, s in shown.items()), strict=True
     )
     labels = list(map(text, shown, units))
-    figure = Figure(figsize=(1.9 * len(shown) + 1.5,) * 2)
-    corner.corner(
-        np.column_stack(list(shown.values())) / powers,
-        labels=labels,
-        fig=figure,
-        quiet=True,
-        smooth=1.0,
-        max_n_ticks=3,
-        quantiles=[0.025, 0.975],
-    )
+    side = 1.9 * len(shown) + 1.5
+    figure: Figure = new_figure(side, side, is_square=True)
+    figure.subplots(len(shown), len(shown))
+    with warnings.catch_warnings():  # corner's fixed margins give way to the figure's own layout
+        warnings.filterwarnings("ignore", ".*subplots_adjust")
+        corner.corner(
+            np.column_stack(list(shown.values())) / powers,
+            fig=figure,
+            quiet=True,
+            smooth=1.0,
+            max_n_ticks=3,
+            quantiles=[0.025, 0.975],
+        )
+    grid = np.reshape(np.array(figure.axes, dtype=object), (len(shown), len(shown)))
+    for k, label in enumerate(labels):
+        grid[-1, k].set_xlabel(label)
+        grid[k, 0].set_ylabel(label if k else "")
     return figure
 
 

@@ -16,6 +16,7 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import in_unit
 from mcident.experiment.settings import SolverSettings
 from mcident.io.files import PathLike, replacing
+from mcident.report.canvas import drawing_on, finished
 from mcident.report.figures import panels, render, saved
 
 _MAX_FRAMES = 400
@@ -71,6 +72,8 @@ def plot_slices(
     path: PathLike | None = None,
     *,
     z_range: tuple[float, float] | None = None,
+    width: str | float | None = None,
+    axes: Any = None,
 ) -> Figure:
     """Draw the concentration in a lengthwise cut through the tube, at several times.
 
@@ -88,6 +91,10 @@ def plot_slices(
     z_range : (float, float), optional
         The stretch of the tube to show, in metres; by default from before the release to beyond
         the receivers.
+    width : str or float, optional
+        A width for print, as for `plot`.
+    axes : matplotlib.axes.Axes or a list of them, optional
+        Your own axes to draw on, as for `plot`.
 
     Returns
     -------
@@ -107,11 +114,12 @@ def plot_slices(
     """
     at = np.atleast_1d(in_unit(times, "s"))
     y, z, values = _plane(experiment, at, z_range)
-    figure, axes = panels(len(at), size=(7, 2), sharex=True)
-    for one, picture, time in zip(axes[:, 0], values, at, strict=True):
-        _draw(one, y, z, picture, time)
-    axes[-1, 0].set_xlabel("z (mm)")
-    return saved(figure, path)
+    with drawing_on(width, axes):
+        figure, rows = panels(len(at), size=(7, 2), sharex=True)
+        for one, picture, time in zip(rows[:, 0], values, at, strict=True):
+            _draw(one, y, z, picture, time)
+        rows[-1, 0].set_xlabel("z (mm)")
+        return saved(finished(figure), path)
 
 
 def animate(

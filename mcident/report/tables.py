@@ -197,8 +197,9 @@ def error_rate_table(rates: ErrorRates) -> TextTable:
     senders = ["release"] if "release" in rates.columns else []
     rows = [
         [
+            *(row[name] for name in rates.compared),
             *(shown_value(row[name], setting_unit(name)) for name in rates.swept),
-            *(row[name] for name in (*senders, "detector", "knowledge")),
+            *(row.get(name, "") for name in (*senders, "detector", "knowledge")),
             number(row["rate"], 2),
             f"{row['low']:.2g} to {row['high']:.2g}",
             number(row["analytic"], 2),
@@ -216,5 +217,6 @@ def error_rate_table(rates: ErrorRates) -> TextTable:
         "bits wrong",
         "bit/s",
     ]
-    title = f"Error rates over {rates.rows[0]['symbols']} symbols each"
-    return TextTable(title, [*rates.swept, *senders, *header], rows)
+    sent = set(rates["symbols"])
+    title = f"Error rates over {'at least ' * (len(sent) > 1)}{min(sent)} symbols each"
+    return TextTable(title, [*rates.compared, *rates.swept, *senders, *header], rows)

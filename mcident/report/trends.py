@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mcident._types import Array
 from mcident.experiment.display import axis_unit
-from mcident.report.figures import panels, text
+from mcident.report.figures import panels, shared_legend, text
 from mcident.studies.batch.columns import column_unit, headline_names
 from mcident.studies.batch.result import Batch
 from mcident.studies.batch.trend import Trend
@@ -75,7 +75,7 @@ def trend_plot(trend: Trend) -> Figure:
     _keep_runs_in_view(axes, x, y, trend.used)
     axes.set_ylabel(text(trend.result, unit))
     axes.ticklabel_format(axis="y", useOffset=False)
-    figure.legend(loc="outside upper right", ncols=3, frameon=False, fontsize="small")
+    shared_legend(figure, axes, *axes.get_legend_handles_labels())
     return figure
 
 

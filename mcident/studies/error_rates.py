@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special, stats
 
 from mcident._types import Array, Progress
+from mcident.channel.physics.coil_effects import coil_notices
 from mcident.detection.decoder import DETECTORS, Decoder, Detector, require_suitable
 from mcident.detection.fixed.taps import extent
 from mcident.detection.fixed.threshold import best_threshold
@@ -17,15 +18,19 @@ from mcident.detection.pilots import fit_pilots
 from mcident.detection.screening import screened
 from mcident.detection.senders import Sender, senders_of
 from mcident.detection.sensors import as_linear, linearised
-from mcident.errors import ComputationError, InputError
+from mcident.errors import ComputationError, InputError, Notice, further_warnings
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.recording import Recording
 from mcident.experiment.release import Release
 from mcident.experiment.settings import DetectSettings
 from mcident.experiment.table import choice, whole_number
 from mcident.io.inputs import Trial
+from mcident.sampled.pool import pooled_signals
+from mcident.sampled.response import SampledModel, needs_particles, sampling_notice
 from mcident.simulation import sample_times, simulate
+from mcident.studies.comparisons import COMPARED, Entry, entries_of, swept_values
 from mcident.studies.parallel import Workers
-from mcident.studies.settings import adjusted, combinations, in_units
+from mcident.studies.settings import MAX_POINTS, combinations
 from mcident.studies.table import ResultTable
 
 Knowledge = Literal["true", "estimated"]
@@ -40,8 +45,9 @@ _BLOCK = 50  # symbols, over which errors are counted to see whether they come i
 class ErrorRates(ResultTable):
     """A link's simulated error rates, with a row for each setting, detector and knowledge.
 
-    With several senders each has its own rows, and the column `release` names it. Beside the swept
-    settings, `detector` and `knowledge`, the columns are:
+    With several senders each has its own rows, and the column `release` names it. In a comparison
+    the columns `experiment` and `receiver` name what is compared. Beside those, the swept settings,
+    `detector` and `knowledge`, the columns are:
 
     - `errors`, `symbols` and their ratio `rate`, whose 95% interval runs from `low` to `high`;
     - `bit_error_rate`, if the symbols carry a Gray code;
@@ -53,9 +59,17 @@ class ErrorRates(ResultTable):
     ----------
     swept : tuple of str
         The names of the swept settings, whose columns are in SI units.
+    warnings : tuple of Notice
+        What the simulations warned of, such as the sampling error of a simulated response.
     """
 
     swept: tuple[str, ...]
+    warnings: tuple[Notice, ...] = ()
+
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """Those of the columns `experiment` and `receiver` that it has."""
+        return tuple(name for name in COMPARED if name in self.rows[0])
 
 
 class _Outcome(NamedTuple):
@@ -64,6 +78,13 @@ class _Outcome(NamedTuple):
     errors: Array  # in each block
     confusion: Array
     lost: bool
+
+
+class _Frame(NamedTuple):
+    """For each method, each sender's outcome; and the warnings of the simulation."""
+
+    outcomes: list[list[_Outcome]]
+    warnings: tuple[Notice, ...]
 
 
 def _times(experiment: Experiment, decoder: Decoder) -> Array:
@@ -106,10 +127,19 @@ def _outcome(sender: Sender, sent: Array, decided: Array | None) -> _Outcome:
     return _Outcome(errors, confusion, lost)
 
 
-def _frame(
-    experiment: Experiment, methods: Sequence[Method], seed: tuple[int, int]
-) -> list[list[_Outcome]]:
-    """For each method, each sender's outcome."""
+def _received(sent: Experiment, times: Array, seed: int) -> Recording:
+    """Return the noisy readings. Where it saves work, all pulses share one pool of particles."""
+    if sent.noise.law.correlated:
+        signals = pooled_signals(SampledModel(sent.solver.tolerance), sent, times, seed)
+        if signals is not None:
+            readings = zip(sent.receivers, sent.readings(signals, times).T, strict=True)
+            columns = {one.name: one.clipped(own) for one, own in readings}
+            return Recording(times, columns, warnings=coil_notices(sent))
+    return simulate(sent, times, noise=True, seed=seed)
+
+
+def _frame(experiment: Experiment, methods: Sequence[Method], seed: tuple[int, int]) -> _Frame:
+    """Send one frame of random symbols, and decode it by each method."""
     rng = np.random.default_rng(seed)
     senders = senders_of(experiment)
     messages = [rng.integers(0, len(sender.words), sender.length) for sender in senders]
@@ -119,7 +149,7 @@ def _frame(
     decoders: dict[str, Decoder | None] = {
         "true": (known := Decoder.known(as_linear(experiment), senders))
     }
-    recording = simulate(sent, _times(experiment, known), noise=True, seed=int(rng.integers(2**59)))
+    recording = _received(sent, _times(experiment, known), int(rng.integers(2**59)))
     trial = linearised(screened(Trial("1", experiment, recording), math.inf)[0])
     if any(knowledge == "estimated" for _, knowledge in methods):
         decoders["estimated"] = _estimated(trial, senders)
@@ -131,7 +161,10 @@ def _frame(
         elif decoder:
             decided = [decoder.fixed(detector, trial)]
         outcomes.append(list(map(_outcome, senders, messages, decided)))
-    return outcomes
+    warnings = [notice for notice in recording.warnings if notice.code != "sampling-error"]
+    if needs_particles(experiment):
+        warnings.append(sampling_notice(max(p.error for a in known.arrivals for p in a.pulses)))
+    return _Frame(outcomes, tuple(warnings))
 
 
 def _rate(frames: Sequence[Array], symbols: int) -> dict[str, float]:
@@ -179,7 +212,9 @@ def _analytic(experiment: Experiment, method: Method) -> float | None:
     )
     if method != ("threshold", "true") or not linear or not experiment.channel.steady:
         return None
-    if experiment.release.height_spread:
+    # Only where a reading is a number of particles is their variance its mean.
+    counted = all(bool(r.integration) == (r.absorbs or r.is_flux) for r in experiment.receivers)
+    if experiment.release.height_spread or (experiment.noise.law.correlated and not counted):
         return None
     decoder = Decoder.known(experiment, senders_of(experiment))
     return best_threshold(decoder.taps(_times(experiment, decoder), np.zeros(1))[0]).error_rate
@@ -215,10 +250,67 @@ def _framed(experiment: Experiment) -> Experiment:
     return experiment.with_tables(releases=tuple(releases))
 
 
+class _Case(NamedTuple):
+    """One link at one combination of settings. Cases with one `key` are the same experiment."""
+
+    entry: Entry
+    settings: dict[str, float]
+    experiment: Experiment
+    key: str
+    frames: int
+
+
+def _case(entry: Entry, settings: dict[str, float], symbols: int) -> _Case:
+    try:
+        experiment = entry.at(settings)
+        experiment.require_values()
+        sample_times(experiment)
+        shortest = min(sender.length for sender in senders_of(experiment))
+        if not shortest:
+            raise InputError("detect.count leaves no symbols after the pilots; raise it")
+    except InputError as error:
+        raise InputError(f"'{entry.title}': {error}" if entry.title else str(error)) from None
+    frames = math.ceil(symbols / shortest)
+    return _Case(entry, settings, experiment, experiment.model_dump_json(), frames)
+
+
+def _methods(
+    cases: Sequence[_Case], detectors: Sequence[Detector] | None, knowledge: Sequence[Knowledge]
+) -> list[Method]:
+    """Return each detector with each knowledge. By default the detectors are those that suit."""
+    links = [senders_of(case.experiment) for case in cases]
+    if detectors is None:
+        plain = all(len(senders) == 1 and senders[0].is_on_off for senders in links)
+        detectors = _FIXED if plain else ("adaptive",)
+    if not detectors or not knowledge:
+        raise InputError("detectors and knowledge each need at least one entry")
+    for detector in detectors:
+        choice("detectors", detector, DETECTORS)
+        for senders in links:
+            require_suitable(detector, senders)
+    for known in knowledge:
+        choice("knowledge", known, ("true", "estimated"))
+    return [(detector, known) for detector in detectors for known in knowledge]
+
+
+def _rows(case: _Case, methods: Sequence[Method], frames: Sequence[_Frame]) -> list[dict[str, Any]]:
+    rows = []
+    senders = senders_of(case.experiment)
+    for j, method in enumerate(methods):
+        for s, sender in enumerate(senders):
+            row: dict[str, Any] = {**case.entry.labels, **case.settings}
+            row |= {"detector": method[0], "knowledge": method[1]}
+            row |= {"release": sender.name} if len(senders) > 1 else {}
+            row |= _summary(sender, [frame.outcomes[j][s] for frame in frames])
+            rows.append(row | {"analytic": _analytic(case.experiment, method)})
+    return rows
+
+
 def error_rates(
-    experiment: Experiment,
+    experiment: Experiment | Mapping[str, Experiment],
     sweep: Mapping[str, Sequence[float | str]] | None = None,
     *,
+    each_receiver: bool = False,
     detectors: Sequence[Detector] | None = None,
     knowledge: Sequence[Knowledge] = ("true",),
     symbols: int = 10_000,
@@ -233,11 +325,14 @@ def error_rates(
 
     Parameters
     ----------
-    experiment : Experiment
-        The link, with all of its values, its sampling and its noise.
+    experiment : Experiment, or a mapping of names to them
+        The link, with all of its values, its sampling and its noise. Several are compared.
     sweep : mapping of str to sequence, optional
         The values to try for each setting, such as "release.symbol_interval". Each is a number in
-        SI units or a string with a unit. Every combination is simulated.
+        SI units or a string with a unit. Every combination is simulated. A name like
+        "receiver.z" stands for that key of each link's only receiver.
+    each_receiver : bool
+        Compares the receivers, each alone in the tube. By default they all decode together.
     detectors : sequence of str, optional
         Any of "adaptive", "viterbi", "dfe", "mmse" and "threshold". The default is the last four
         for one sender with on-off keying, and "adaptive" for any other link.
@@ -274,39 +369,25 @@ def error_rates(
     """
     whole_number("symbols", symbols, 1, 1e8)
     whole_number("seed", seed, 0)
-    base = _framed(experiment)
-    grid = combinations(
-        {name: in_units(base, name, values) for name, values in (sweep or {}).items()}
-    )
-    cases = [adjusted(base, settings) for settings in grid]
-    senders = senders_of(cases[0])
-    if detectors is None:
-        detectors = _FIXED if len(senders) == 1 and senders[0].is_on_off else ("adaptive",)
-    if not detectors or not knowledge:
-        raise InputError("detectors and knowledge each need at least one entry")
-    for detector in detectors:
-        choice("detectors", detector, DETECTORS)
-        require_suitable(detector, senders)
-    for known in knowledge:
-        choice("knowledge", known, ("true", "estimated"))
-    if not senders[0].length:
-        raise InputError("detect.count leaves no symbols after the pilots; raise it")
-    for case in cases:
-        case.require_values()
-        sample_times(case)
-    methods = [(detector, known) for detector in detectors for known in knowledge]
-    count = math.ceil(symbols / min(sender.length for sender in senders))
-    tasks = [(case, methods, (seed, i)) for case in cases for i in range(count)]
-    frames = (workers or Workers()).map(_frame, tasks, progress)
+    entries = [Entry(labels, _framed(one)) for labels, one in entries_of(experiment, each_receiver)]
+    values, warnings = swept_values(entries, sweep or {})
+    grid = combinations(values)
+    if len(entries) * len(grid) > MAX_POINTS:
+        raise InputError(f"a study takes at most {MAX_POINTS:,} combinations of links and settings")
+    cases = [_case(entry, settings, symbols) for entry in entries for settings in grid]
+    methods = _methods(cases, detectors, knowledge)
+    # A link that lacks a swept setting is the same at all of its values, so it is sent only once.
+    tasks = {(c.key, i): (c.experiment, methods, (seed, i)) for c in cases for i in range(c.frames)}
+    results = (workers or Workers()).map(_frame, tasks.values(), progress)
+    sent = dict(zip(tasks, results, strict=True))
     rows: list[dict[str, Any]] = []
-    for i, (settings, case) in enumerate(zip(grid, cases, strict=True)):
-        for j, method in enumerate(methods):
-            for s, sender in enumerate(senders_of(case)):
-                outcomes = [frame[j][s] for frame in frames[i * count : (i + 1) * count]]
-                row: dict[str, Any] = {**settings, "detector": method[0], "knowledge": method[1]}
-                if len(senders) > 1:
-                    row["release"] = sender.name
-                rows.append(
-                    {**row, **_summary(sender, outcomes), "analytic": _analytic(case, method)}
-                )
-    return ErrorRates(rows, tuple(grid[0]))
+    said: set[tuple[str, str, str]] = set()
+    for case in cases:
+        frames = [sent[case.key, i] for i in range(case.frames)]
+        rows += _rows(case, methods, frames)
+        # One warning of each kind is enough for a link, however many settings raise it.
+        title = case.entry.title
+        new = [w for w in frames[0].warnings if (title, w.code, w.level) not in said]
+        said |= {(title, w.code, w.level) for w in new}
+        warnings += further_warnings((), new, f"'{title}'") if title else new
+    return ErrorRates(rows, tuple(values), tuple(warnings))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -220,6 +221,7 @@ def test_a_fit_and_a_filter_find_the_uptake():
     result = mcident.fit(truth.replace({"ring.uptake": None}), data)
     assert_recovers(result, truth, within=0.1)
     assert not result.warnings
+    assert pickle.loads(pickle.dumps(result)).parameters == result.parameters  # as workers send it
     tracked = mcident.track(truth.replace({"ring.uptake": 1e-5}), data)
     assert tracked.values["ring.uptake"][-1] == pytest.approx(2e-5, rel=0.15)
     assert tracked.stderr["ring.uptake"][-1] == pytest.approx(result["ring.uptake"].stderr, rel=0.3)

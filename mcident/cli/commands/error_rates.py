@@ -1,5 +1,6 @@
 """The command `mcident error-rates`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -8,7 +9,6 @@ import mcident
 from mcident.cli import terminal
 from mcident.cli.options import (
     CsvOut,
-    ExperimentFile,
     Jobs,
     Plot,
     Scheduler,
@@ -17,14 +17,29 @@ from mcident.cli.options import (
     workers_for,
 )
 from mcident.cli.progress import shown_progress
+from mcident.errors import InputError
+
+
+def _named(paths: list[Path]) -> dict[str, Path]:
+    """Name each file by its stem, or by its whole path if stems repeat."""
+    for names in ([path.stem for path in paths], list(map(str, paths))):
+        if len(set(names)) == len(paths):
+            return dict(zip(names, paths, strict=True))
+    raise InputError("an experiment file is listed twice; list each once")
 
 
 def error_rates(
-    experiment: ExperimentFile,
+    experiments: Annotated[
+        list[Path],
+        typer.Argument(metavar="EXPERIMENT...", help="The experiment file. Several are compared."),
+    ],
     sweep: Annotated[
         list[str] | None,
         typer.Option(help="A setting and its values, as in release.amount=100,300; repeatable."),
     ] = None,
+    each_receiver: Annotated[
+        bool, typer.Option("--each-receiver", help="Compare the receivers, each alone in the tube.")
+    ] = False,
     detectors: Annotated[
         str | None,
         typer.Option(
@@ -41,11 +56,11 @@ def error_rates(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Compare the detectors' error rates by simulation."""
+    """Compare the error rates of detectors, receivers or rigs by simulation."""
     from mcident.report.tables import error_rate_table
 
-    terminal.check_outputs([experiment], out, pictures=[plot])
-    rig = mcident.load(experiment)
+    terminal.check_outputs(experiments, out, pictures=[plot])
+    rigs = {name: mcident.load(path) for name, path in _named(experiments).items()}
     values = settings(sweep, ",", "release.amount=100,300")
     lists: dict[str, Any] = {
         "detectors": detectors and detectors.split(","),
@@ -53,8 +68,9 @@ def error_rates(
     }
     with shown_progress("sending") as progress:
         result = mcident.error_rates(
-            rig,
+            rigs if len(rigs) > 1 else next(iter(rigs.values())),
             values,
+            each_receiver=each_receiver,
             **lists,
             symbols=symbols,
             seed=seed,
@@ -62,6 +78,7 @@ def error_rates(
             progress=progress,
         )
     terminal.show(error_rate_table(result))
+    terminal.warn(result.warnings)
     if out:
         result.save(out)
     terminal.draw(result, plot)

@@ -29,6 +29,10 @@ def is_cut_off(path: Path) -> bool:
     return not any(begin < high and low < end for begin, end in reached)
 
 
+def _bytes_of(waves: Waves) -> float:
+    return min(float(sum(part.nbytes for part in waves)), _KEPT_BYTES)
+
+
 class Transfers:
     """Evaluates transfer functions, and keeps the eigenproblems that it has solved for them.
 
@@ -37,9 +41,7 @@ class Transfers:
 
     def __init__(self, depth: float) -> None:
         self._depth = depth
-        self._kept: LRUCache[object, Waves] = LRUCache(
-            _KEPT_BYTES, lambda waves: min(1.5 * waves.vectors.nbytes, _KEPT_BYTES)
-        )
+        self._kept: LRUCache[object, Waves] = LRUCache(_KEPT_BYTES, _bytes_of)
         self.work = 0.0
 
     def _waves(self, link: Link, sizes: Sizes, order: int, s: Array, uptake: float) -> Waves:
