@@ -38,7 +38,8 @@ def loaded(folder, rows, more="", flow='v0 = "2 mm/s"'):
     "rows",
     [
         HEADER + "feed,1,2,7.5,200\ndrain,2,3,4,100\n",
-        "# a comment\nName;From;To;Length [mm];radius (mm)\nfeed;1;2;7,5;0,1\n\ndrain;2;3;4;0,05",
+        "Vessels, from the scan\n# a comment\nName;From;To;Length [mm];radius (mm)\n"
+        "feed;1;2;7,5;0,1\n\ndrain;2;3;4;0,05",
         "\ufeffname\tfrom\tto\tlength\tradius\nfeed\t1\t2\t7.5 mm\t100 um\ndrain\t2\t3\t4mm\t50 µm",
     ],
 )
@@ -70,7 +71,7 @@ def test_the_first_tubes_flow_rate_and_its_error_are_the_channels(tmp_path):
         ("name,from,to,length,radius\nfeed,1,2,8,100", "line 2: length has no unit"),
         ("name,from,to,lenght (mm)\nfeed,1,2,8", "'lenght \\(mm\\)'.*'length'"),
         ("name,from,length (mm)\nfeed,1,8", "`from` and `to`"),
-        (HEADER + "feed,1,2,8,200\ndrain,2,3,-4,100", "line 3: .*length"),
+        (HEADER + "feed,1,2,8,200\ndrain,2,3,-4,100", "line 3: length"),
         (HEADER + "feed,1,2,7,5,200", "line 2: has 6 cells"),
         (HEADER + "feed,1,2,200", "line 2: has 4 cells"),
         (HEADER + 'feed,1,2,"8,200', "quotes"),

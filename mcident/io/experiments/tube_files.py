@@ -20,6 +20,7 @@ _MAX_BYTES = 8 * 2**20
 _NAMES = ("name", "from", "to")
 _SIZES = ("length", "radius", "diameter", "volume", "flow_rate")
 _HEADING = re.compile(r"(?P<key>.*?)\s*(?:[(\[](?P<unit>.*)[)\]])?", re.DOTALL)
+_HEADER = re.compile(r'^(?!#)(.*[,;\t])?[ "]*from[ "]*([,;\t].*)?$', re.IGNORECASE | re.MULTILINE)
 _PLAIN_NUMBER = re.compile(r"[-+\d.,eE ±]+")
 
 
@@ -40,13 +41,13 @@ def _columns(headings: list[str], ignored: Collection[str]) -> list[_Column]:
             key = ""
         elif key not in (*_NAMES, *_SIZES):
             raise InputError(
-                f"unknown column '{heading[:80]}'; {suggest(key, [*_NAMES, *_SIZES])}. To leave "
-                "it out, list it in tubes.ignore"
+                f"unknown column '{heading[:80]}'; list it in tubes.ignore to leave it out, or "
+                f"correct it: {suggest(key, [*_NAMES, *_SIZES])}"
             )
         columns.append(_Column(key, found["unit"] or ""))
     keys = [column.key for column in columns if column.key]
     if len(set(keys)) < len(keys) or not {"from", "to"} <= set(keys):
-        raise InputError("the first row must name each column once, with `from` and `to`")
+        raise InputError("a row of headings must name each column once, with `from` and `to`")
     return columns
 
 
@@ -75,7 +76,7 @@ def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def _tube(cells: list[str], columns: list[_Column], decimal_comma: bool) -> dict[str, Any]:
     """Return the keys that one row states. An empty cell states nothing."""
     if any(cells[len(columns) :]) or len(cells) < len(columns) - sum(not c.key for c in columns):
-        raise InputError(f"has {len(cells)} cells, and the first row {len(columns)}; correct it")
+        raise InputError(f"has {len(cells)} cells, and the headings {len(columns)}; correct it")
     return {
         column.key: cell if column.key in _NAMES else _quantity(cell, column, decimal_comma)
         for column, cell in zip(columns, cells, strict=False)
@@ -84,9 +85,10 @@ def _tube(cells: list[str], columns: list[_Column], decimal_comma: bool) -> dict
 
 
 def _parsed(text: str, ignored: Collection[str], shared: dict[str, Any]) -> list[dict[str, Any]]:
-    header = next((line for line in text.split("\n") if line.strip() and line[0] != "#"), "")
-    delimiter = max(",;\t", key=header.count)
-    rows = _rows(text, delimiter)
+    header = _HEADER.search(text)
+    delimiter = max(",;\t", key=(header[0] if header else "").count)
+    titles = text.count("\n", 0, header.start()) if header else 0  # the lines above the headings
+    rows = (row for row in _rows(text, delimiter) if row[0] > titles)
     columns = _columns(next(rows, (0, []))[1], ignored)
     tubes: list[dict[str, Any]] = []
     for line, cells in rows:
@@ -97,7 +99,8 @@ def _parsed(text: str, ignored: Collection[str], shared: dict[str, Any]) -> list
             tubes.append({"name": f"tube{len(tubes) + 1}", **shared, **own})
             Tube(**tubes[-1])
         except InputError as error:
-            raise InputError(f"line {line}: {str(error).removeprefix('Tube: ')}") from None
+            faults = [re.sub(r"^(Tube)?[.:] ?", "", one) for one in str(error).split("\n")]
+            raise InputError(f"line {line}: {'; '.join(faults)}") from None
     if not tubes:
         raise InputError("holds no tubes; add a row for each below the headings")
     return tubes
