@@ -1,7 +1,9 @@
-"""How the noise of different samples is related, under each account that a fit can give of it.
+"""Models of how the noise of different samples is correlated.
 
-An account answers one question: the covariance of `columns`.T @ noise, for the noise in deviations
-and `columns` of shape (samples, k). Error bars and tests of the residuals both rest on that.
+Each model gives the covariance of the weighted sums Cᵀe, which is Cᵀ Cov(e) C. Here e is the noise
+in standard deviations, and C has the shape (samples, k). With the Jacobian as C, this is the
+covariance of the score, on which the error bars rest. With patterns as C, it serves the tests of
+the residuals.
 """
 
 import math
@@ -18,20 +20,29 @@ from mcident.estimation.likelihood.traces import Gaussian, Likelihood
 from mcident.estimation.prepare.observations import Trace
 from mcident.experiment.experiment import Experiment
 
-_FEW_HITS = 200  # simulated particles, below which their covariance is rough
-_MATTERS = 1 / 20  # of what is known of some parameter, that a receiver must hold to matter
+_FEW_HITS = 200  # the covariance is rough if fewer simulated particles reach a receiver
+_MATTERS = 1 / 20  # share of the information on some parameter from which a receiver matters
+_NEGLIGIBLE = 1e-6  # share of the rounding's variance
+# The error bars depend on the spectrum at the pulse's own frequencies. A stretch of baseline that
+# is as long as the pulse gives about this many independent values of it.
+_VALUES_PER_PULSE = 3
+_LEAST_FREEDOM = 4.0
 
 
 def _rounding(
     fit: Residuals, trace: Trace, likelihood: Likelihood, columns: Columns
 ) -> Array | float:
-    """Readings that round to one level share their error, unless noise shakes them loose."""
+    """Return the covariance that rounding adds, since readings on one level share their error.
+
+    Noise of variance σ² dithers the readings, which leaves the share exp(-4π²σ² / step²) of the
+    rounding's variance, step² / 12, correlated.
+    """
     if not isinstance(likelihood, Gaussian) or not likelihood.step:
         return 0.0
     variance = likelihood.step**2 / 12
-    shaking = max(float(likelihood.sd.min()) ** 2 - variance, 0.0)
-    shared = variance * math.exp(-4 * math.pi**2 * shaking / likelihood.step**2)
-    if shared <= 1e-6 * variance:
+    dither = max(float(likelihood.sd.min()) ** 2 - variance, 0.0)
+    shared = variance * math.exp(-4 * math.pi**2 * dither / likelihood.step**2)
+    if shared <= _NEGLIGIBLE * variance:
         return 0.0
     levels = np.round(fit.signal[trace.span] / likelihood.step).astype(int)
     sums = np.zeros((np.ptp(levels) + 1, columns.count))
@@ -40,24 +51,23 @@ def _rounding(
 
 
 class Independent:
-    """Each sample has noise of its own, but for counts whose windows overlap.
-
-    The other accounts override what differs.
-    """
+    """Noise that is independent from sample to sample. The other models override what differs."""
 
     rough = False  # whether the covariance is known only roughly
-    freedom = math.inf  # the number of values from which the correlation is estimated
+    freedom = math.inf  # the degrees of freedom with which the correlation is estimated
 
     def __init__(self, fit: Residuals) -> None:
         self.fit = fit
 
     def _of_trace(self, trace: Trace, columns: Columns) -> Array:
+        """Return the covariance that one trace contributes, for its own block of the columns."""
         data = self.fit.objective.data
         if window := overlapping_window(data, trace):
             return shared_covariance(columns.dense(), data.time_of(trace), window)
         return columns.products()
 
     def covariance(self, columns: Columns) -> Array:
+        """Return the covariance of the sums that these columns make of the noise."""
         total = np.zeros((columns.count, columns.count))
         for trace, likelihood in self.fit.objective.traces():
             used, own = columns.within(trace.span)
@@ -67,7 +77,10 @@ class Independent:
 
 
 class Stationary(Independent):
-    """Each trace has noise with the spectrum of its quiet baseline, or of its `whole` length."""
+    """Stationary noise, whose power spectrum is estimated for each trace.
+
+    The spectrum is that of the quiet baseline, or with `whole` that of all the residuals.
+    """
 
     def __init__(self, fit: Residuals, whole: bool = False) -> None:
         super().__init__(fit)
@@ -76,29 +89,30 @@ class Stationary(Independent):
         for trace, likelihood in fit.objective.traces():
             quiet = fit.quiet(trace) | whole
             spectrum = spectrum_of(fit.noise[trace.span], quiet)
-            if isinstance(likelihood, Gaussian):  # a baseline may rest on one level of rounding
+            if isinstance(likelihood, Gaussian):  # a rounded baseline may hide its noise
                 spectrum = np.maximum(
                     spectrum, np.mean((likelihood.step / likelihood.sd) ** 2) / 12
                 )
             self._spectra[trace.key] = spectrum
             pulses += quiet.sum() / max(fit.objective.data.pulse_samples(trace), 1.0)
-        # What matters lies at the pulse's own frequencies, of which each width of it holds a few.
-        self.freedom = max(3 * pulses, 4.0)
+        self.freedom = max(_VALUES_PER_PULSE * pulses, _LEAST_FREEDOM)
 
     def _of_trace(self, trace: Trace, columns: Columns) -> Array:
         return filtered_covariance(columns.dense(), self._spectra[trace.key])
 
 
 def _without_negative_heights(experiment: Experiment) -> Experiment:
+    """Return the experiment with its fitted pulse heights clipped at 0, for the particle walk."""
     trains = (release for release in experiment.releases if release.heights)
     heights = {r.parameter("heights"): tuple(np.maximum(r.heights or (), 0)) for r in trains}
     return experiment.with_values(heights)
 
 
 class Walked(Independent):
-    """Particles stay in view for a while. Some are walked at the fitted values to see for how long.
+    """Counting noise that is correlated because a particle stays in view for several samples.
 
-    It concerns the recordings that declare such noise, or with `all_counts` any that count.
+    The covariance comes from a Brownian simulation at the fitted values. The model applies to the
+    recordings that declare particle noise, or with `all_counts` to all that count particles.
     """
 
     def __init__(self, fit: Residuals, all_counts: bool = False) -> None:
@@ -118,6 +132,7 @@ class Walked(Independent):
         return np.asarray(dense.T * share @ dense)
 
     def _mattering(self, traces: list[Trace], receivers: int) -> Array | None:
+        """Mark the receivers that hold a good share of the information on some parameter."""
         known = np.zeros((receivers, self.fit.jacobian.shape[1]))
         for trace in traces:
             known[trace.receiver] = np.sum(self.fit.jacobian[trace.span] ** 2, axis=0)
@@ -125,6 +140,7 @@ class Walked(Independent):
         return matter if matter.any() else None
 
     def _walks(self, columns: Columns) -> Iterator[Array]:
+        """Yield the covariance that the simulated particles of each recording contribute."""
         from mcident.particles.counts import walked_covariance
 
         objective = self.fit.objective
@@ -160,6 +176,6 @@ class Walked(Independent):
 
 
 def declared(fit: Residuals) -> Independent:
-    """The account that the experiment gives."""
+    """Return the model of the noise's correlation that the experiment states."""
     correlated = any(trace.noise.correlated for trace in fit.objective.data.traces)
     return Walked(fit) if correlated else Independent(fit)

@@ -1,10 +1,14 @@
-"""How far an estimate scatters. One rule leads from the tests of the residuals to the error bars.
+"""The covariance of a fit's estimates, chosen by the tests of its residuals.
 
-The first account of the noise under which all tests pass is adopted: the declared one, then
-particles in place of independent counts, then the spectrum of the baseline. The covariance is a
-sandwich: the inverse curvature on either side of the covariance of the score under that account.
-If none passes, the model misses something, and the error bars allow for what the fit has taken up
-of that fault.
+Three models of the noise are tried in turn: the declared one, correlated particle counts, and
+noise with the baseline's spectrum. The first under which all tests pass is adopted. The covariance
+is then the sandwich estimator
+
+    F⁻¹ Cov(Jᵀe) F⁻¹,
+
+where J is the weighted Jacobian, F = JᵀJ is the Fisher information, and e is the noise. If no model
+of the noise passes, the rig's model misses something. The covariance of the score Jᵀe is then
+enlarged, to allow for the part of the fault that the fit has absorbed into its parameters.
 """
 
 import math
@@ -29,17 +33,21 @@ from mcident.estimation.likelihood.textbook import textbook_skew
 # A lag, a wall, a mixture or a bend of the sensor changes a peak's width about four times as much
 # as its shape, by the Hermite series of a Gaussian. The 95% interval holds that much.
 _TAKEN_UP = 4.0
-HOPELESS_MISFIT = 0.3  # of the signal: the model then describes something else
-_STRONG = 0.2  # of the peak: the samples above it tell the size of a growing noise
-_LEAST_FREEDOM = 8.0
-# A short baseline tells little of slow noise. That widens error bars, but must excuse no misfit,
-# least of all if it looks white. So its spectrum is tested as if it rested on this many values.
+HOPELESS_MISFIT = 0.3  # share of the signal, beyond which the model describes something else
+_STRONG = 0.2  # share of the peak, above which samples tell the size of a growing noise
+_LEAST_FREEDOM_IF_GROWING = 5.0
+_LEAST_FREEDOM_IF_MISMATCH = 8.0
+_FEWEST_QUIET = 20  # samples, from which the baseline's own smoothness is estimated
+_SOLVER_ERROR = 0.2  # share of its tolerance, by which the solver may be off unnoticed
+_LEAST_VARIANCE = 1e-3  # share of the variance that the Fisher information gives
+# A short baseline tells little of slow noise. That should widen the error bars, but not excuse a
+# misfit, least of all if the baseline looks white. So the tests assume these degrees of freedom.
 _FREEDOM_IF_COLOURED = 10.0
 _FREEDOM_IF_WHITE = 60.0
 
 
 class Finding(Enum):
-    """What the residuals are."""
+    """What a fit's residuals are found to be."""
 
     DECLARED = "noise as declared"
     SOLVER = "the solver's own error"
@@ -50,64 +58,97 @@ class Finding(Enum):
 
 @dataclass(frozen=True)
 class Structure:
-    """`outcomes` are the tests under the adopted account; for a mismatch, under the declared one.
+    """The verdict on a fit's residuals.
 
-    `variance` is the factor on single samples' stated variance, and `freedom` the number of values
-    that the error bars rest on. `size` is a mismatch as a share of the signal.
+    Attributes
+    ----------
+    finding : Finding
+        What they are.
+    outcomes : tuple of Outcome
+        The tests under the adopted model of the noise. For a mismatch, under the declared one.
+    score : ndarray, shape (variables, variables)
+        The covariance of the score.
+    variance : float
+        The factor by which the variance of single samples exceeds the stated one.
+    freedom : float
+        The degrees of freedom on which the error bars rest.
+    size : float
+        The root mean square of a mismatch, as a share of that of the signal.
+    rough : bool
+        Whether the covariance comes from too few simulated particles to be exact.
+    skewed : bool
+        Whether the tests pass only if the pulse has the skew of the Taylor-Aris formula.
+    drifting : tuple of str
+        The `drift` parameters of the receivers whose baseline slopes.
     """
 
     finding: Finding
     outcomes: tuple[Outcome, ...]
-    score: Array  # its covariance
+    score: Array
     variance: float = 1.0
     freedom: float = math.inf
     size: float = 0.0
     rough: bool = False
-    skewed: bool = False  # whether the tests pass only without the textbook's skew
-    drifting: tuple[str, ...] = ()  # the `drift` parameters of receivers whose baseline slopes
+    skewed: bool = False
+    drifting: tuple[str, ...] = ()
 
     @property
     def mismatch(self) -> bool:
+        """Whether the residuals show a fault of the model."""
         return self.finding is Finding.MISMATCH
 
     @property
     def passed(self) -> bool:
-        """A scatter above the stated one only scales the error bars."""
+        """Whether all tests pass but that of the scatter, which only scales the error bars."""
         return all(outcome.passed or outcome.name == "scatter" for outcome in self.outcomes)
 
 
 @dataclass(frozen=True)
 class Spread:
-    """In the objective's coordinates. `stated` holds the shifts for one deviation of each ±."""
+    """The uncertainty of a fit, in the coordinates of its objective.
+
+    Attributes
+    ----------
+    covariance : ndarray, shape (variables, variables)
+        The covariance of the estimates, with the uncertainty of the values that have a ±.
+    curvature_inverse : ndarray, shape (variables, variables)
+        The inverse of the Fisher information.
+    structure : Structure
+        The verdict on the residuals.
+    stated : ndarray, shape (variables, values with a ±)
+        The shift of the estimates for one standard deviation of each such value.
+    noise_inflation : float
+        The least factor by which the noise's correlation, or a mismatch, enlarges any variance.
+    """
 
     covariance: Array
     curvature_inverse: Array
     structure: Structure
     stated: Array
-    noise_inflation: float  # the least factor on any variance from the noise alone
+    noise_inflation: float
 
     @property
     def inflation(self) -> Array:
-        """Each variance over what curvature alone says."""
+        """The ratio of each variance to the one that the Fisher information gives."""
         return np.asarray(np.diag(self.covariance) / np.diag(self.curvature_inverse))
 
     def largest_inflation(self, coordinates: list[int]) -> float:
-        """The same for the worst direction among these coordinates, such as across a valley."""
+        """Return the largest such ratio in any direction among these coordinates."""
         block = np.ix_(coordinates, coordinates)
         ratio = np.linalg.solve(self.curvature_inverse[block], self.covariance[block])
         return float(np.linalg.eigvals(ratio).real.max())
 
     def quantile(self, normal: float) -> float:
-        """Student's counterpart of a normal quantile."""
+        """Return the quantile of Student's t that has the same probability as this normal one."""
         return float(special.stdtrit(min(self.structure.freedom, 1e6), special.ndtr(normal)))
 
 
 def _noise_freedom(fit: Residuals, variance: float) -> float:
-    """The number of values from which the size of the noise is known."""
+    """Return the degrees of freedom with which the size of the noise is known."""
     objective = fit.objective
-    if objective.growing:  # by second differences under the signal alone
+    if objective.growing:  # second differences share samples, so each is half a value
         strong = sum(fit.loud(trace, _STRONG).sum() for trace in objective.data.traces)
-        return max(float(strong) / 2, 5.0)
+        return max(float(strong) / 2, _LEAST_FREEDOM_IF_GROWING)
     if variance == 1 and all(likelihood.stated for likelihood in objective.likelihoods):
         return math.inf
     fresh = len(fit.noise) - sum(likelihood.repeated for likelihood in objective.likelihoods)
@@ -115,6 +156,7 @@ def _noise_freedom(fit: Residuals, variance: float) -> float:
 
 
 def _as_declared(fit: Residuals) -> Structure:
+    """Test the residuals under the noise that the experiment declares."""
     account = declared(fit)
     size, variance = tests.scatter(fit)
     freedom = _noise_freedom(fit, variance)
@@ -126,26 +168,28 @@ def _as_declared(fit: Residuals) -> Structure:
 def _under(
     fit: Residuals, finding: Finding, account: Independent, *more: Outcome, least_freedom: float = 0
 ) -> Structure:
+    """Test the residuals under another model of the noise. `more` are its own further tests."""
     outcomes, score = tests.patterns(fit, account, 1.0, max(account.freedom, least_freedom))
     return Structure(finding, (*more, *outcomes), score, 1.0, account.freedom, rough=account.rough)
 
 
 def _is_solver_error(fit: Residuals) -> bool:
+    """Return whether no residual is larger than the solver's own error may be."""
     objective = fit.objective
-    error = max(objective.error, objective.data.experiments[0].solver.tolerance / 5)
+    error = max(objective.error, objective.data.experiments[0].solver.tolerance * _SOLVER_ERROR)
     misses = np.abs(fit.noise * objective.sd)
     traces = objective.data.traces
     return all(misses[t.span].max() <= error * t.features.outline.height for t in traces)
 
 
 def _accounts(fit: Residuals, first: Structure) -> Iterator[Structure]:
-    """In the order in which they are preferred, beginning with the declared one."""
+    """Yield the verdict under each model of the noise that may apply, the declared one first."""
     yield first
     traces = fit.objective.data.traces
     if any(trace.noise.correlated for trace in traces):
         return
     if all(trace.noise.counts for trace in traces) and not tests.roughness(fit).passed:
-        with suppress(InputError):  # the walk knows not every sensor
+        with suppress(InputError):  # the particle walk refuses some sensors
             yield _under(fit, Finding.PARTICLES, Walked(fit, all_counts=True))
     if all(tests.has_baseline(fit, trace) for trace in traces):
         quiet = tests.baseline(fit)
@@ -156,7 +200,10 @@ def _accounts(fit: Residuals, first: Structure) -> Iterator[Structure]:
 
 
 def _smooth_misfit(fit: Residuals) -> float:
-    """The chi-square that is smooth, lies under the signal, and is not in the baseline too."""
+    """Return the part of chi-square that is smooth, under the signal, and not in the baseline.
+
+    The products of neighbouring residuals sum to that part, as independent noise cancels in them.
+    """
     total = 0.0
     count = 0
     for trace in fit.objective.data.traces:
@@ -164,14 +211,18 @@ def _smooth_misfit(fit: Residuals) -> float:
         loud = fit.loud(trace)
         total += np.sum((noise[1:] * noise[:-1])[loud[1:]])
         count += loud.sum()
-        if np.sum(~loud) > 20:
+        if np.sum(~loud) > _FEWEST_QUIET:
             quiet = noise[~loud] - noise[~loud].mean()
             total -= loud.sum() * np.median(quiet[1:] * quiet[:-1])
     return max(total - 3 * math.sqrt(count), 0.0)
 
 
 def _mismatch(fit: Residuals, first: Structure) -> Structure:
-    """The noise is taken to be all that the residuals hold, and never less than was declared."""
+    """Return the verdict that the model misses, with the score's covariance enlarged for that.
+
+    All of the residuals count as noise, in addition to the declared noise. A visible misfit of
+    chi-square V may hide a bias of 4 √V standard errors, which counts as two standard deviations.
+    """
     objective = fit.objective
     misses = fit.noise * objective.sd
     smooth = float(misses[1:] @ misses[:-1])
@@ -187,25 +238,27 @@ def _mismatch(fit: Residuals, first: Structure) -> Structure:
         first,
         finding=Finding.MISMATCH,
         score=noise + (_TAKEN_UP / 2) ** 2 * visible * first.score,
-        freedom=max(first.freedom, _LEAST_FREEDOM),
+        freedom=max(first.freedom, _LEAST_FREEDOM_IF_MISMATCH),
         size=math.sqrt(max(smooth, 0.0) / (fit.signal @ fit.signal + 1e-300)),
     )
 
 
 def _explained(fit: Residuals, first: Structure) -> Structure | None:
+    """Return the first verdict under which the residuals are noise, or None if there is none."""
     if not first.passed and _is_solver_error(fit):
         return replace(first, finding=Finding.SOLVER)
     return next((account for account in _accounts(fit, first) if account.passed), None)
 
 
 def _is_plain(fit: Residuals, found: Structure) -> bool:
-    """Whether this account of the noise is beyond doubt, and not merely one that forgives more."""
+    """Return whether this model of the noise is beyond doubt, and not merely more forgiving."""
     if found.finding is Finding.CORRELATED:
         return all(tests.is_coloured(fit, trace) for trace in fit.objective.data.traces)
     return found.finding in (Finding.DECLARED, Finding.SOLVER)
 
 
 def _accounted(fit: Residuals) -> Structure:
+    """Return the verdict on the residuals, which may lack the skew of a true Taylor peak."""
     first = _as_declared(fit)
     if found := _explained(fit, first):
         return found
@@ -218,7 +271,7 @@ def _accounted(fit: Residuals) -> Structure:
 
 
 def examine(fit: Residuals) -> Structure:
-    """Test a fit's residuals, and return what they are."""
+    """Test a fit's residuals, and return the verdict on them."""
     found = _accounted(fit)
     if found.finding not in (Finding.CORRELATED, Finding.MISMATCH):
         return found
@@ -229,33 +282,40 @@ def examine(fit: Residuals) -> Structure:
 
 
 def _sandwich(fit: Residuals, score: Array) -> Array:
+    """Return the covariance of the estimates for this covariance of the score."""
     return np.asarray(fit.inverse @ (score + fit.vague_prior) @ fit.inverse)
 
 
 def _stated_shifts(fit: Residuals) -> Array:
+    """Return the shift of the estimates for one standard deviation of each value with a ±."""
     count = sum(variable.stated is not None for variable in fit.objective.variables)
     return np.asarray(fit.inverse @ fit.objective.priors[:count].T)
 
 
 def predicted_covariance(objective: Objective, x: Array) -> Array:
-    """That of a fit whose noise is as declared: for independent noise, the Cramér-Rao bound."""
+    """Return the covariance of a fit at x whose noise is as declared.
+
+    For independent noise, this is the Cramér-Rao bound.
+    """
     fit = Residuals.at(objective, x)
     priors = objective.priors
     return _sandwich(fit, declared(fit).covariance(Columns.of(fit.jacobian)) + priors.T @ priors)
 
 
 def spread_at(objective: Objective, x: Array) -> Spread:
+    """Test the residuals at the minimum x, and return the uncertainty that follows."""
     fit = Residuals.at(objective, x)
     structure = examine(fit)
     covariance = _sandwich(fit, structure.score)
     plain = np.diag(_sandwich(fit, fit.jacobian.T @ fit.jacobian))
     if structure.mismatch or any(one.noise.sigma for one in objective.data.experiments):
-        # Neither a misfit, nor data that are smoother than a stated sigma, beat the plain bound.
+        # Neither a misfit nor data smoother than a stated sigma may narrow the plain error bars.
         widening = np.sqrt(np.maximum(plain / np.diag(covariance), 1.0))
         covariance *= np.outer(widening, widening)
     inflation = float(np.min(np.diag(covariance) / plain))
     stated = _stated_shifts(fit)
     covariance += stated @ stated.T
-    least = 1e-3 * np.diag(fit.inverse)  # for what only a held mean of heights determines
+    # A parameter that only the prior on the heights' mean determines would have no variance.
+    least = _LEAST_VARIANCE * np.diag(fit.inverse)
     covariance[np.diag_indices(len(x))] = np.maximum(np.diag(covariance), least)
     return Spread(covariance, fit.inverse, structure, stated, inflation)

@@ -1,4 +1,9 @@
-"""Gaussian noise as instruments make it: cut off at a level, or growing with the signal."""
+"""Gaussian noise that is censored at a floor or a ceiling, or that grows with the signal.
+
+A censored reading says only that the true one was beyond the cut. Its likelihood is Φ(z), as in
+the Tobit model. Throughout, `z` is the distance of the prediction beyond the cut, in standard
+deviations of the noise.
+"""
 
 import math
 
@@ -7,54 +12,58 @@ from scipy import special
 
 from mcident._types import Array
 
-_LOUD = 0.3  # of the peak: the scatter above it is compared with that below _FAINT
+# The scatter above the first of these shares of the peak is compared with that below the second.
+_LOUD = 0.3
 _FAINT = 0.03
-_ROUNDS = 12  # of weighted least squares, which let the variances differ by 3 to this power
-_LEAST_GROWTH = 1.5  # in variance; weights that differ by less change nothing
+_FEWEST_SAMPLES = 8  # in each of the two groups
+_LEAST_GROWTH = 1.5  # ratio of the variances; weights that differ by less change no estimate
+_ROUNDS = 12  # of iteratively reweighted least squares
+_LARGEST_FALL = 3.0  # factor by which one round may lower a variance
 
 
 def _mills(z: Array) -> Array:
-    """The normal density over the distribution function."""
+    """Return the inverse Mills ratio φ(z) / Φ(z)."""
     return np.asarray(math.sqrt(2 / math.pi) / special.erfcx(-z / math.sqrt(2)))
 
 
 def censored(z: Array) -> tuple[Array, Array]:
-    """Residuals and their derivatives for readings that are cut off, after Tobin.
-
-    `z` is by how many deviations the prediction lies beyond the cut.
-    """
+    """Return the residuals √(-2 ln Φ(z)) of censored readings, and their derivatives by z."""
     size = np.sqrt(-2 * special.log_ndtr(z))
     return size, -_mills(z) / (size + 1e-150)
 
 
 def information(z: Array) -> Array:
-    """The share of a whole reading's that such a reading holds."""
+    """Return the share of a whole reading's Fisher information that a censored one holds."""
     return np.asarray(np.clip(_mills(z) * (_mills(z) + z), 0, 1))
 
 
 def imputed(z: Array) -> Array:
-    """Noise that they might have had, towards the cut: tests then see plain normal residuals."""
+    """Draw the noise that censored readings might have had, counted towards the cut.
+
+    It is a normal number above -z, so the tests of the residuals see plain normal noise.
+    """
     uniform = np.random.default_rng(0).uniform(1e-12, 1, len(z))
     return np.asarray(-special.ndtri_exp(np.log(uniform) + special.log_ndtr(z)))
 
 
 def _levels(signal: Array) -> Array:
+    """Return the columns 1, s and s², where s is the signal's size as a share of its peak."""
     level = np.abs(signal) / (np.abs(signal).max() + 1e-300)
     return np.column_stack([np.ones(len(level)), level, level**2])
 
 
 def bends(misses: Array) -> Array:
-    """Each sample's squared noise by second differences, which hardly see a misfit."""
+    """Estimate each sample's squared noise from second differences, which hardly see a misfit."""
     return np.asarray(np.pad(np.diff(misses, 2), 1, "edge") ** 2 / 6)
 
 
 def chance_of_even_noise(misses: Array, signal: Array) -> float:
-    """The p-value of the scatter being no larger under the signal than in the baseline."""
+    """Return the p-value of the scatter under the signal, if the noise were the baseline's."""
     squares = bends(misses)
     level = _levels(signal)[:, 1]
     high = squares[level > _LOUD]
     low = squares[level <= max(_FAINT, np.quantile(level, 0.25))]
-    if min(len(high), len(low)) < 8 or not high.mean() > _LEAST_GROWTH * low.mean():
+    if min(len(high), len(low)) < _FEWEST_SAMPLES or not high.mean() > _LEAST_GROWTH * low.mean():
         return 1.0
     # Neighbouring second differences share their samples, so each counts as half a value.
     ratio = high.mean() / (low.mean() + 1e-300)
@@ -62,7 +71,10 @@ def chance_of_even_noise(misses: Array, signal: Array) -> float:
 
 
 def growing_variance(squares: Array, signal: Array) -> Array:
-    """The likeliest sum of a constant, shot noise, and noise in proportion to the signal."""
+    """Fit the variance a + b s + c s² to each sample's squared noise, by maximum likelihood.
+
+    The three terms are a constant noise, shot noise, and noise in proportion to the signal s.
+    """
     from scipy.optimize import nnls
 
     levels = _levels(signal)
@@ -71,12 +83,15 @@ def growing_variance(squares: Array, signal: Array) -> Array:
     for _ in range(_ROUNDS):
         weights = nnls(levels / variance[:, None], squares / mean / variance)[0]
         # Whole steps would swing between a baseline without noise and noise that does not grow.
-        variance = np.maximum(levels @ weights, variance / 3)
+        variance = np.maximum(levels @ weights, variance / _LARGEST_FALL)
     return np.asarray(variance * mean)
 
 
 def squares_with(misses: Array, side: Array, sd: Array) -> Array:
-    """The squared noise of each sample; for one that is cut off on a `side`, its expectation."""
+    """Return each sample's squared noise, or its expectation where the reading is censored.
+
+    `side` is 1 at a ceiling, -1 at a floor, and 0 elsewhere.
+    """
     squares = misses**2
     cut = side != 0
     z = -side[cut] * misses[cut] / sd[cut]

@@ -1,4 +1,4 @@
-"""Residuals whose sum of squares is, up to a constant, minus twice the log-likelihood."""
+"""The objective of a fit: residuals whose squares sum to the deviance, -2 ln L plus a constant."""
 
 import copy
 import math
@@ -17,17 +17,38 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, kind_for
 
 _SPIKE = 3.0  # the robust loss is quadratic up to this many standard deviations, then logarithmic
-ERROR_SHARE = 0.1  # of the solver's estimate of its error, that it is usually off by
-_LEAST_ERROR = 1e-7  # of the peak, to which the engines are smooth
-_FRACTION_SLACK = 1e-4  # by which fractions may sum to more than 1, at a cost of 1
+ERROR_SHARE = 0.1  # the solver's true error is usually this share of its own estimate
+_LEAST_ERROR = 1e-7  # share of the peak, to within which the engines are smooth
+_FRACTION_SLACK = 1e-4  # fractions that sum to this much over 1 cost a chi-square of 1
+_HELD_MEAN = 0.1  # the heights' mean is held to this share of the noise-to-peak ratio
+_CLEAREST = 1e3  # peak-to-noise ratio, beyond which it is held no tighter
 
 
 class Objective:
-    """A model, data, and a likelihood for each trace. A point x holds the variables' coordinates.
+    """A model, the data, and a likelihood for each trace.
 
-    Vectors have one entry for each sample of `data`. `target` is what the model is compared to: the
-    data, with spikes drawn in if the loss is robust. It and the likelihoods follow a fit through
-    `reweigh`.
+    A point x holds one coordinate for each variable. Predictions and residuals have one entry for
+    each sample of `data`. The noise is re-estimated from the current fit by `reweigh`.
+
+    Attributes
+    ----------
+    data : Observations
+        The samples of all recordings and receivers, end to end.
+    variables : list of Variable
+        The unknowns. `low` and `high` hold the limits of their coordinates.
+    model : Model
+        The solver.
+    target : ndarray, shape (samples,)
+        What the model is compared with: the data, with spikes drawn in if the loss is robust.
+    likelihoods : list of Likelihood
+        One for each trace of `data`.
+    error : float
+        The solver's estimate of its error in the last prediction, as a share of the peak.
+    priors, centres : ndarray, shapes (priors, variables) and (priors,)
+        Gaussian priors, as the further residuals priors @ x - centres. The first rows belong to the
+        values that have a ±, in the order of the variables.
+    absent : collection of str
+        The releases that have variables, but are left out of the experiments for the moment.
     """
 
     def __init__(self, data: Observations, variables: Sequence[Variable], model: Model) -> None:
@@ -35,14 +56,10 @@ class Objective:
         self.variables = list(variables)
         self.model = model
         self.low, self.high = np.array([v.limits for v in variables]).reshape(-1, 2).T
-        self.absent: Collection[
-            str
-        ] = ()  # releases that have variables, but are left out of `data`
+        self.absent: Collection[str] = ()
         self.target = data.values
         self.likelihoods = [likelihood_of(data, trace) for trace in data.traces]
-        self.error = 0.0  # the solver's estimate, at the last prediction
-        # Rows of further residuals, priors @ x - centres, for what is known beforehand.
-        # The first belong to the ± values, in their order.
+        self.error = 0.0
         self.priors = np.zeros((0, len(variables)))
         self.centres = np.zeros(0)
         for k, variable in enumerate(variables):
@@ -52,30 +69,32 @@ class Objective:
         self._fractions = having(variables, Role.FRACTION)
 
     def _add_stated(self, k: int, centre: float, deviation: float) -> None:
-        """A flow that is given by its cause is known for whatever the radius is."""
+        """Add the prior of variable k, which has a ±.
+
+        If the flow was stated as a flow rate or a pressure, the ± belongs to that. The prior is
+        then on ln v0 - p ln R, where v0 goes as the radius R to the power p.
+        """
         weights = np.eye(len(self.variables))[k]
         own = self.variables[k]
         channel = self.data.experiments[own.trials[0]].channel
-        for j, other in enumerate(self.variables):
-            if (own.parameter, other.parameter) == ("v0", "radius") and own.trials[
-                0
-            ] in other.trials:
+        for j, other in enumerate(self.variables if own.parameter == "v0" else ()):
+            if other.parameter == "radius" and own.trials[0] in other.trials:
                 weights[j] = -SPEED_POWERS[channel.flow_given_as]
                 centre += weights[j] * math.log(channel.radius)
         self.add_prior(weights, centre, deviation)
 
     def _hold_mean_heights(self) -> None:
-        """Beside a free gain or amount the heights are relative, so their mean is held at 1."""
+        """Hold the mean of the pulse heights at 1, if a free gain or amount makes them relative."""
         if not having(self.variables, Role.GAIN, Role.STRENGTH).any():
             return
-        clarity = min(max(trace.features.clarity for trace in self.data.traces), 1e3)
+        clarity = min(max(trace.features.clarity for trace in self.data.traces), _CLEAREST)
         trains = [(v.parameter, v.trials) for v in self.variables]
         for train in sorted({train for train in trains if kind_for(train[0]).role is Role.HEIGHT}):
             member = np.array([other == train for other in trains])
-            self.add_prior(member / member.sum(), 1.0, 0.1 / clarity)
+            self.add_prior(member / member.sum(), 1.0, _HELD_MEAN / clarity)
 
     def _beside_the_data(self, x: Array) -> tuple[Array, Array]:
-        """The residuals of the priors and of fractions that exceed 1, and their Jacobian."""
+        """Return the residuals of the priors and of fractions over 1, with their Jacobian."""
         residuals = self.priors @ x - self.centres
         jacobian = self.priors
         for trial in range(len(self.data.names) if self._fractions.any() else 0):
@@ -89,15 +108,17 @@ class Objective:
         return residuals, jacobian
 
     def add_prior(self, weights: Array, centre: float, deviation: float) -> None:
-        """State that weights @ x is normally distributed."""
+        """Add the prior that weights @ x is normal, with this centre and standard deviation."""
         self.priors = np.vstack([self.priors, weights / deviation])
         self.centres = np.append(self.centres, centre / deviation)
 
     def traces(self) -> Iterator[tuple[Trace, Likelihood]]:
+        """Iterate over the traces, each with its likelihood."""
         return zip(self.data.traces, self.likelihoods, strict=True)
 
     @property
     def sd(self) -> Array:
+        """The standard deviation of each sample's noise, in the unit of the readings."""
         return np.concatenate([likelihood.sd for likelihood in self.likelihoods])
 
     @property
@@ -106,21 +127,22 @@ class Objective:
         return {t.key for t, one in self.traces() if isinstance(one, Gaussian) and one.growing}
 
     def with_model(self, model: Model) -> "Objective":
+        """Return a copy that uses another solver."""
         other = copy.copy(self)
         other.model = model
         return other
 
     def with_data(self, data: Observations) -> "Objective":
-        """For the same samples, with other values or experiments."""
+        """Return a copy for the same samples, with other readings or experiments."""
         other = copy.copy(self)
         other.data = data
         other.target = data.values
         return other
 
     def on(self, data: Observations, growing: Collection[tuple[int, int]] = ()) -> "Objective":
-        """For other samples of the same recordings, with their noise still to be adopted.
+        """Return an objective for other samples of the same recordings. Its noise awaits `reweigh`.
 
-        It grows with the signal where it does here, and in the traces that `growing` names.
+        The noise grows with the signal where it does here, and in the traces that `growing` names.
         """
         other = Objective(data, self.variables, self.model)
         keys = self.growing.union(growing)
@@ -131,7 +153,7 @@ class Objective:
         return other
 
     def confine(self, k: int, side: int, limit: float) -> None:
-        """Move the lower (0) or upper (1) limit of a variable, as an end of the solver's range."""
+        """Move the lower (side 0) or upper (side 1) end of the range searched for variable k."""
         variable = self.variables[k]
         limits = list(variable.limits)
         causes = list(variable.causes)
@@ -143,31 +165,36 @@ class Objective:
         (self.low, self.high)[side][k] = limit
 
     def clipped(self, x: Array) -> Array:
-        """The nearest point within the limits."""
+        """Return the nearest point within the limits."""
         return np.asarray(np.clip(x, self.low, self.high))
 
     def experiments(self, x: Array) -> list[Experiment]:
+        """Return each recording's experiment with the values of the point x."""
         return [
             experiment.with_values(values_at(self.variables, x, i))
             for i, experiment in enumerate(self.data.experiments)
         ]
 
     def predict(self, x: Array) -> Array:
+        """Return the predicted reading of each sample."""
         solved = list(map(self.model.solve, self.experiments(x), self.data.times))
         self.error = max(one.error for one in solved)
         return self.data.flatten([one.readings for one in solved])
 
     def baseline(self, x: Array) -> Array:
-        """The readings without any particles."""
+        """Return the readings that are predicted without any particles."""
         pairs = zip(self.experiments(x), self.data.times, strict=True)
         return self.data.flatten([experiment.baseline(times) for experiment, times in pairs])
 
     def signal(self, x: Array) -> Array:
-        """The part of the prediction that particles cause."""
+        """Return the part of the prediction that the particles cause."""
         return np.asarray(self.predict(x) - self.baseline(x))
 
     def slopes(self, x: Array, active: Array | None = None) -> tuple[Array, Array]:
-        """The prediction, and its derivatives (samples, variables); zero for those not `active`."""
+        """Return the prediction, and its Jacobian of shape (samples, variables).
+
+        If the mask `active` is given, the columns of the other variables are left at zero.
+        """
         prediction = np.empty(len(self.target))
         jacobian = np.zeros((len(self.target), len(x)))
         moving = np.array([variable.owner not in self.absent for variable in self.variables], bool)
@@ -186,24 +213,25 @@ class Objective:
         return prediction, jacobian
 
     def _standardised(self, prediction: Array, target: Array) -> Array:
-        """The residuals, and their derivatives by the prediction, as two rows."""
+        """Return two rows: the deviance residuals, and their derivatives by the prediction."""
         each = [one.residuals(prediction[t.span], target[t.span]) for t, one in self.traces()]
         return np.concatenate(each, axis=1)
 
     def noise(self, prediction: Array) -> Array:
-        """Each sample's noise in deviations, and the root of its information, as two rows."""
+        """Return two rows: the noise in standard deviations, and the root of its information."""
         each = [one.noise(prediction[t.span], self.target[t.span]) for t, one in self.traces()]
         return np.concatenate(each, axis=1)
 
     def cost_of(self, prediction: Array) -> float:
-        """The deviance of the data alone."""
+        """Return the deviance of this prediction, without the priors."""
         return float(np.sum(self._standardised(prediction, self.target)[0] ** 2))
 
     def cost(self, x: Array) -> float:
+        """Return the deviance at the point x, with the priors."""
         return self.cost_of(self.predict(x)) + float(np.sum(self._beside_the_data(x)[0] ** 2))
 
     def linearise(self, x: Array, active: Array | None = None) -> tuple[Array, Array]:
-        """The residuals, those of the priors last, and their Jacobian."""
+        """Return the residuals, with those of the priors last, and their Jacobian."""
         prediction, jacobian = self.slopes(x, active)
         residuals, slope = self._standardised(prediction, self.target)
         jacobian *= slope[:, None]
@@ -225,7 +253,10 @@ class Objective:
             yield TraceFit(values, prediction[trace.span], own, gain, blur, freedom)
 
     def reweigh(self, x: Array) -> float:
-        """Adopt the noise that the fit at x implies, and return by how much that changed things."""
+        """Re-estimate the noise from the fit at x, and return the size of the change.
+
+        The size is the root mean square change of ln sd, as far as that can move the estimates.
+        """
         prediction = self.predict(x)
         sd_before = self.sd
         target_before = self.target
@@ -236,7 +267,7 @@ class Objective:
             kept = (_SPIKE / np.maximum(size, _SPIKE)) ** 2
             self.target = prediction + kept * (self.data.values - prediction)
         change = np.log(self.sd / sd_before)
-        # One factor on all deviations moves nothing, unless readings are cut off or values stated.
+        # A common factor on the noise moves no estimate, but for censored readings and priors.
         if not (self.data.clipped.any() or len(self.priors)):
             change -= change.mean()
         drawn_in = float(np.linalg.norm((self.target - target_before) / self.sd))

@@ -1,7 +1,7 @@
-"""The descent of searches and profiles: bounded Gauss-Newton steps within a trust region.
+"""The minimiser of searches and profiles: bounded Levenberg-Marquardt steps in a trust region.
 
-It is not SciPy's, because they make hundreds of descents of two or three steps, which must land
-exactly on limits. `benchmarks/libraries.py` compares the two.
+Those stages make hundreds of descents of two or three steps each, which must land exactly on the
+limits. SciPy's minimisers are slower at that; `benchmarks/libraries.py` compares them.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,9 @@ from mcident._types import Array
 from mcident.errors import ComputationError
 from mcident.estimation.likelihood.objective import Objective
 
+# The dampings that are tried, as multiples of a lower bound on the one that is needed.
 _DAMPINGS = np.concatenate([[0.0], np.logspace(-2, 4, 49)])
-# Of the trust region. A step of one is a large change in any coordinate.
+# The trust region's radius. A step of 1 is a large change in any coordinate.
 _FIRST_RADIUS = 0.7
 _MAX_RADIUS = 1.5
 
@@ -22,7 +23,11 @@ _MAX_RADIUS = 1.5
 def _bounded_step(
     hessian: Array, gradient: Array, radius: float, low: Array, high: Array, active: Array
 ) -> Array:
-    """The least damped step within `radius`, with those coordinates held that a limit stops."""
+    """Return the least damped step within the trust region's `radius` and the limits.
+
+    The step is -(H + λ I)⁻¹ g. A coordinate that runs into a limit is held there, and the step of
+    the others is solved again.
+    """
     step = np.zeros(len(gradient))
     free = active.copy()
     while free.any():
@@ -42,6 +47,8 @@ def _bounded_step(
 
 
 class Descent(NamedTuple):
+    """The point at which a descent ended, its cost, and whether it had converged."""
+
     x: Array
     cost: float
     converged: bool
@@ -56,7 +63,23 @@ def descend(
     linearise: Callable[[Array], tuple[Array, Array]] | None = None,
     relative: float = 0.0,
 ) -> Descent:
-    """It stops once less than `enough`, plus a `relative` share of the cost, seems left to gain."""
+    """Minimise a sum of squares from the point x.
+
+    Parameters
+    ----------
+    objective : Objective
+        It gives the limits, and by default the residuals.
+    x : ndarray, shape (variables,)
+        The start.
+    steps : int
+        The most steps to try.
+    enough, relative : float
+        It has converged once a step promises less than `enough` plus `relative` times the cost.
+    active : ndarray of bool, optional
+        The variables that may move. By default, all.
+    linearise : callable, optional
+        Returns other residuals at a point, and their Jacobian.
+    """
     moving = np.ones(len(x), bool) if active is None else active
     linearise = linearise or (lambda at: objective.linearise(at, moving))
     x = objective.clipped(x)

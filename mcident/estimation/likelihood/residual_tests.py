@@ -1,4 +1,4 @@
-"""The named tests of a fit's residuals. Each gives the chance of so much by noise alone."""
+"""The tests of a fit's residuals. Each gives a p-value for their being only noise."""
 
 import math
 from dataclasses import dataclass
@@ -15,20 +15,26 @@ from mcident.estimation.likelihood.overlap import unshared
 from mcident.estimation.likelihood.residuals import Residuals
 from mcident.estimation.prepare.observations import Trace
 
-# For each of about four tests, so that about one good fit in 130 raises a false alarm.
+# The significance level of each test. With four tests, one good fit in 130 raises a false alarm.
 LEVEL = 0.002
 _STRETCHES = {"long stretches": 10, "short stretches": 40}
 _MANY_TRACES = 20  # beyond this, the short stretches' covariance is too large to be worth it
-_VISIBLE = 0.05  # of a pattern's variance, that the fit must leave of it for a test to use it
-_VISIBLE_SHAPE = 1e-3  # the same for a skew or wings, which a fit takes up nearly whole
-_WALK_ERROR = 0.1  # by which a covariance from simulated particles may be too small
-_LAGS = 4  # at which a hum of any period shows in the correlation
-_LEAST_VALUES = 12  # from which the scatter at one scale is estimated
+_VISIBLE = 0.05  # a test uses a pattern only if the fit leaves this share of its variance
+_VISIBLE_SHAPE = 1e-3  # the same for a skew or wings, which a fit absorbs almost wholly
+_LEAST_PATTERN = 0.01  # a pattern's variance counts as at least this share of white noise's
+_WALK_ERROR = 0.1  # share by which a covariance from simulated particles may be too small
+_LAGS = 4  # a hum of any period shows in the autocorrelation at one of this many lags
+_COLOURED = 10 * LEVEL  # the p-value below which a baseline counts as coloured
+_LEAST_VALUES = 12  # stretches of one length, from which their scatter is estimated
+_SPARE_SAMPLES = 5  # a test needs this many degrees of freedom more than there are variables
+_STRICTER = 4  # the scatter scales the error bars by itself, so its p-value is multiplied by this
+_MAD_TO_SD = 1.4826  # the ratio of a normal number's standard deviation to its median size
+_MAD_EFFICIENCY = 0.37  # the median size needs 1 / 0.37 times the values that the mean square does
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Of one test. `excess` is by how much its chi-square exceeds what noise would give."""
+    """A test's name and p-value, and by how much its chi-square exceeds that of noise."""
 
     name: str
     p: float
@@ -36,30 +42,32 @@ class Outcome:
 
     @property
     def passed(self) -> bool:
+        """Whether noise may well have given this outcome."""
         return self.p >= LEVEL
 
 
 def _normal_noise(fit: Residuals) -> Array:
+    """Return the noise of those samples whose noise is nearly normal and independent."""
     normal = np.concatenate([one.normal_samples() for one in fit.objective.likelihoods])
     return np.asarray(fit.noise[normal & unshared(fit.objective.data)])
 
 
 def scatter(fit: Residuals) -> tuple[Outcome, float]:
-    """Whether single samples scatter as stated, and the factor on their variance if not."""
+    """Test whether single samples scatter as stated, and give the factor on their variance."""
     noise = _normal_noise(fit)
     freedom = len(noise) - len(fit.x)
-    if freedom <= len(fit.x) + 5:
+    if freedom <= len(fit.x) + _SPARE_SAMPLES:
         return Outcome("scatter", 1.0), 1.0
-    # It changes the error bars by itself, so it is held to a stricter level.
-    outcome = Outcome("scatter", min(4 * float(special.chdtrc(freedom, noise @ noise)), 1.0))
+    p = float(special.chdtrc(freedom, noise @ noise))
+    outcome = Outcome("scatter", min(_STRICTER * p, 1.0))
     return outcome, 1.0 if outcome.passed else float(noise @ noise) / freedom
 
 
 def neighbours(fit: Residuals) -> Outcome:
-    """Whether neighbouring samples are independent."""
+    """Test whether neighbouring samples are independent, by their lag-1 autocorrelation."""
     noise = _normal_noise(fit)
     freedom = len(noise) - len(fit.x)
-    if freedom <= len(fit.x) + 5 or not noise.any():
+    if freedom <= len(fit.x) + _SPARE_SAMPLES or not noise.any():
         return Outcome("neighbours", 1.0)
     power = float(noise @ noise)
     if all(one.stated for one in fit.objective.likelihoods):
@@ -69,7 +77,7 @@ def neighbours(fit: Residuals) -> Outcome:
 
 
 def roughness(fit: Residuals) -> Outcome:
-    """Whether counts differ from their neighbours by as much as independent ones must."""
+    """Test whether counts differ from their neighbours by as much as independent counts must."""
     steps = np.diff(_normal_noise(fit))
     # Neighbouring steps share a sample, so each counts as two thirds of a value.
     freedom = len(steps) / 1.5
@@ -78,13 +86,14 @@ def roughness(fit: Residuals) -> Outcome:
 
 
 def _of_unit_length(columns: sparse.csr_array) -> sparse.csr_array:
+    """Scale the columns to unit length in place, and return them."""
     lengths = np.sqrt(np.bincount(columns.indices, columns.data**2, columns.shape[1]))
     columns.data /= lengths[columns.indices] + 1e-300
     return columns
 
 
 def _patterns(fit: Residuals, account: Independent) -> dict[str, sparse.csr_array]:
-    """For each test of patterns its columns, of shape (samples, k) and of unit length."""
+    """Return the columns of each test of patterns by its name. Each column has unit length."""
     traces = fit.objective.data.traces
     walked = isinstance(account, Walked)
     found = {}
@@ -98,7 +107,10 @@ def _patterns(fit: Residuals, account: Independent) -> dict[str, sparse.csr_arra
 
 
 def _solver_variance(fit: Residuals, columns: sparse.csr_array) -> Array:
-    """Where counts are all but zero, the solver's own error would pass for a misfit."""
+    """Return the variance that the solver's error adds to the patterns' sums.
+
+    Where the counts are nearly zero their noise is too, and that error would pass for a misfit.
+    """
     objective = fit.objective
     highest = max(trace.features.outline.height for trace in objective.data.traces)
     errors = np.zeros(len(fit.noise))
@@ -109,6 +121,7 @@ def _solver_variance(fit: Residuals, columns: sparse.csr_array) -> Array:
 
 
 def _f_test(name: str, total: float, count: int, freedom: float) -> Outcome:
+    """Test a sum of `count` squares, whose variance is known with these degrees of freedom."""
     if not count:
         return Outcome(name, 1.0)
     p = special.fdtrc(count, min(freedom, 1e9), total / count)
@@ -118,10 +131,26 @@ def _f_test(name: str, total: float, count: int, freedom: float) -> Outcome:
 def patterns(
     fit: Residuals, account: Independent, variance: float, freedom: float
 ) -> tuple[list[Outcome], Array]:
-    """Whether sums over stretches, and a skew and wings, are as small as this account says.
+    """Test whether the sums over stretches, a skew and wings are as small as noise makes them.
 
-    Its covariance is scaled by `variance`, and known from `freedom` values. The covariance of the
-    score comes back too, as both need the same walk of particles.
+    For the columns P of one test, the fit leaves the sums Pᵀ(I - J F⁻¹ Jᵀ) e of the noise e. They
+    are whitened by their covariance, and their squares are summed for an F test.
+
+    Parameters
+    ----------
+    fit : Residuals
+        The residuals to test.
+    account : Independent
+        The model of the noise's correlation.
+    variance, freedom : float
+        A factor on the noise's variance, and the degrees of freedom with which it is known.
+
+    Returns
+    -------
+    outcomes : list of Outcome
+        One for each test.
+    score : ndarray, shape (variables, variables)
+        The covariance of the score. It is computed here, since both need one walk of particles.
     """
     count = len(fit.x)
     found = _patterns(fit, account)
@@ -134,7 +163,7 @@ def patterns(
         # The fit has taken up some of each pattern, and of the noise in it.
         left = np.hstack([-(columns.T @ fit.jacobian) @ fit.inverse, np.eye(columns.shape[1])])
         covariance = left @ joint[np.ix_(rows, rows)] @ left.T
-        sizes = np.maximum(np.diag(joint)[rows[count:]], 0.01 * variance)
+        sizes = np.maximum(np.diag(joint)[rows[count:]], _LEAST_PATTERN * variance)
         if isinstance(account, Walked):
             covariance = (1 + _WALK_ERROR) * covariance + _WALK_ERROR**2 * np.diag(sizes)
         least = _VISIBLE_SHAPE
@@ -150,7 +179,11 @@ def patterns(
 
 
 def _chance_of_event(noise: Array, quiet: Array, least: float) -> float:
-    """Of the largest change between neighbouring stretches, beside their usual change."""
+    """Return the p-value of the largest change between neighbouring stretches of the baseline.
+
+    Stretches of 1, 2, 4, ... samples are compared with the usual change at their own length,
+    which is taken to be at least `least`. Bonferroni's correction allows for their number.
+    """
     sums = np.append(0.0, np.cumsum(noise))
     counts = np.append(0, np.cumsum(quiet))
     chances = []
@@ -160,15 +193,15 @@ def _chance_of_event(noise: Array, quiet: Array, least: float) -> float:
         changes = np.abs(changes[counts[2 * length :] - counts[: -2 * length] == 2 * length])
         values = len(changes) / length
         if values >= _LEAST_VALUES:
-            usual = max(1.4826 * float(np.median(changes)), least)
-            # A median has about a third of the mean square's efficiency.
-            chances.append(4 * values * special.stdtr(values / 2.7, -changes.max() / usual))
+            usual = max(_MAD_TO_SD * float(np.median(changes)), least)
+            one_sided = special.stdtr(_MAD_EFFICIENCY * values, -changes.max() / usual)
+            chances.append(4 * values * one_sided)  # two signs, and overlapping stretches
         length *= 2
     return min(len(chances) * min(chances, default=1.0), 1.0) if chances else 1.0
 
 
 def is_coloured(fit: Residuals, trace: Trace) -> bool:
-    """Whether its quiet samples are plainly not white: by a hum, a wander or rounding."""
+    """Return whether a trace's quiet samples are plainly not white, as with a hum or a wander."""
     if trace.features.step > 2 * trace.features.noise:
         return True
     quiet = fit.quiet(trace)
@@ -178,11 +211,14 @@ def is_coloured(fit: Residuals, trace: Trace) -> bool:
     noise = noise[quiet] - (np.bincount(labels, noise[quiet]) / np.bincount(labels))[labels]
     lags = range(1, _LAGS + 1)
     correlations = np.array([noise[k:] @ noise[:-k] for k in lags]) / (noise @ noise + 1e-300)
-    return bool(special.chdtrc(_LAGS, len(noise) * correlations @ correlations) < 10 * LEVEL)
+    return bool(special.chdtrc(_LAGS, len(noise) * correlations @ correlations) < _COLOURED)
 
 
 def has_baseline(fit: Residuals, trace: Trace) -> bool:
-    """Whether its quiet samples can stand for its noise: as many as the pulse has, or coloured."""
+    """Return whether a trace's quiet samples can stand for its noise.
+
+    They can if there are as many as the pulse has, or if they are plainly coloured.
+    """
     count = np.sum(fit.quiet(trace))
     if count < drift.FEWEST_SAMPLES:
         return False
@@ -190,7 +226,7 @@ def has_baseline(fit: Residuals, trace: Trace) -> bool:
 
 
 def baseline(fit: Residuals) -> list[Outcome]:
-    """Whether the quiet samples are noise, and neither a smooth curve nor one peak or jump."""
+    """Test whether the quiet samples are noise, and hold no smooth curve, stray peak or jump."""
     curves = []
     events = []
     for trace, likelihood in fit.objective.traces():

@@ -1,4 +1,4 @@
-"""The power spectrum of stationary noise, from whichever samples show it alone."""
+"""The power spectrum of stationary noise, estimated from the samples that show only noise."""
 
 import math
 
@@ -7,13 +7,14 @@ from scipy import fft, ndimage
 
 from mcident._types import Array
 
-_TAPER = 12  # the edges of the chosen samples are rounded over this part of their number
-_LINE_NEIGHBOURS = 41  # frequencies among which a line stands out
-_LINE_WIDTH = 7  # frequencies that it covers, with the window's side lobes
+_TAPER = 12  # each edge of the window is tapered over one in this many of the chosen samples
+_LINE_NEIGHBOURS = 41  # a line must stand out from the median of this many frequencies
+_LINE_WIDTH = 7  # the frequencies that a line covers, with the window's side lobes
+_LINE_MARGIN = 5.0  # noise alone makes a line with a probability of exp(-5)
 
 
 def _periodogram(noise: Array, chosen: Array, size: int) -> Array:
-    """The variance that each frequency would have as white noise."""
+    """Return the tapered periodogram of the chosen samples, zero-padded to this size."""
     reach = max(int(chosen.sum()) // _TAPER, 1)
     inside = ndimage.distance_transform_cdt(np.pad(chosen, 1))[1:-1]
     window = np.sin(np.pi / 2 * np.minimum(inside / reach, 1.0)) ** 2
@@ -22,23 +23,27 @@ def _periodogram(noise: Array, chosen: Array, size: int) -> Array:
 
 
 def spectrum_of(noise: Array, chosen: Array) -> Array:
-    """At the frequencies of a series of twice the length; 1 throughout for unit white noise.
+    """Estimate the noise's power spectrum from the samples that the mask `chosen` marks.
 
-    It is the likeliest spectrum that never rises with frequency, as that of white, smoothed and
-    wandering noise, plus any lines of a hum.
+    White, filtered and wandering noise all have spectra that never rise with frequency. The
+    likeliest such spectrum is the periodogram's isotonic regression. A hum's lines are added.
+
+    The result is at the frequencies of a real FFT of at least twice the length. For white noise it
+    equals the variance.
     """
     from scipy.optimize import isotonic_regression
 
     power = _periodogram(noise, chosen, 2 * fft.next_fast_len(len(noise), real=True))
     usual = ndimage.median_filter(power, _LINE_NEIGHBOURS, mode="mirror") / math.log(2)
     # The largest of n exponential numbers is about log n.
-    lines = ndimage.maximum_filter1d(power > (math.log(len(power)) + 5) * usual, _LINE_WIDTH)
+    highest = math.log(len(power)) + _LINE_MARGIN
+    lines = ndimage.maximum_filter1d(power > highest * usual, _LINE_WIDTH)
     smooth = isotonic_regression(np.where(lines, usual, power), increasing=False).x
     return np.asarray(np.where(lines, np.maximum(power, smooth), smooth))
 
 
 def filtered_covariance(columns: Array, spectrum: Array) -> Array:
-    """The covariance (k, k) of `columns`.T @ noise, for noise of this spectrum."""
+    """Return the covariance (k, k) of `columns`.T @ noise for noise with this spectrum."""
     size = 2 * (len(spectrum) - 1)
     weights = 2 * spectrum / size
     weights[[0, -1]] /= 2

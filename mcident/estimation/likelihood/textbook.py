@@ -1,7 +1,7 @@
 """The slight skew by which a true Taylor peak differs from the formula of Taylor and Aris.
 
-It is also all that separates the two roots of D, and less than any real rig is exact to. So a peak
-that lacks it is no mismatch.
+Many users test with data that this formula has made, and few real rigs are exact to within the
+difference. So a peak that lacks this skew raises no alarm.
 """
 
 import numpy as np
@@ -12,20 +12,23 @@ from mcident.channel.physics.regime import regime
 from mcident.estimation.likelihood.residuals import Residuals
 from mcident.experiment.experiment import Experiment
 
-# The root sum of squares of a Gaussian's skew, once its centre is refitted: sqrt(3) / 12.
-_PER_SKEWNESS = 0.144
-# A lag with 30% of the peak's variance has this skewness. So much is a mismatch, whatever its
-# cause.
+# A skewness of 1 changes a Gaussian by this share of its norm, once its centre is refitted.
+_PER_SKEWNESS = 3**0.5 / 12
+# A lag that makes up 30% of the peak's variance gives this skewness, which is always a mismatch.
 _SLIGHT = 2 * 0.3**1.5
-_MOST = 1.15  # times the pattern, as textbooks differ in how they treat the plug
+_MOST = 1.15  # the skew may be this many times the formula's, as textbooks differ on the plug
 
 
 def _is_taylor_peak(experiment: Experiment) -> bool:
+    """Return whether the Taylor-Aris formula is meant for this experiment."""
     return experiment.ideal and experiment.channel.steady and (regime(experiment).alpha or 0) > 1
 
 
 def textbook_skew(fit: Residuals) -> Array | None:
-    """That part of the residuals, in deviations; None for a peak that the formula is not for."""
+    """Return the part of the residuals that the formula's skew explains, in standard deviations.
+
+    It is None if the formula is not meant for this rig, or if the skew is more than slight.
+    """
     objective = fit.objective
     if not all(map(_is_taylor_peak, objective.experiments(fit.x))):
         return None

@@ -17,9 +17,11 @@ from mcident.estimation.prepare.features import white_noise
 from mcident.estimation.prepare.observations import Observations, Trace
 from mcident.experiment.noise import FAINT
 
-_FIRST_NOISE = 0.01  # of the peak, the least noise that is assumed before any fit
-_ROUNDS_FOR_CUTS = 8  # of estimating the noise and what the cut readings hide, in turn
-_ROBUST_SQUARES = 25  # times their median, beyond which squared misses are spikes
+_FIRST_NOISE = 0.01  # the least noise that is assumed before any fit, as a share of the peak
+_ROUNDS_FOR_CUTS = 8  # of expectation-maximisation, for the noise of a censored trace
+_ROBUST_SQUARES = 25  # a squared miss beyond this many times their median is a spike
+_LEAST_COUNT = 1e-3  # is added to every count and its mean, besides the solver's error
+_NEAR = 1e-4  # relative misses below this use the deviance's parabola, as its exact form cancels
 _NORMAL_COUNT = 3.0  # from this mean on, single counts are near enough to normal
 _SMALLEST_PEAK = 30.0  # particles; a model that predicts fewer is not trusted to be so exact
 _ENDLESS_BAND = 1e9  # deviations, which stand in for an infinite deadband
@@ -27,10 +29,18 @@ _NOISE_REACH = 5.0  # e-folds, within which the noise of a held trace is sought 
 
 
 class TraceFit(NamedTuple):
-    """A trace beside a fit. `signal` is the part of the `prediction` that particles cause.
+    """What a likelihood needs to know of a fit, to re-estimate the noise of its trace.
 
-    `gain` is the receiver's, `blur` is how far the solver may be off, and `freedom` is the share of
-    the samples that the fit has not used up.
+    Attributes
+    ----------
+    values, prediction, signal : ndarray, shape (samples,)
+        The readings, the fit, and the part of the fit that the particles cause.
+    gain : float
+        The receiver's reading for one particle.
+    blur : float
+        How far the solver may be off, in the unit of the readings.
+    freedom : float
+        The degrees of freedom that the fit leaves, as a share of the samples.
     """
 
     values: Array
@@ -43,7 +53,7 @@ class TraceFit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Normal noise whose deviation `sd` is given. The other kinds learn theirs from a fit."""
+    """Normal noise with the fixed standard deviations `sd`. The subclasses estimate theirs."""
 
     sd: Array
 
@@ -52,23 +62,23 @@ class Likelihood:
     counts = False
 
     def residuals(self, prediction: Array, target: Array) -> tuple[Array, Array]:
-        """Those whose squares add up to the deviance, and their derivatives by the prediction."""
+        """Return the deviance residuals, and their derivatives by the prediction."""
         return (prediction - target) / self.sd, 1 / self.sd
 
     def noise(self, prediction: Array, target: Array) -> tuple[Array, Array]:
-        """Each sample's noise in deviations, and the root of its information on the prediction."""
+        """Return the noise in standard deviations, and the root of each sample's information."""
         return (target - prediction) / self.sd, 1 / self.sd
 
     def adapted(self, fit: TraceFit) -> "Likelihood":
-        """With the noise that this fit implies."""
+        """Return the likelihood with the noise that this fit implies."""
         return self
 
     def normal_samples(self) -> Array:
-        """A mask of the samples whose noise is near to normal, and independent as declared."""
+        """Mark the samples whose noise is nearly normal, and declared to be independent."""
         return np.ones(len(self.sd), bool)
 
     def scatter(self, misses: Array, sd: Array) -> Array:
-        """The deviation against which to judge a spike among `misses`, where the fit's is `sd`."""
+        """Return the standard deviation by which to judge a spike. `sd` is the fit's own."""
         return sd
 
     def normalisation(self, unit: float) -> float:
@@ -86,7 +96,21 @@ class Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Likelihood):
-    """An instrument's noise. `clipped` is as in `find_clipped`, and `step` that of its rounding."""
+    """An instrument's normal noise.
+
+    Attributes
+    ----------
+    clipped : ndarray, shape (samples,)
+        1 where a reading is censored by a ceiling, -1 by a floor, and 0 elsewhere.
+    sigma : float or None
+        The standard deviation that the user has stated.
+    step : float
+        The step to which the readings are rounded, or 0.
+    robust : bool
+        Whether spikes are left out of the estimate of the noise.
+    growing : bool
+        Whether the noise grows with the signal.
+    """
 
     clipped: Array
     sigma: float | None
@@ -100,6 +124,7 @@ class Gaussian(Likelihood):
 
     @property
     def least(self) -> float:
+        """The least standard deviation that the stated sigma and the rounding allow."""
         return max(self.sigma or 0.0, self.step / 12**0.5, 1e-300)
 
     def residuals(self, prediction: Array, target: Array) -> tuple[Array, Array]:
@@ -123,10 +148,11 @@ class Gaussian(Likelihood):
         return gaussian.squares_with(misses, self.clipped, self.sd)
 
     def _variance(self, fit: TraceFit) -> Array:
+        """Estimate the variance of each sample's noise from this fit."""
         misses = fit.values - fit.prediction
         squares = self._squares(misses) / fit.freedom
         if self.growing:
-            # Its course is taken from second differences, so that it cannot follow a misfit.
+            # Second differences give its shape along the trace, so that it cannot follow a misfit.
             noise = self.noise(fit.prediction, fit.values)[0] * self.sd
             course = gaussian.growing_variance(gaussian.bends(noise), fit.signal)
             return np.asarray(course * np.mean(squares / course))
@@ -166,7 +192,7 @@ class Held(Gaussian):
 
     @property
     def resolution(self) -> float:
-        """The least change that the readings show. A logger that is merely slow shows any."""
+        """The least change that the readings can show. It is 0 for a logger that is merely slow."""
         return self.band if math.isfinite(self.band) else 0.0
 
     @property
@@ -198,7 +224,7 @@ class Held(Gaussian):
         return squares
 
     def adapted(self, fit: TraceFit) -> "Gaussian":
-        """Solve for the likeliest noise. Iteration would creep, as held samples say little."""
+        """Solve for the likeliest noise. The usual iteration creeps, as held samples say little."""
         adapted = super().adapted(fit)
         if self.stated:
             return adapted
@@ -227,7 +253,10 @@ class Held(Gaussian):
 
 @dataclass(frozen=True, eq=False)
 class Poisson(Likelihood):
-    """Independent counts. `least` is the smallest count that matters, once a fit has shown it."""
+    """Independent counts n with the mean m, whose deviance is 2 (m - n - n ln(m / n)).
+
+    `least` is a small count that is added to both. Until a fit sets it, the noise counts as normal.
+    """
 
     least: float | None = None
 
@@ -241,26 +270,29 @@ class Poisson(Likelihood):
         count = target + self.least
         excess = mean / count - 1
         size = np.sqrt(2 * count * np.maximum(excess - np.log1p(excess), 0))
-        near = np.abs(excess) < 1e-4
+        near = np.abs(excess) < _NEAR
         residuals = np.where(near, excess * np.sqrt(count), np.sign(excess) * size)
         slope = np.abs(1 - count / mean) / np.where(near, 1.0, size)
         return residuals, np.where(near, 1 / np.sqrt(count), slope)
 
     def adapted(self, fit: TraceFit) -> "Poisson":
-        least = 1e-3 + 3 * fit.blur
+        least = _LEAST_COUNT + 3 * fit.blur
         return Poisson(np.sqrt(np.maximum(fit.prediction, 0) + least), least)
 
     def normal_samples(self) -> Array:
         return np.asarray(self.sd**2 > _NORMAL_COUNT)
 
     def scatter(self, misses: Array, sd: Array) -> Array:
-        """Few counts are far from normal, so each is judged partly by its own size."""
+        """Widen the deviation by each miss's own size, since few counts are far from normal."""
         return np.asarray(np.sqrt(sd**2 + np.abs(misses) / 4))
 
 
 @dataclass(frozen=True, eq=False)
 class Particles(Likelihood):
-    """Counts of particles that stay in view for a while. `highest` is the largest pulse of all."""
+    """Counts of particles that stay in view for several samples, fitted by weighted least squares.
+
+    `gain` is the reading for one particle, and `highest` is the height of the highest pulse of all.
+    """
 
     gain: float
     highest: float
@@ -281,7 +313,7 @@ class Particles(Likelihood):
 
 
 def likelihood_of(data: Observations, trace: Trace) -> Likelihood:
-    """As the experiment declares it, with a first guess of its size."""
+    """Return the likelihood that is declared for a trace, with a first guess of the noise."""
     experiment = data.experiments[trace.trial]
     seen = trace.features
     sd = np.full(len(trace.rows), max(seen.noise, _FIRST_NOISE * seen.outline.height))
