@@ -85,7 +85,7 @@ def coil_run(seed):
             "fit": {"free": ["D", "v0", "rx.gain", "rx.offset"]},
         }
     )
-    result = mcident.fit(blind(truth), with_noise([truth], seed))
+    result = mcident.fit(truth.replace({"D": None, "v0": None}), with_noise([truth], seed))
     return judged(result, {name: truth[name] for name in ("D", "v0")})
 
 

@@ -304,6 +304,8 @@ class Experiment(Displayed, Table):
                 self.get(name)
             has_unit = hasattr(value, "m_as")
             plain[name] = in_unit(value, unit_of(name)).tolist() if has_unit else value
+            if name in trains and isinstance(plain[name], list | np.ndarray):
+                plain[name] = tuple(np.asarray(plain[name]).tolist())
         following = self._flow_following(plain)
         document = self._changed({**following, **plain}).model_dump()
         if "v0" in following.keys() & self.uncertainty.keys() - plain.keys():

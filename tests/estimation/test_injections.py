@@ -144,6 +144,13 @@ def test_an_injections_error_is_that_of_a_fit_of_it_alone(scattered):
     assert scattered[2]["D[3]"].stderr == pytest.approx(alone["D"].stderr, rel=0.15, abs=0)
 
 
+def test_times_may_be_those_of_a_clock_that_has_long_been_running():
+    data = one_by_one([1] * 4)
+    stated = injected(["D", "v0"]).replace({"v0": None, "release.times": np.add(TIMES, 1e5)})
+    result = mcident.fit(stated, (data.time + 1e5, data["rx"]))
+    assert_recovers(result, injected(["D", "v0"]))
+
+
 def test_a_missed_injection_has_no_D_and_no_say():
     stated = injected(["D", "release.heights"])
     result = mcident.fit(stated, one_by_one([1] * 4, heights=(1, 1, 1e-9, 1)))

@@ -37,5 +37,5 @@ def textbook_skew(fit: Residuals) -> Array | None:
     pattern -= fit.jacobian @ np.linalg.lstsq(fit.jacobian, pattern)[0]
     size = float(np.linalg.norm(pattern)) + 1e-300
     found = float(np.clip(fit.noise @ pattern / size, 0, _MOST * size))
-    skewness = found / float(np.linalg.norm(fit.signal / objective.sd)) / _PER_SKEWNESS
+    skewness = found / float(np.linalg.norm(fit.signal / objective.sd) + 1e-300) / _PER_SKEWNESS
     return np.asarray(found * pattern / size) if skewness < _SLIGHT else None

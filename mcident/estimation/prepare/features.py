@@ -172,7 +172,7 @@ def describe(times: Array, values: Array, receiver: Receiver, experiment: Experi
     few = end_length(values)
     train = experiment.pulse_count > 1
     # One that begins before the release can only begin within what an earlier run left behind.
-    cropped = times[0] > experiment.first_release.time or experiment.frees(Role.TIMING)
+    cropped = times[0] > experiment.first_release.start or experiment.frees(Role.TIMING)
     late = experiment.ends and not train and _rests_at_the_end(values, 0.3 if cropped else 0.6)
     drift = receiver.drift
     if is_free("drift") and experiment.ends and not late:

@@ -125,6 +125,8 @@ def _compared_variable(optimum: Optimum) -> int | None:
     experiments = objective.data.experiments
     if len(experiments[0].releases) > 1 or any(r.binding for r in experiments[0].receivers):
         return None
+    if experiments[0].release.shape != "uniform":  # the bursts of a point are no replicates
+        return None
     count = len(_injections_of(objective))
     if not 2 <= count <= _MAX_INJECTIONS or not all(one.release.times for one in experiments):
         return None
@@ -208,8 +210,12 @@ def refine_injections(optimum: Optimum) -> tuple[Optimum, Injections | None]:
     prediction = _apart(objective, x, name, logs).prediction
     x[k] = found.mean
     differences = prediction - objective.predict(x)
-    evened = refit(_without(objective, differences), [x, *optimum.points[1:]])
+    without = _without(objective, differences)
+    if without.cost(x) > optimum.cost + len(logs):  # the steps did not converge
+        return optimum, None
+    evened = refit(without, [x, *optimum.points[1:]])
     # The noise was overestimated while the injections' scatter counted as part of it.
     noise = np.median(evened.objective.sd / objective.sd) * evened.spread.noise_inflation**0.5
     logs = logs + evened.x[k] - found.mean
-    return evened, replace(found, logs=logs, errors=errors * noise, differences=differences)
+    found = replace(found, logs=logs, errors=errors * noise, differences=differences)
+    return (evened, found) if found.is_known.sum() >= 2 else (optimum, None)

@@ -57,7 +57,7 @@ def _telling_times(pulse: Pulse, release: Release, recorded: Array) -> Array:
     """Times that show the first pulse of a release, wherever the recording lies."""
     if release.inlet or len(release.slots()) > 1:
         first = pulse.knots[np.argmax(pulse.values[:, 0] > 0.01 * pulse.values.max())]
-        start = release.inlet.times[0] if release.inlet else 0.0
+        start = release.inlet.times[0] if release.inlet else release.start - release.time
         ages = first + start + np.linspace(0, np.ptp(recorded), 2 * len(recorded))
     else:
         ages = np.concatenate([pulse.knots, pulse.knots + pulse.duration]) + _lead(release)

@@ -59,6 +59,12 @@ class _Train:
         self._trace = objective.data.leaders[self.trial]
         self.stated = self.pulses_of(objective.data.experiments[self.trial])
 
+    def keep_positive(self) -> None:
+        """Keep the search from pairs of a high and a negative pulse, which imitate a later one."""
+        if self.stated.heights.min() >= 0:
+            low = self._objective.low
+            low[self._heights] = np.maximum(low[self._heights], 0.0)
+
     def release_of(self, experiment: Experiment) -> Release:
         return next(release for release in experiment.releases if release.name == self.owner)
 
@@ -80,18 +86,25 @@ class _Train:
         heights = np.abs(curve[tops]) / np.abs(curve[tops]).mean()
         return _Pulses(time[tops], heights)
 
-    def placed(self, x: Array, pulses: _Pulses) -> Array:
-        """Return x with these pulses. Any that are lacking share the places of the highest."""
+    def completed(self, pulses: _Pulses) -> _Pulses:
+        """Return as many pulses as there are times, in order. The highest ones are split up."""
         lacking = len(self._times) - len(pulses.times)
         doubled = np.resize(np.argsort(-pulses.heights), lacking)
         source = np.append(np.arange(len(pulses.times)), doubled)
-        nudges = self._trace.features.outline.width / 4 * np.linspace(0.5, 1, lacking)
+        sides = np.linspace(0.5, 1, lacking) * (-1) ** (np.arange(lacking) // len(pulses.times))
+        nudges = self._trace.features.outline.width / 4 * sides
         times = pulses.times[source] + np.pad(nudges, (len(pulses.times), 0))
         heights = (pulses.heights / np.bincount(source))[source]
         order = np.argsort(times)
-        heights = np.maximum(heights[order], _LEAST_HEIGHT * heights.mean())
+        return _Pulses(times[order], heights[order])
+
+    def placed(self, x: Array, pulses: _Pulses) -> Array:
+        """Return x with these pulses, and any that they lack."""
+        times, heights = self.completed(pulses)
+        if self.stated.heights.min() >= 0:
+            heights = np.maximum(heights, _LEAST_HEIGHT * heights.mean())
         x = x.copy()
-        for indices, values in ((self._times, times[order]), (self._heights, heights)):
+        for indices, values in ((self._times, times), (self._heights, heights)):
             for k, value in zip(indices, values, strict=False):
                 x[k] = self._objective.variables[k].coordinate(value)
         return x
@@ -205,14 +218,25 @@ def _mend(basins: Basins, trains: list[_Train]) -> None:
             return
 
 
+def _patterns(objective: Objective, trains: list[_Train]) -> Iterator[list[_Pulses]]:
+    """Yield a pattern for each train: of the peaks, as stated, and of the peaks split up."""
+    is_alone = len(objective.data.experiments[0].releases) == 1
+    if is_alone:  # or else a peak may be another release's
+        yield [train.peaks() for train in trains]
+    if not is_alone or any(np.ptp(train.stated.times) for train in trains):
+        yield [train.stated for train in trains]
+    # Pulses that have merged into one peak mislead the search about the shape of one pulse.
+    if is_alone and any(len(train.peaks().times) < len(train.stated.times) for train in trains):
+        yield [train.completed(train.peaks()) for train in trains]
+
+
 def find_bursts(basins: Basins, guess: Array, search: Callable[[Objective], _Found]) -> None:
     """Add minima to `basins`. `search` finds those of an objective without free `times`."""
     objective = basins.objective
     trains = [_Train(objective, *key) for key in lists_of(objective.variables, "times")]
-    choices = [[train.stated for train in trains]]
-    if len(objective.data.experiments[0].releases) == 1:  # or else a peak may be another's
-        choices.insert(0, [train.peaks() for train in trains])
-    for patterns in choices:
+    for train in trains:
+        train.keep_positive()
+    for patterns in _patterns(objective, trains):
         if basins.explained:
             return
         patterned = _with_patterns(objective, trains, patterns)
