@@ -84,11 +84,11 @@ def test_lmfit_refuses_free_times():
 @pytest.mark.parametrize("times", [TIMES, (10.0, 24.0, 100.0, 200.0)], ids=["apart", "merged"])
 def test_times_and_heights_are_found_from_no_hints(times):
     heights = (1.3, 0.8, 0.4, 1.5)
-    stated = injected(["D", "release.times", "release.heights"], (0.0,) * 4)
+    stated = injected(["D", "release.times", "release.heights"], (0.0,) * 4, amount=0.02)
     result = mcident.fit(stated, one_by_one([1] * 4, times, heights))
     fitted = result.fitted().release
     assert fitted.times == pytest.approx(times, abs=0.1)
-    assert fitted.heights == pytest.approx(heights, abs=0.01)
+    assert np.array(fitted.heights) * 0.02 == pytest.approx(heights, abs=0.01)
     assert result["D"].value == pytest.approx(D, rel=0.01, abs=0)
     assert codes(result) == []
 

@@ -16,11 +16,17 @@ from scipy import optimize, signal
 from mcident._types import Array
 from mcident.errors import ComputationError
 from mcident.estimation.likelihood.objective import Objective
-from mcident.estimation.prepare.variables import Variable, lists_of, values_at, variables_for
+from mcident.estimation.prepare.variables import (
+    Variable,
+    having,
+    lists_of,
+    values_at,
+    variables_for,
+)
 from mcident.estimation.search.basins import Basins, is_as_good
 from mcident.estimation.search.timing import best_shift
 from mcident.experiment.experiment import Experiment
-from mcident.experiment.parameters import is_list, split_name
+from mcident.experiment.parameters import Role, is_list, split_name
 from mcident.experiment.release import Release
 
 _PROMINENT = 6.0  # deviations of the noise, by which a peak stands out from its surroundings
@@ -56,6 +62,8 @@ class _Train:
         self._times = lists_of(objective.variables, "times")[name, trials]
         heights = lists_of(objective.variables, "heights")
         self._heights = heights.get((f"{self.owner}.heights", trials), [])
+        is_scaled = having(objective.variables, Role.GAIN, Role.STRENGTH).any()
+        self.sets_the_scale = bool(self._heights) and not is_scaled  # through its free heights
         self._trace = objective.data.leaders[self.trial]
         self.stated = self.pulses_of(objective.data.experiments[self.trial])
 
@@ -163,15 +171,16 @@ def _stretches(curve: Array, shifts: list[int], count: int) -> Array:
 def _with_patterns(
     objective: Objective, trains: list[_Train], patterns: list[_Pulses]
 ) -> Objective:
-    """Return the objective in which each train has a fixed pattern, and only its start is free."""
+    """Return the objective in which each train has a fixed pattern, which moves as a whole."""
     experiments = list(objective.data.experiments)
     for train, (times, heights) in zip(trains, patterns, strict=True):
         experiment = experiments[train.trial]
         release = train.release_of(experiment)
         time = release.parameter("time")
         own = {release.parameter("times"), release.parameter("heights")}
-        free = (*(name for name in experiment.fit.free if name not in own), time)
-        settings = {"free": free, "per_recording": (*experiment.fit.per_recording, time)}
+        added = (time, release.parameter("amount")) if train.sets_the_scale else (time,)
+        free = (*(name for name in experiment.fit.free if name not in own), *added)
+        settings = {"free": free, "per_recording": (*experiment.fit.per_recording, *added)}
         pattern = {
             time: release.time + times.min(),
             release.parameter("times"): tuple(times - times.min()),
@@ -198,9 +207,11 @@ def _freed(
         for train in trains:
             own = values_at(found.variables, start, train.trial)
             fitted = patterned.data.experiments[train.trial].with_values(own)
-            starts, heights = train.release_of(fitted).pulses()
-            origin = train.release_of(objective.data.experiments[train.trial]).time
-            x = train.placed(x, _Pulses(starts - origin, heights))
+            release = train.release_of(fitted)
+            stated = train.release_of(objective.data.experiments[train.trial])
+            starts, heights = release.pulses()
+            scale = release.amount / stated.amount if train.sets_the_scale else 1.0
+            x = train.placed(x, _Pulses(starts - stated.time, scale * heights))
         yield x
 
 
@@ -218,8 +229,9 @@ def _mend(basins: Basins, trains: list[_Train]) -> None:
             return
 
 
-def _patterns(objective: Objective, trains: list[_Train]) -> Iterator[list[_Pulses]]:
-    """Yield a pattern for each train: of the peaks, as stated, and of the peaks split up."""
+def _patterns(basins: Basins, trains: list[_Train]) -> Iterator[list[_Pulses]]:
+    """Yield a pattern for each train: the peaks, as stated, the peaks split up, and as fitted."""
+    objective = basins.objective
     is_alone = len(objective.data.experiments[0].releases) == 1
     if is_alone:  # or else a peak may be another release's
         yield [train.peaks() for train in trains]
@@ -228,6 +240,9 @@ def _patterns(objective: Objective, trains: list[_Train]) -> Iterator[list[_Puls
     # Pulses that have merged into one peak mislead the search about the shape of one pulse.
     if is_alone and any(len(train.peaks().times) < len(train.stated.times) for train in trains):
         yield [train.completed(train.peaks()) for train in trains]
+    if basins.found:  # a wrong shape may still have found the right spacing
+        experiments = objective.experiments(basins.best.x)
+        yield [train.pulses_of(experiments[train.trial]) for train in trains]
 
 
 def find_bursts(basins: Basins, guess: Array, search: Callable[[Objective], _Found]) -> None:
@@ -236,7 +251,7 @@ def find_bursts(basins: Basins, guess: Array, search: Callable[[Objective], _Fou
     trains = [_Train(objective, *key) for key in lists_of(objective.variables, "times")]
     for train in trains:
         train.keep_positive()
-    for patterns in _patterns(objective, trains):
+    for patterns in _patterns(basins, trains):
         if basins.explained:
             return
         patterned = _with_patterns(objective, trains, patterns)
