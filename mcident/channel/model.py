@@ -50,7 +50,11 @@ _KEPT_PULSES = 128
 
 
 class Solved(NamedTuple):
-    """`signals` come before gain and baseline. `error` is a share of their peak."""
+    """The model's answer at some times.
+
+    `signals` are what the receivers see, and `readings` what their sensors show after gain and
+    baseline. `slopes` are the readings' derivatives. `error` is a share of the peak.
+    """
 
     signals: Array  # (times, receivers)
     readings: Array
@@ -82,7 +86,7 @@ class _Sum:
         self.slopes[name][:, receiver] += columns
 
     def error(self, gains: Array) -> float:
-        """The largest share of its peak by which a reading may be off."""
+        """Return the largest share of its peak by which a reading may be off."""
         peaks = self.peaks * gains
         scales = np.maximum(peaks, _FAINT_RECEIVER * peaks.max()) + 1e-300
         return float((self.misses * gains / scales).max())
@@ -96,7 +100,10 @@ def _rounded_up(until: float) -> float:
 def _exact_slopes(
     experiment: Experiment, release: Release, component: Component, names: Collection[str]
 ) -> dict[str, dict[str, float]]:
-    """For each column of a pulse, the wanted parameters that act through it, with their factors."""
+    """Return the chain rule from a pulse's derivatives to the parameters of these names.
+
+    For each derivative that an engine gives exactly, it holds the factor of each parameter.
+    """
     if not names:
         return {}
     if experiment.parts or experiment.tubes or experiment.solver.modes or experiment.follows_coil:
@@ -137,7 +144,7 @@ class Model:
         self._recent: LRUCache[object, Pulse] = LRUCache(_KEPT_PULSES)
 
     def at(self, tolerance: float) -> "Model":
-        """The model for this tolerance, which keeps what it has made for whoever asks next."""
+        """Return the model for this tolerance. It is kept, with all that it has solved."""
         if tolerance not in self._siblings:
             self._siblings[tolerance] = type(self)(tolerance, self._free, self._form)
             self._siblings[tolerance]._siblings = self._siblings
@@ -156,6 +163,7 @@ class Model:
         return self._walled if path.link.wall else self._inert
 
     def _finer_engine(self, path: Path) -> Engine:
+        """Return the engine of a path at a tighter tolerance."""
         return self.at(self.tolerance / 2)._engine(path)
 
     def _stepper(self, *owner: Hashable) -> Stepped:
@@ -176,7 +184,7 @@ class Model:
         until: float,
         columns: tuple[str, ...] = (),
     ) -> Pulse:
-        """One path's pulse after all its units, with those of these `columns` that its engine has.
+        """Return a path's pulse after its units, with the derivative `columns` its engine has.
 
         Replicates, and differences by what comes after the pulse, ask for the same one.
         """
@@ -204,7 +212,7 @@ class Model:
     def pulse(
         self, experiment: Experiment, index: int, until: float, release: Release | None = None
     ) -> Pulse:
-        """A receiver's response to one pulse of a release up to the age `until`, in steady flow."""
+        """Return a receiver's response to one pulse up to the age `until`, in steady flow."""
         release = release or experiment.release
         components = experiment.components()
         pulses = [self._pulse(experiment, release, index, one.D, until) for one in components]
@@ -243,7 +251,7 @@ class Model:
         times: Array,
         names: Collection[str],
     ) -> Array:
-        """Add one species of one release. Returns its signals for a share of 1."""
+        """Add one species of one release to the total, and return its signals for a share of 1."""
         chain = _exact_slopes(experiment, release, component, names)
         own = [key for owner, key in map(split_name, names) if owner == release.name]
         until = release.age_at(times[-1])
@@ -272,6 +280,7 @@ class Model:
         return signals
 
     def _steady(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
+        """Return the signals in steady flow, as a sum over the releases and the species."""
         total = _Sum.empty(len(times), len(experiment.receivers))
         components = experiment.components()
         each = np.zeros((len(components), *total.signals.shape))
@@ -289,7 +298,7 @@ class Model:
         return total
 
     def _unsteady(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
-        """Without an impulse response, each release's whole course is marched through the rig."""
+        """Return the signals in unsteady flow, where each release's course is marched in time."""
         require_solvable(experiment)
         total = _Sum.empty(len(times), len(experiment.receivers))
         if any(receiver.binding for receiver in experiment.receivers):
@@ -314,13 +323,13 @@ class Model:
         return total
 
     def _linear(self, experiment: Experiment, times: Array, names: Collection[str]) -> _Sum:
-        """The signals before any binding."""
+        """Return the signals before any receptors bind them."""
         if experiment.channel.steady or self._form:
             return self._steady(experiment, times, names)
         return self._unsteady(experiment, times, names)
 
     def _binding_times(self, experiment: Experiment, times: Array, time_scale: float) -> Array:
-        """These times, and enough others from the first release on to follow the signal."""
+        """Return these times, and enough others from the first release on to follow the signal."""
         begin = min(times[-1] - experiment.age_at(times[-1]), times[0])
         span = times[-1] - begin
         # The integration errs with the square of its step. Whole octaves keep a fit smooth.
@@ -333,6 +342,7 @@ class Model:
         return np.union1d(even[:-1], times) if experiment.channel.steady else even
 
     def _signals(self, experiment: Experiment, times: Array, names: Collection[str] = ()) -> _Sum:
+        """Return the signals, which are the bound receptors where a receiver has any."""
         total = self._linear(experiment, times, names)
         if not any(receiver.binding for receiver in experiment.receivers):
             return total
@@ -351,7 +361,10 @@ class Model:
         return replace(total, signals=signals, slopes=slopes_there)
 
     def solve(self, experiment: Experiment, times: Array, names: Sequence[str] = ()) -> Solved:
-        """At sorted times. Derivatives that no engine has exactly are forward differences."""
+        """Return the readings at sorted times, and their derivatives by the parameters `names`.
+
+        A derivative that no engine has exactly is a forward difference.
+        """
         total = self._signals(experiment, times, names)
         signals = total.signals
         receivers = experiment.receivers
@@ -372,6 +385,8 @@ class Model:
         return Solved(signals, readings, np.concatenate(columns, 2), total.error(gains))
 
     def _difference(self, experiment: Experiment, times: Array, name: str, base: Array) -> Array:
+        """Return the forward difference of the signals `base` by one parameter."""
+
         def moved(value: object) -> Array:
             return self._signals(experiment.with_values({name: value}), times).signals
 
@@ -385,13 +400,13 @@ class Model:
 
 
 def _step_for_list(times: Array, name: str) -> float:
-    """The step of a forward difference by one pulse's height, or by its time in seconds."""
+    """Return the step of a forward difference by one pulse's height, or its time in seconds."""
     is_time = kind_for(name).role is Role.TIMING
     return _LONG_STEP * ((float(np.ptp(times)) / len(times) or 1.0) if is_time else 1.0)
 
 
 def _step_for(experiment: Experiment, times: Array, name: str) -> float:
-    """The step of a forward difference, in SI units. It leads away from the wall."""
+    """Return the step of a forward difference in SI units. For r it leads away from the wall."""
     value = experiment[name]
     kind = kind_for(name)
     radius = experiment.channel.radius
@@ -417,7 +432,10 @@ def _step_for(experiment: Experiment, times: Array, name: str) -> float:
 
 
 def truncation_error(experiment: Experiment, times: Array, solved: Solved) -> float:
-    """The solver's own estimate; a fixed truncation is measured against a free one."""
+    """Return the solver's error as a share of the peak.
+
+    For a fixed truncation, it is the difference from a solve with a free one.
+    """
     if not experiment.solver.modes:
         return solved.error
     free = experiment.with_tables(solver=SolverSettings())
@@ -427,6 +445,7 @@ def truncation_error(experiment: Experiment, times: Array, solved: Solved) -> fl
 
 
 def tolerance_notices(error: float | None, experiment: Experiment) -> tuple[Notice, ...]:
+    """Return an alarm if the solver has missed its tolerance."""
     tolerance = experiment.solver.tolerance
     if error is None or error <= tolerance:
         return ()

@@ -196,6 +196,7 @@ def _inside_its_vessel(experiment: Experiment, site: Release | Receiver, extent:
 
 
 def check(experiment: Experiment) -> None:
+    """Raise `ValueError` unless the tables of an experiment agree with one another."""
     _mixture_is_possible(experiment)
     _flow_is_possible(experiment)
     _free_times_are_listed(experiment)

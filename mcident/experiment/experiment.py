@@ -79,7 +79,7 @@ class Experiment(Displayed, Table):
 
     @property
     def release(self) -> Release:
-        """The only release. Whatever cannot handle several is refused by asking for this."""
+        """The only release. It raises `InputError` if there are several."""
         if len(self.releases) > 1:
             raise InputError(
                 f"this takes one release, not {len(self.releases)}; keep one of [[releases]]. "
@@ -89,7 +89,7 @@ class Experiment(Displayed, Table):
 
     @property
     def first_release(self) -> Release:
-        """The one that begins first."""
+        """The release that begins first."""
         return min(self.releases, key=lambda release: release.start)
 
     @property
@@ -103,11 +103,12 @@ class Experiment(Displayed, Table):
         return tuple(receiver for receiver in self.receivers if receiver.absorbs)
 
     def release_named(self, name: str) -> Release | None:
+        """Return the release of this name, or None."""
         return next((release for release in self.releases if release.name == name), None)
 
     @property
     def pulse_count(self) -> int:
-        """Of all releases together. A step or a measured inlet counts as one."""
+        """The number of pulses of all releases. A step or a measured inlet counts as one."""
         return sum(len(release.slots()) for release in self.releases)
 
     @property
@@ -116,7 +117,7 @@ class Experiment(Displayed, Table):
         return not any(release.rate for release in self.releases)
 
     def frees(self, *roles: Role) -> bool:
-        """Whether a parameter in one of these roles is in `fit.free`."""
+        """Return whether a parameter in one of these roles is in `fit.free`."""
         return bool(with_role(self.fit.free, *roles))
 
     @property
@@ -152,11 +153,11 @@ class Experiment(Displayed, Table):
             yield PULSATION, self.channel.pulsation
 
     def parameter_names(self) -> list[str]:
-        """Every number that has an effect on the model, and can be set or estimated."""
+        """Return the name of every number that affects the model, and can be set or estimated."""
         return list(self.values())
 
     def _idle(self) -> set[str | None]:
-        """The parameters that other tables leave without effect."""
+        """Return the parameters that other tables leave without effect."""
         free = self.fit.free
         idle: set[str | None] = {f"{balancing(self.species, free)}.fraction"}
         if self.species:
@@ -198,7 +199,7 @@ class Experiment(Displayed, Table):
         return values
 
     def get(self, name: str) -> float | None:
-        """A parameter's value, or None if it is not known."""
+        """Return a parameter's value in SI units, or None if it is not known."""
         owner, key = split_name(name)
         for other, table in self.owners():
             if other == owner and key in table.parameter_keys():
@@ -224,7 +225,7 @@ class Experiment(Displayed, Table):
         return [self[f"{one.name}.D"] for one in self.species] or [self["D"]]
 
     def components(self) -> list[Component]:
-        """The species that the model sums over. A `spread` turns each into several."""
+        """Return the species that the model sums over. A `spread` turns each into several."""
         names = [f"{one.name}.D" for one in self.species] or ["D"]
         found = []
         for name, share in zip(names, shares_of(self.species) or [1.0], strict=True):
@@ -280,7 +281,7 @@ class Experiment(Displayed, Table):
         return self.channel.is_coiled and not self.against_coil
 
     def width_of(self, release: Release) -> float:
-        """A release's extent along the tube. That of an injection goes with the flow."""
+        """Return a release's extent along the tube. That of an injection goes with the flow."""
         if release.volume:
             radius = self.network[release.tube].radius if self.tubes else self.channel.radius
             return release.volume / (np.pi * radius**2) if radius else 0.0
@@ -291,11 +292,11 @@ class Experiment(Displayed, Table):
         return mean_speed * slower * release.injection.time
 
     def age_at(self, time: float) -> float:
-        """The longest that any particle can have been in the tube at this time."""
+        """Return the longest that any particle can have been in the rig at this time."""
         return max(release.age_at(time) for release in self.releases)
 
     def replace(self, values: Mapping[str, Any] | None = None, **tables: Any) -> "Experiment":
-        """A validated copy with some parameters, or whole tables, replaced."""
+        """Return a validated copy with some parameters, or whole tables, replaced."""
         trains = {r.parameter(key) for r in self.releases for key in (*LIST_KEYS, "symbols")}
         trains |= {f"{site.name}.tube" for site in self.sites}
         plain = {}
@@ -327,7 +328,7 @@ class Experiment(Displayed, Table):
         return own.replace(run.set) if run.set else own
 
     def with_values(self, values: Mapping[str, Any]) -> "Experiment":
-        """Like `replace`, without validation: for the inner loops of estimators."""
+        """Return a copy as `replace` does, but unvalidated, for the inner loops of estimators."""
         following = self._flow_following(values)
         if "v0" in (*self.fit.free, *self.uncertainty):  # the estimator moves it by itself
             following.pop("v0", None)
@@ -389,21 +390,21 @@ class Experiment(Displayed, Table):
         return following
 
     def with_tables(self, **tables: Any) -> "Experiment":
-        """With these tables in place of its own, which are not validated."""
+        """Return an unvalidated copy with these tables in place of its own."""
         if "release" in tables:
             tables["releases"] = (tables.pop("release"),)
         return self.model_copy(update=tables)
 
     def with_releases(self, **keys: Any) -> "Experiment":
-        """With these keys set in every release, which are not validated."""
+        """Return an unvalidated copy with these keys set in every release."""
         return self.with_tables(releases=tuple(r.model_copy(update=keys) for r in self.releases))
 
     def with_free(self, names: tuple[str, ...]) -> "Experiment":
-        """With these names in `fit.free`, which are not validated."""
+        """Return an unvalidated copy with these names in `fit.free`."""
         return self.with_tables(fit=self.fit.model_copy(update={"free": names}))
 
     def steady(self) -> "Experiment":
-        """At the first speed throughout, and so without the parameters of a pulsation."""
+        """Return a copy whose flow keeps its first speed, and so has no pulsation to estimate."""
         plain = self.with_values({"steps": (), PULSATION: None, "waveform": None, "ramp": 0.0})
         if not self.channel.steady:  # it stands in for a model that leaves the coil out
             plain = plain.with_values({"coil_radius": None})
@@ -415,18 +416,18 @@ class Experiment(Displayed, Table):
         return plain.with_free(free).with_tables(uncertainty=stated)
 
     def single_pulse(self) -> "Experiment":
-        """With one pulse of each release at time 0, in steady flow."""
+        """Return a copy with one pulse of each release at time 0, in steady flow."""
         lists = dict.fromkeys((*LIST_KEYS, "symbols", "pilots"))
         return self.steady().with_releases(**lists, time=0.0)
 
     def impulse(self) -> "Experiment":
-        """With one instantaneous pulse of each release at time 0, in steady flow."""
+        """Return a copy with one instantaneous pulse of each release at time 0, in steady flow."""
         amounts = {release.parameter("amount"): release.strength for release in self.releases}
         instant = self.single_pulse().with_releases(inlet=None, duration=0.0, rate=None)
         return instant.with_values(amounts)
 
     def artefact_readings(self, times: Array) -> Array:
-        """Shape (times, receivers)."""
+        """Return what the artefacts add to the readings, with shape (times, receivers)."""
         names = [receiver.name for receiver in self.receivers]
         total = np.zeros((len(times), len(names)))
         for artefact in self.artefacts:
@@ -434,18 +435,18 @@ class Experiment(Displayed, Table):
         return total
 
     def baseline(self, times: Array) -> Array:
-        """The readings without any particles, shape (times, receivers)."""
+        """Return the readings without any particles, with shape (times, receivers)."""
         offset, drift = np.array([(r.offset, r.drift) for r in self.receivers]).T
         line: Array = offset + drift * times[:, None]
         return line + self.artefact_readings(times) if self.artefacts else line
 
     def readings(self, signals: Array, times: Array) -> Array:
-        """What the sensors show of signals (times, receivers), before any clipping."""
+        """Return what the sensors show of signals (times, receivers), before any clipping."""
         shown = [r.shown(signal) for r, signal in zip(self.receivers, signals.T, strict=True)]
         return np.asarray(np.column_stack(shown) + self.baseline(times))
 
     def reading_slopes(self, signals: Array, times: Array, name: str) -> Array:
-        """The derivative of `readings` by a parameter of a sensor's scale or of the baseline."""
+        """Return the derivative of `readings` by a parameter of a sensor's scale or baseline."""
         owner, key = split_name(name)
         slopes = np.zeros_like(signals)
         for i, receiver in enumerate(self.receivers):
@@ -463,7 +464,7 @@ class Experiment(Displayed, Table):
         return np.asarray((above - below) / (2 * step))
 
     def require_values(self) -> None:
-        """Raise unless the model can be evaluated as it stands."""
+        """Raise `InputError` unless every value that the model needs is known."""
         require_apart(self)
         for name, value in self.values().items():
             if value is None:

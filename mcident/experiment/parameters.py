@@ -121,16 +121,17 @@ class Kind:
 
 
 def _hint(otherwise: Callable[[Scales], float]) -> Callable[[Scales], float]:
+    """Return a start that is the stated value if there is one, and else `otherwise`."""
     return lambda s: otherwise(s) if s.hint is None else s.hint
 
 
 def _passed(s: Scales) -> float:
-    """The volume that flows by during the pulse."""
+    """Return the volume that flows by during the pulse."""
     return s.flow * s.width
 
 
 def _along_the_tube(s: Scales) -> Transform:
-    """In a single tube the distance from the other end sets the scale, and else the route does."""
+    """Return the coordinate of a z. Its scale is the distance to the other end of the link."""
     if s.other_end is None:
         return Linear(min(s.distance, s.room[1] - s.room[0]) / 2)
     return Arcsinh(s.narrow, s.other_end)
@@ -320,13 +321,13 @@ KINDS = {
 
 
 def split_name(name: str) -> tuple[str, str]:
-    """The owner, which is '' for the channel, and the key."""
+    """Return the owner, which is '' for the channel, and the key."""
     owner, _, key = name.rpartition(".")
     return owner, key
 
 
 def bare(label: str) -> str:
-    """A parameter's name without the recording or index that a result adds to it."""
+    """Return a parameter's name without the recording or index that a result adds to it."""
     return re.sub(r"\[\d+\]$", "", label.partition("@")[0])
 
 
@@ -336,14 +337,14 @@ def _lookup(name: str) -> Kind | None:
 
 
 def kind_for(name: str) -> Kind:
-    """For a parameter's name, or its label in a result."""
+    """Return the registry's row for a parameter's name, or for its label in a result."""
     kind = _lookup(name)
     assert kind, name
     return kind
 
 
 def unit_of(name: str) -> str:
-    """The SI unit; empty for a pure number, an instrument's own unit, or an unknown name."""
+    """Return the SI unit. It is empty for a pure number, a reading, or an unknown name."""
     return kind.unit if (kind := _lookup(name)) else ""
 
 
@@ -353,4 +354,5 @@ def is_list(name: str) -> bool:
 
 
 def with_role(names: Iterable[str], *roles: Role) -> list[str]:
+    """Return those of the names that have one of these roles."""
     return [name for name in names if kind_for(name).role in roles]

@@ -114,12 +114,12 @@ class Receiver(Shaped):
         return self.absorbs and (self.shape == "sphere" or (self.phi_width or math.tau) < math.tau)
 
     def parameter(self, key: str) -> str:
-        """The name by which an experiment knows one of its keys."""
+        """Return the name by which an experiment knows one of its keys, such as "rx.gain"."""
         return f"{self.name}.{key}"
 
     @property
     def window(self) -> float:
-        """The extent along the tube."""
+        """Its extent along the tube, in metres."""
         return self.side or self.length or 2 * (self.radius or 0.0)
 
     @property
@@ -133,35 +133,36 @@ class Receiver(Shaped):
         return bool((self.integration or 0.0) > _ROUNDED_TIMES * shortest and not self.full_scale)
 
     def _compression(self, signal: Array) -> Array | float:
-        """The share of gain × signal that a bending sensor shows."""
+        """Return the share of gain × signal that a sensor with a `full_scale` shows."""
         if self.full_scale is None:
             return 1.0
         return np.asarray(1 / (1 + np.abs(self.gain * signal) / self.full_scale))
 
     def shown(self, signal: Array) -> Array:
-        """The reading above the baseline, before any clipping."""
+        """Return the reading above the baseline, before any clipping."""
         return np.asarray(self.gain * signal * self._compression(signal))
 
     def shown_slope(self, signal: Array, by: str = "signal") -> Array | float:
-        """The derivative of `shown` by the "signal", the "gain" or the "full_scale"."""
+        """Return the derivative of `shown` by the "signal", the "gain" or the "full_scale"."""
         if by == "full_scale":
             return np.asarray(np.sign(self.gain) * (self.shown(signal) / self.full_scale) ** 2)
         factor = signal if by == "gain" else self.gain
         return factor * self._compression(signal) ** 2
 
     def signal_behind(self, shown: Array) -> Array:
-        """The inverse of `shown`; NaN for a reading that the sensor cannot reach."""
+        """Return the signal that gives this reading, or NaN if the sensor cannot reach it."""
         room = 1 - np.abs(shown) / (self.full_scale or np.inf)
         return np.asarray(shown / self.gain / np.where(room > 0, room, np.nan))
 
     def clipped(self, readings: Array) -> Array:
-        """As the sensor shows them. A level below the offset is that of negative peaks."""
+        """Return the readings after saturation. A level below the offset clips negative peaks."""
         if self.saturation is None:
             return readings
         limit = np.maximum if self.saturation < self.offset else np.minimum
         return np.asarray(limit(readings, self.saturation))
 
     def is_clipped(self, readings: Array) -> Array:
+        """Return whether each reading has reached the level of saturation."""
         if self.saturation is None:
             return np.zeros(np.shape(readings), bool)
         return np.asarray(self.clipped(readings) == self.saturation)

@@ -10,7 +10,10 @@ from mcident.experiment.table import Table
 
 @dataclass(frozen=True)
 class Shape:
-    """`keys` need a value, or a place in `fit.free`. Those that are `optional` default to 0."""
+    """The keys of one shape.
+
+    `keys` need a value, or a place in `fit.free`. Those that are `optional` default to 0.
+    """
 
     keys: tuple[str, ...]
     optional: tuple[str, ...] = ()

@@ -11,7 +11,7 @@ from mcident.particles.walker import Walker
 
 
 def _walkers(experiment: Experiment, times: Array, threads: int | None = None) -> list[Walker]:
-    """One for each release. A delay that all receivers share only shifts the clock."""
+    """Return a walker for each release. A delay that all receivers share only shifts the clock."""
     for receiver in experiment.receivers:
         for key in ("smoothing", "binding"):
             if getattr(receiver, key):
@@ -46,7 +46,7 @@ def walked_signals(
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Array:
-    """The signals, shape (times, receivers), from `particles` in each pulse of each release."""
+    """Return the signals, shape (times, receivers), from `particles` in each pulse."""
     tallies = Tallies(experiment, times)
     walkers = _walkers(experiment, tallies.stops, threads)
     each = [walker.signals(particles, (seed, 2 * i), progress) for i, walker in enumerate(walkers)]
@@ -56,7 +56,7 @@ def walked_signals(
 def walked_covariance(
     experiment: Experiment, times: Array, weights: Array, matter: Array | None = None
 ) -> tuple[Array, Array]:
-    """As `Walker.covariance`, for all releases together. Their particles are independent."""
+    """Return `Walker.covariance` summed over the releases, whose particles are independent."""
     tallies = Tallies(experiment, times)
     weights = tallies.transposed(weights)
     each = [walker.covariance(weights, matter) for walker in _walkers(experiment, tallies.stops)]

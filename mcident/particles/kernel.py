@@ -1,4 +1,9 @@
-"""The compiled walk of a block of particles. Lengths are in radii, times in seconds."""
+"""The compiled walk of a block of particles. Lengths are in radii, and times in seconds.
+
+A step of duration h is one of Euler and Maruyama. The particle diffuses by a normal deviate of
+variance 2 D h in each direction, and the flow carries it by h times the mean of the speeds at the
+step's two ends. The speed at the radius r is that on the axis times 1 - shear r².
+"""
 
 import math
 from typing import NamedTuple
@@ -17,7 +22,11 @@ Z, LENGTH, R, COS, SIN, SIDE, FLUX, ROUND, LAG, TAKES, SUMS = range(11)
 
 
 class Pipe(NamedTuple):
-    """`travel` is the distance that the centre line has covered at the times `marks`."""
+    """One tube as the walk sees it.
+
+    `shear` is 1 for laminar flow and 0 for plug flow, and `step` is the longest time step. `travel`
+    is the distance that the centre line has covered at the times `marks`.
+    """
 
     shear: float
     length: float  # 0 for an open tube
@@ -38,7 +47,10 @@ class Pipe(NamedTuple):
 
 @compiled(fastmath=True)
 def _reflect(x0: float, y0: float, x: float, y: float) -> tuple[float, float]:
-    """Bounce like a billiard ball, which keeps an even distribution even."""
+    """Return where a step ends if it bounces off the wall, as a billiard ball would.
+
+    This kind of reflection keeps an even distribution even.
+    """
     dx = x - x0
     dy = y - y0
     a = dx * dx + dy * dy
@@ -146,7 +158,7 @@ def _move_among_absorbers(
 def _at_the_wall(
     state: np.uint64, start: Place, end: Place, D: float, h: float, wall: tuple[float, float, float]
 ) -> tuple[np.uint64, float]:
-    """The time spent stuck during a step, or -1 if the particle has leaked out.
+    """Return the time spent stuck during a step, or -1 if the particle has leaked out.
 
     The local time of a Brownian bridge at a flat wall has a known law, and particles stick and
     leak in proportion to it. So this holds however fast they do.
@@ -175,7 +187,7 @@ def _at_the_wall(
 def passages(
     state: np.uint64, starts: Array, speed: float, shear: float, length: float, longest: float
 ) -> Array:
-    """The time until each particle from `starts` (r, D, step) first gets `length` downstream."""
+    """Return the time until each particle from `starts` (r, D, step) is `length` downstream."""
     times = np.zeros(len(starts))
     for i in range(len(starts)):
         place = (starts[i, 0], 0.0, 0.0)
@@ -190,6 +202,10 @@ def passages(
 
 @compiled(fastmath=True)
 def _seen(receivers: Array, j: int, place: Place, shear: float) -> float:
+    """Return what one particle at this place adds to the signal of receiver j.
+
+    An outlet weighs it by the local speed, as a share of that on the axis.
+    """
     x, y, z = place
     if abs(z - receivers[j, Z]) > receivers[j, LENGTH] / 2 or receivers[j, TAKES]:
         return 0.0

@@ -16,7 +16,7 @@ _TAIL = 4.038849846109504  # where the base layer's tail begins, for this many l
 
 
 def _edges() -> Array:
-    """The widths of layers of equal area under exp(-x²/2), from the base to the top."""
+    """Return the widths of layers of equal area under exp(-x²/2), from the base to the top."""
     height = math.exp(-(_TAIL**2) / 2)
     area = _TAIL * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
     edges = [area / height, _TAIL]
@@ -31,6 +31,7 @@ EDGES = _edges()
 
 @compiled()
 def _bits(state: np.uint64) -> tuple[np.uint64, np.int64]:
+    """Return 64 random bits, by SplitMix64."""
     state += np.uint64(0x9E3779B97F4A7C15)
     mixed = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -39,14 +40,14 @@ def _bits(state: np.uint64) -> tuple[np.uint64, np.int64]:
 
 @compiled()
 def uniform(state: np.uint64) -> tuple[np.uint64, float]:
-    """Strictly between 0 and 1."""
+    """Return a uniform number strictly between 0 and 1."""
     state, bits = _bits(state)
     return state, float(((bits >> 12) + 0.5) * 2.0**-52 + 0.5)
 
 
 @compiled()
 def _at_the_edge(state: np.uint64, layer: int, x: float) -> tuple[np.uint64, float]:
-    """For the rare point that may lie outside the curve."""
+    """Accept or redraw the rare point that lies where its layer sticks out of the curve."""
     while abs(x) >= EDGES[layer + 1]:
         state, u = uniform(state)
         if layer == 0:
@@ -67,6 +68,7 @@ def _at_the_edge(state: np.uint64, layer: int, x: float) -> tuple[np.uint64, flo
 
 @compiled()
 def normal(state: np.uint64) -> tuple[np.uint64, float]:
+    """Return a standard normal number."""
     state, bits = _bits(state)
     layer = int(bits & (_LAYERS - 1))
     x = (bits >> 11) * 2.0**-52 * EDGES[layer]

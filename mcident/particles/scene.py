@@ -21,19 +21,20 @@ _SWIRL_STEP = 0.02  # radii that a coil's secondary flow may cover in a step
 
 
 def _inverse(rng: np.random.Generator, grid: Array, density: Array, count: int) -> Array:
-    """Draw from a density that is tabulated finely."""
+    """Draw from a finely tabulated density, by inverting its distribution function."""
     mass = np.concatenate([[0.0], np.cumsum((density[1:] + density[:-1]) * np.diff(grid))])
     return np.asarray(np.interp(rng.random(count) * mass[-1], mass, grid))
 
 
 def _raised_cosine(rng: np.random.Generator, count: int) -> Array:
-    """On [-1/2, 1/2]: the sine of the half angle follows a semicircle law."""
+    """Draw from the density 2 cos²(pi x) on [-1/2, 1/2], where sin(pi x) has a semicircle law."""
     return np.asarray(
         np.arcsin(np.sqrt(rng.random(count)) * np.cos(np.pi * rng.random(count))) / np.pi
     )
 
 
 def _delays(rng: np.random.Generator, release: Release, count: int, end: float) -> Array:
+    """Draw how long after its pulse's start each particle is released."""
     if not release.inlet:
         return rng.random(count) * (release.age_at(end) if release.rate else release.duration)
     known = np.array(release.inlet.times)
@@ -45,9 +46,9 @@ def _delays(rng: np.random.Generator, release: Release, count: int, end: float) 
 
 
 def _in_parts(rng: np.random.Generator, experiment: Experiment, D: Array, longest: float) -> Array:
-    """Each particle's time in the parts, in seconds.
+    """Draw the time that each particle spends in the parts, in seconds.
 
-    In steady flow their order is of no account, so it may be spent before the release.
+    In steady flow their order does not matter, so that time may be spent before the release.
     """
     channel = experiment.channel
     total = np.zeros(len(D))
@@ -69,7 +70,7 @@ def _in_parts(rng: np.random.Generator, experiment: Experiment, D: Array, longes
 
 
 def _radii(rng: np.random.Generator, release: Release, radius: float, count: int) -> Array:
-    """Of the particles of a point release, in units of the tube's radius."""
+    """Draw the distances from the axis of a point release's particles, in radii."""
     centre = (release.r or 0.0) / radius
     width = (release.r_width or 0.0) / radius
     if not width:
@@ -87,7 +88,7 @@ def lifetimes(rng: np.random.Generator, experiment: Experiment, count: int) -> A
 def starting_points(
     rng: np.random.Generator, experiment: Experiment, births: Array, end: float
 ) -> Array:
-    """Rows of x, y, z, birth, death and D, for particles of pulses that start at `births`."""
+    """Return rows of x, y, z, birth, death and D, for particles of pulses at these `births`."""
     release = experiment.release
     radius = experiment.channel.radius
     count = len(births)
@@ -113,13 +114,17 @@ def starting_points(
 
 
 def _distance(experiment: Experiment, z: float | None) -> float:
+    """Return the length in radii that the particles must cover to reach this z."""
     release = experiment.release
     gap = abs((z or 0.0) - (release.z or 0.0)) + experiment.width_of(release)
     return max(gap / experiment.channel.radius, 0.01)
 
 
 def counting_volumes(experiment: Experiment, times: Array) -> Array:
-    """A point receiver counts in a cube of its volume, and an outlet weighs a thin slab."""
+    """Return a row for each receiver, with the columns that the kernel names.
+
+    A point receiver counts in a cube of its volume, and an outlet in a thin slab.
+    """
     radius = experiment.channel.radius
     rows = []
     per_sample = experiment["v0"] / radius * (times[-1] - times[0]) / max(len(times) - 1, 1)
@@ -136,6 +141,7 @@ def counting_volumes(experiment: Experiment, times: Array) -> Array:
 
 
 def _travel(experiment: Experiment, start: float, end: float) -> tuple[Array, Array]:
+    """Return some times, and the distance in radii that the centre line has covered by each."""
     channel = experiment.channel
     if channel.steady:
         return np.zeros(2), np.zeros(2)
@@ -164,6 +170,7 @@ def _swirl(experiment: Experiment) -> float:
 
 
 def tube_of(experiment: Experiment, times: Array, volumes: Array) -> kernel.Pipe:
+    """Return the tube for the walk, with a time step that resolves all that happens in it."""
     channel = experiment.channel
     radius = experiment.channel.radius
     if experiment.parts and not channel.steady:

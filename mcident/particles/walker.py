@@ -25,6 +25,8 @@ _COVARIANCE_STEPS = 6e7
 
 @dataclass(frozen=True)
 class Block:
+    """The result of one block of particles. `pulses` holds the index of the pulse of each."""
+
     pulses: Array
     counts: Array
     scores: Array
@@ -72,7 +74,7 @@ class Walker:
                 yield from pool.map(run, firsts[low : low + batch])
 
     def _fading(self, lag: float, backwards: bool) -> tuple[tuple[int, int], Array]:
-        """The banded system that turns gains between samples into lagged readings."""
+        """Return the banded system that turns gains between samples into lagged readings."""
         kept = -np.exp(-np.diff(self.times) / lag)
         ones = np.ones(len(self.times))
         if backwards:
@@ -80,6 +82,7 @@ class Walker:
         return (1, 0), np.array([ones, np.append(kept, 0.0)])
 
     def _through_lags(self, values: Array, backwards: bool = False) -> Array:
+        """Apply that system for each lagging receiver, or `backwards` its transpose."""
         values = values.copy()
         for j, lag in enumerate(receiver.lag for receiver in self.experiment.receivers):
             if lag:
@@ -89,7 +92,7 @@ class Walker:
     def signals(
         self, particles: int | None, seed: tuple[int, int], progress: Progress | None = None
     ) -> Array:
-        """The signals, shape (times, receivers), from `particles` in each release.
+        """Return the signals, shape (times, receivers), from `particles` in each release.
 
         They are scaled to the release's amount; by default that many are walked.
         """
@@ -111,7 +114,7 @@ class Walker:
         return self._through_lags(counts) * (amount / each)
 
     def covariance(self, weights: Array, matter: Array | None = None) -> tuple[Array, Array]:
-        """The covariance of sums of the signals with `weights` (times, receivers, k).
+        """Return the covariance of sums of the signals with `weights` (times, receivers, k).
 
         Particles are independent, so it is the amount times the covariance of one particle's own
         sum. That is sampled until each receiver, or each that is to `matter`, has seen enough
