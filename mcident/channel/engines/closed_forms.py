@@ -1,4 +1,8 @@
-"""The engine of the closed forms that hold at the two extremes of alpha, in an open tube."""
+"""The engine of the two closed forms, which hold in an open tube at the extremes of alpha.
+
+In the flow-dominant form every particle keeps to its streamline. In the dispersive form of Taylor
+and Aris, the cloud has mixed across the tube, and is a Gaussian along it.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,22 +18,26 @@ from mcident.channel.numerics.pulse import Pulse
 from mcident.channel.numerics.series import gauss
 from mcident.channel.physics import reach
 from mcident.channel.physics.across import Disc, Flux
-from mcident.channel.physics.along import AxialProfile
-from mcident.channel.physics.link import Link
+from mcident.channel.physics.along import AxialProfile, raised_cosine
+from mcident.channel.physics.link import TAYLOR, Link
 from mcident.channel.physics.path import Path
 from mcident.errors import InputError
 
 Form = Literal["flow-dominant", "dispersive"]
 
-_RINGS = 200  # of equal area, where a shape covers the whole cross-section
-_NODES = 120  # along each direction of a smaller shape, which are gathered into _BINS rings
+_RINGS = 200  # rings of equal area, if both shapes cover the whole cross-section
+# Otherwise the smaller shape has so many nodes along each direction, gathered into so many rings.
+_NODES = 120
 _BINS = 40
 _MAX_KNOTS = 3000
 _SLICES = (25.0, 7.0)  # the wave number and depth to which a sphere is resolved
 
 
 def _streamlines(link: Link) -> tuple[Array, Array, Array]:
-    """Rings by their inner and outer radius, and the overlap of release and receiver in each."""
+    """Return rings by their inner and outer radii, and the overlap in each.
+
+    The overlap is the integral, over the ring, of the release's density times the receiver's.
+    """
     probe = Disc() if link.plug and isinstance(link.probe, Flux) else link.probe
     if isinstance(link.source, Disc) and isinstance(probe, Disc):
         edges = np.sqrt(np.linspace(0, 1, _RINGS + 1))
@@ -48,22 +56,21 @@ def _streamlines(link: Link) -> tuple[Array, Array, Array]:
     return edges[:-1], edges[1:], overlap
 
 
-def _bump(x: Array) -> Array:
-    return np.asarray(1 + np.cos(2 * np.pi * x))
-
-
 def _offsets(along: AxialProfile) -> tuple[Array, Array]:
-    """A quadrature of a profile: distances from its centre, and their weights."""
+    """Return the nodes of a quadrature over a profile, from its centre, and their weights."""
     if not along.width:
         return np.zeros(1), np.ones(1)
     nodes, weights = gauss(24)
     if along.smooth:
-        weights = weights * _bump(nodes - 0.5)
+        weights = weights * raised_cosine(nodes - 0.5)
     return along.width * (nodes - 0.5), weights
 
 
 def _share_below(link: Link, x: Array) -> Array:
-    """The distribution of the offset between a place in the release and one in the receiver."""
+    """Return the cumulative distribution of the offset between two random points.
+
+    One is drawn from the release's axial profile and one from the receiver's, both centred on 0.
+    """
     narrow, wide = sorted((link.start, link.end), key=lambda along: along.width)
     offsets, weights = _offsets(narrow)
     u = np.clip((x[:, None] - offsets) / max(wide.width, x[-1] / 50), -0.5, 0.5)
@@ -74,26 +81,31 @@ def _share_below(link: Link, x: Array) -> Array:
 
 
 def _flow_dominant(link: Link, times: Array) -> Array:
-    """Every particle keeps to its streamline."""
+    """Return the response without diffusion, at these times.
+
+    The particles of a ring lie evenly between the distances that its two edges have travelled.
+    """
     half_width = max(link.start.width + link.end.width, 1e-3 * link.extent) / 2
     x = np.linspace(-half_width, half_width, 801)
     below = _share_below(link, x)
     inner, outer, overlap = _streamlines(link)
     shear = 0.0 if link.plug else 1.0
-    ahead = link.end.z - link.start.z
     step = x[1] - x[0]  # gives a ring without width a length to be averaged over
-    near = ahead - link.peclet * np.outer(times, 1 - shear * inner**2) - step
-    far = ahead - link.peclet * np.outer(times, 1 - shear * outer**2) + step
+    near = link.distance - link.peclet * np.outer(times, 1 - shear * inner**2) - step
+    far = link.distance - link.peclet * np.outer(times, 1 - shear * outer**2) + step
     seen = (np.interp(far, x, below) - np.interp(near, x, below)) / (far - near)
     return np.asarray(seen @ overlap)
 
 
 def _dispersive(link: Link, times: Array) -> Array:
-    """Taylor and Aris: the mixed cloud moves at the mean speed and spreads with one coefficient."""
+    """Return the response of a Gaussian cloud that moves at the mean speed, at these times.
+
+    It spreads with the coefficient 1 + (mean speed)² / 48, in units of D.
+    """
     mean = link.peclet * (1.0 if link.plug else 0.5)
-    spreading = 1 + (0.0 if link.plug else mean**2 / 48)
+    spreading = 1 + (0.0 if link.plug else link.peclet**2 / TAYLOR)
     offsets, weights = _offsets(link.start)
-    x = link.end.z - link.start.z - mean * times[:, None] - offsets
+    x = link.distance - mean * times[:, None] - offsets
     scale = np.sqrt(4 * spreading * times[:, None] + (link.start.width / 100) ** 2)
     half = np.maximum(link.end.width / 2, 1e-4 * scale)
     share = (special.erf((x + half) / scale) - special.erf((x - half) / scale)) / (4 * half)
@@ -103,20 +115,24 @@ def _dispersive(link: Link, times: Array) -> Array:
 
 @lru_cache(maxsize=16)
 def _carried(link: Link, octaves: int) -> tuple[Array, Array]:
-    """The flow-dominant response at a Peclet number of 1; any other only scales its times."""
+    """Return times and the flow-dominant response at a Peclet number of 1.
+
+    Any other Peclet number only scales the times. They end `octaves` after the time of transit.
+    """
     width = max(link.start.width, link.end.width, 1e-3 * link.extent)
     times = _knots(max(link.gap, width * 1e-3), link.extent * 2.0**octaves, width / link.extent)
     return times, np.sum([_flow_dominant(one, times) for one in link.slices(*_SLICES)], axis=0)
 
 
-def _knots(first: float, last: float, sharpness: float) -> Array:
+def _knots(first: float, last: float, relative_width: float) -> Array:
+    """Return geometrically spaced times that resolve a pulse of this relative width."""
     last = max(last, 2 * first)
-    count = math.log(last / first) / min(sharpness / 25, 0.02)
+    count = math.log(last / first) / min(relative_width / 25, 0.02)
     return np.geomspace(first, last, int(np.clip(count, 16, _MAX_KNOTS)))
 
 
 def _impulse(form: Form, link: Link, horizon: float) -> tuple[Array, Array]:
-    """Times and the response, in the units of the tables."""
+    """Return times up to the `horizon`, in units of R²/D, and the response at them."""
     peclet = link.peclet
     extent = link.extent
     if form == "flow-dominant":
@@ -125,18 +141,21 @@ def _impulse(form: Form, link: Link, horizon: float) -> tuple[Array, Array]:
         return times / peclet, response
     first = min(reach.support(link, 12)[0], link.gap**2 / (48 + peclet**2 / 4))
     first = max(first / 4, 1e-4 * min(extent / peclet, extent**2))
+    # The cloud's relative width on arrival comes from Taylor dispersion and from axial diffusion.
     spread = math.sqrt(0.02 * peclet / extent + 4 / peclet / extent)
-    times = _knots(
-        first, horizon, max(link.start.width / extent, link.end.width / extent, 1e-3, spread)
-    )
+    widest = max(link.start.width, link.end.width) / extent
+    times = _knots(first, horizon, max(widest, spread, 1e-3))
     return times, _dispersive(link, times)
 
 
 @dataclass(frozen=True)
 class ClosedForm:
+    """An engine that evaluates one of the closed forms."""
+
     form: Form
 
     def pulse(self, path: Path, until: float, slopes: bool) -> Pulse:
+        """Return the path's pulse, as `Engine.pulse` does. It has no derivatives."""
         if path.link.wall:
             raise InputError(
                 "form: the closed forms hold for an inert wall only; remove one of them"

@@ -1,1 +1,1 @@
-"""The operators of the model, written once: modes, shapes, and bounds on where particles are."""
+"""The ingredients of the model: modes, shapes, the wall, and bounds on where particles are."""

@@ -1,7 +1,8 @@
-"""Distributions over the cross-section, each symmetric about its own angle. Lengths are in radii.
+"""The distributions of releases and receivers over the cross-section. Lengths are in radii.
 
 A release or a receiver is such a distribution times a profile along the tube, or a sum of such
-products. The releases are the paper's eq:66 and eq:67, and the point receiver is its eq:70.
+products. Each is symmetric about its own angle, from which phi is measured here. The releases are
+the paper's eq:66 and eq:67, and the point receiver is its eq:70.
 """
 
 import math
@@ -14,15 +15,15 @@ from scipy import special
 
 from mcident._types import Array
 from mcident.channel.numerics.series import cosines, gauss, lagrange
-from mcident.channel.physics.along import AxialProfile, raised_cosine_spectrum
+from mcident.channel.physics.along import AxialProfile, raised_cosine, raised_cosine_spectrum
 from mcident.channel.physics.radial import RadialBasis
 
-_AREA_NODES = 96  # along each side, for an area to 1e-6 where the wall cuts a shape
+_AREA_NODES = 96  # nodes along each side, which give the area of a cut shape to 1e-6
 _MAX_SLICES = 24
 
 
 class Nodes(NamedTuple):
-    """Points in polar coordinates, with the share of a distribution that each stands for."""
+    """The nodes of a quadrature in polar coordinates, and their weights."""
 
     r: Array
     phi: Array
@@ -30,27 +31,26 @@ class Nodes(NamedTuple):
 
 
 def _node_count(basis: RadialBasis, size: float) -> int:
-    """Gauss nodes that integrate the finest mode over this length, in few distinct numbers."""
+    """Return how many Gauss nodes integrate the finest mode over this length.
+
+    The number is a multiple of 8, so that few distinct rules are computed.
+    """
     return 8 * int(basis.waves * size / 16 + 3)
 
 
 def _orders(basis: RadialBasis) -> Array:
+    """Return the angular orders of a basis, which are multiples of its fold."""
     return basis.patch.fold * np.arange(len(basis.k2))
 
 
 def _turns(basis: RadialBasis, phi: Array) -> Array:
-    """The cosine of each order at these angles, shape (orders + 1, points)."""
+    """Return the cosine of each order at these angles, shape (orders + 1, points)."""
     return cosines(np.cos(basis.patch.fold * phi), len(basis.k2))
-
-
-def _raised_cosine(x: Array) -> Array:
-    """Of unit area between -1/2 and 1/2."""
-    return np.where(np.abs(x) < 0.5, 1 + np.cos(2 * np.pi * x), 0.0)
 
 
 @dataclass(frozen=True)
 class CrossProfile:
-    """A distribution whose centre lies at the radius `r`, and which is `size` wide."""
+    """A distribution over the cross-section, `size` wide and with its centre at the radius `r`."""
 
     r: float = 0.0
     size: float = 0.0
@@ -59,6 +59,7 @@ class CrossProfile:
 
     @property
     def axisymmetric(self) -> bool:
+        """Whether it is the same at every angle."""
         return False
 
     @property
@@ -68,40 +69,41 @@ class CrossProfile:
 
     @property
     def radii(self) -> tuple[float, float]:
-        """The least and the greatest that it covers."""
+        """The least and the greatest radius that it covers."""
         return max(self.r - self.size / 2, 0.0), min(self.r + self.size / 2, 1.0)
 
     @property
     def half_angle(self) -> float:
-        """How far it reaches to either side of its own angle."""
+        """The angle that it covers to either side of its centre."""
         raise NotImplementedError
 
     def nodes(self, count: int) -> Nodes:
-        """A quadrature over the side phi >= 0, with `count` nodes along each direction."""
+        """Return a quadrature of its half phi >= 0, with `count` nodes along each direction."""
         raise NotImplementedError
 
     def density(self, r: Array, phi: Array) -> Array:
-        """Its value at these points, with a mean of 1 over the cross-section."""
+        """Return its value at these points, scaled to a mean of 1 over the cross-section."""
         raise NotImplementedError
 
     def means(self, basis: RadialBasis) -> Array:
-        """The mean of each mode over it, shape (orders + 1, roots)."""
+        """Return the mean of each mode over it, shape (orders + 1, roots)."""
         r, phi, weights = self.nodes(_node_count(basis, self.size))
         return basis.integrate(r, _turns(basis, phi) * weights)
 
     def slices(
         self, along: AxialProfile, wave: float, depth: float
     ) -> list[tuple["CrossProfile", AxialProfile]]:
-        """The products that add up to the whole shape.
+        """Return pairs of a distribution and an axial profile, whose products add up to the shape.
 
-        They serve a field whose axial spectrum has fallen by `depth` e-folds at this `wave` number.
+        Only a sphere needs more than one pair. The sum is accurate for a field whose axial spectrum
+        has fallen by `depth` e-folds at the wave number `wave`.
         """
         return [(self, along)]
 
 
 @dataclass(frozen=True)
 class Disc(CrossProfile):
-    """The whole cross-section, weighted by (1 - r²) to the power `beta`."""
+    """The whole cross-section, with the density (beta + 1) (1 - r²)^beta."""
 
     size: float = 2.0
     beta: float = 0.0
@@ -119,7 +121,7 @@ class Disc(CrossProfile):
         return math.pi
 
     def weight(self, u: Array) -> Array:
-        """Its density at u = 1 - r², which may be complex."""
+        """Return its density at u = 1 - r², which may be complex."""
         return np.asarray((self.beta + 1) * u**self.beta)
 
     def density(self, r: Array, phi: Array) -> Array:
@@ -141,7 +143,7 @@ class Disc(CrossProfile):
 
 @dataclass(frozen=True)
 class Flux(Disc):
-    """The whole cross-section, weighted by the local speed over that on the centre line."""
+    """The whole cross-section, weighted by the local speed as a share of the centre line's."""
 
     def weight(self, u: Array) -> Array:
         return u
@@ -154,7 +156,7 @@ class Flux(Disc):
 
 @dataclass(frozen=True)
 class Point(CrossProfile):
-    """A receiver so small that the concentration is even within it."""
+    """A receiver so small that the concentration is uniform within it."""
 
     @property
     def axisymmetric(self) -> bool:
@@ -174,7 +176,10 @@ class Point(CrossProfile):
 
 @dataclass(frozen=True)
 class Bump(CrossProfile):
-    """A point release: raised cosines over `size` in r and over `arc` in phi. Either may be 0."""
+    """A point release: the product of raised cosines, `size` wide in r and `arc` wide in phi.
+
+    Either width may be 0. The axis and the wall cut it off.
+    """
 
     arc: float = 0.0
 
@@ -183,7 +188,7 @@ class Bump(CrossProfile):
         return self.arc / 2
 
     def _radial(self, count: int) -> tuple[Array, Array, Array]:
-        """Radii, their weights, and the derivatives of these weights by `r`."""
+        """Return the nodes of a quadrature in r, their weights, and the weights' slopes by `r`."""
         nodes, weights = gauss(count)
         low, high = self.radii
         r = low + (high - low) * nodes
@@ -194,28 +199,24 @@ class Bump(CrossProfile):
         return r, shares, change - shares * change.sum()
 
     def _angular(self, basis: RadialBasis) -> Array:
+        """Return the mean of the cosine of each order over its arc, shape (orders + 1, 1)."""
         return raised_cosine_spectrum(_orders(basis) * self.arc / (2 * np.pi))[:, None]
 
     def nodes(self, count: int) -> Nodes:
         r, shares = self._radial(count)[:2] if self.size else (np.array([self.r]), np.ones(1))
         turns, weights = gauss(count)
-        around = weights * _raised_cosine(turns / 2)
+        around = weights * raised_cosine(turns / 2)
         phi = np.tile(turns * self.arc / 2, len(r))
         return Nodes(np.repeat(r, count), phi, np.outer(shares, around / around.sum()).ravel())
 
     def density(self, r: Array, phi: Array) -> Array:
-        radii, shares, _ = self._radial(_AREA_NODES)
-        mean_inverse = shares @ (1 / radii)  # normalises a raised cosine that is weighted by r
-        low, high = self.radii
         nodes, weights = gauss(_AREA_NODES)
-        kept = (
-            (high - low)
-            * weights
-            @ _raised_cosine((low + (high - low) * nodes - self.r) / self.size)
-        )
+        low, high = self.radii
+        radii = low + (high - low) * nodes
+        radial_mass = (high - low) * weights @ (radii * raised_cosine((radii - self.r) / self.size))
         turn = (phi + np.pi) % (2 * np.pi) - np.pi
-        shape = _raised_cosine((r - self.r) / self.size) * _raised_cosine(turn / self.arc)
-        return np.asarray(np.pi * shape * mean_inverse / (kept * self.arc))
+        shape = raised_cosine((r - self.r) / self.size) * raised_cosine(turn / self.arc)
+        return np.asarray(np.pi * shape / (radial_mass * self.arc))
 
     def means(self, basis: RadialBasis) -> Array:
         if not self.size:
@@ -224,7 +225,7 @@ class Bump(CrossProfile):
         return basis.integrate(r, self._angular(basis) * shares)
 
     def slopes(self, basis: RadialBasis) -> Array:
-        """The derivative of `means` by `r`."""
+        """Return the derivative of `means` by `r`."""
         if not self.size:
             return np.asarray(basis.slopes(np.array([self.r]))[:, :, 0] * self._angular(basis))
         r, _, change = self._radial(_node_count(basis, min(self.size, 1)))
@@ -233,7 +234,7 @@ class Bump(CrossProfile):
 
 @dataclass(frozen=True)
 class Square(CrossProfile):
-    """The footprint of a cube with the edge `size`, one pair of whose faces is radial."""
+    """The cross-section of a cube with the edge `size`. Two of its faces face the axis."""
 
     symmetry = 4
 
@@ -247,7 +248,7 @@ class Square(CrossProfile):
         return math.atan2(self.size / 2, self.r - self.size / 2)
 
     def _cells(self, count: int) -> tuple[Array, Array, Array]:
-        """x, y and the area of the cells within the wall, on the side y > 0."""
+        """Return x, y and the area of the quadrature cells within the wall, for y > 0."""
         nodes, weights = gauss(count)
         top = min(self.size / 2, math.sqrt(1 - self.radii[0] ** 2))
         y = top * nodes[:, None]
@@ -267,23 +268,23 @@ class Square(CrossProfile):
         return np.where(furthest <= self.size / 2, np.pi * self.size / volume_of(self), 0.0)
 
     def volume(self) -> float:
-        """Of the part of the cube that lies in the tube."""
+        """Return the volume of the part of the cube that lies in the tube."""
         return 2 * float(self._cells(_AREA_NODES)[2].sum()) * self.size
 
 
 @lru_cache(maxsize=_MAX_SLICES)
 def _chords(count: int) -> Array:
-    """Gauss nodes for the squared length of a sphere's chords, over that of its diameter."""
+    """Return Gauss-Jacobi nodes for the square of a sphere's chord over its diameter."""
     return np.asarray((special.roots_jacobi(count, 0, 0.5)[0] + 1) / 2)
 
 
 @dataclass(frozen=True)
 class Ball(CrossProfile):
-    """The footprint of a sphere with the diameter `size`, weighted by its chords along the tube.
+    """The shadow of a sphere with the diameter `size`, weighted by its chords along the tube.
 
-    A chord's axial spectrum is interpolated between those of `count` fixed lengths. So the sphere
-    is a sum of `count` slices: each has one of these lengths, and this is the one with this
-    `index`.
+    A sphere is no product of a distribution and an axial profile, as its chords differ in length.
+    The spectrum of a chord is therefore interpolated between those of `count` fixed lengths. The
+    sphere is then a sum of `count` such products, called slices, and this is the slice `index`.
     """
 
     index: int = 0
@@ -298,9 +299,10 @@ class Ball(CrossProfile):
         return math.asin(self.size / 2 / self.r) if self.size < 2 * self.r else math.pi
 
     def _cells(self, count: int) -> tuple[Array, Array, Array, Array]:
-        """x, y, the relative chord and the volume of the cells within the wall, for y > 0.
+        """Return x, y, the chord over the diameter, and the volume of each quadrature cell.
 
-        Both coordinates go with the sine of an angle, in which the sphere's rim is smooth.
+        The cells lie within the wall, at y > 0. They are spaced by latitude and longitude, in which
+        the sphere's rim is smooth.
         """
         nodes, weights = gauss(count)
         radius = self.size / 2
@@ -318,6 +320,7 @@ class Ball(CrossProfile):
         return x.ravel(), y.ravel(), chord.ravel(), (area * chord * self.size).ravel()
 
     def _share(self, chord: Array) -> Array:
+        """Return the interpolation weight of this slice at these chords."""
         return lagrange(_chords(self.count), chord**2)[..., self.index]
 
     def nodes(self, count: int) -> Nodes:
@@ -330,14 +333,17 @@ class Ball(CrossProfile):
         return np.asarray(np.pi * self.size * chord * self._share(chord) / volume_of(self))
 
     def volume(self) -> float:
-        """Of the part of the sphere that lies in the tube."""
+        """Return the volume of the part of the sphere that lies in the tube."""
         return 2 * float(self._cells(_AREA_NODES)[3].sum())
 
     def means(self, basis: RadialBasis) -> Array:
         return np.asarray(_means_of_slices(replace(self, index=0), basis)[self.index])
 
     def _slices_needed(self, wave: float, depth: float) -> int:
-        """By the bound on Chebyshev's interpolation of a sinc, under a Gaussian spectrum."""
+        """Return the number of slices with which the interpolation errs by less than exp(-depth).
+
+        It follows from the error bound of Chebyshev interpolation, for a sinc times a Gaussian.
+        """
         for count in range(1, _MAX_SLICES):
             strongest = count / (math.e * depth) * (wave * self.size / 4) ** 2
             if 2 * strongest**count / math.factorial(2 * count + 1) < math.exp(-depth):
@@ -361,7 +367,7 @@ class Ball(CrossProfile):
 
 @lru_cache(maxsize=8)
 def _means_of_slices(ball: Ball, basis: RadialBasis) -> Array:
-    """Of all a sphere's slices at once, shape (slices, orders + 1, roots)."""
+    """Return the `means` of all slices of a sphere, shape (slices, orders + 1, roots)."""
     x, y, chord, volume = ball._cells(_node_count(basis, ball.size) + ball.count)
     r = np.hypot(x, y)
     within = (basis.patch.low <= r) & (r <= basis.patch.high)
@@ -371,12 +377,16 @@ def _means_of_slices(ball: Ball, basis: RadialBasis) -> Array:
 
 @lru_cache(maxsize=256)
 def volume_of(shape: Square | Ball) -> float:
+    """Return the volume of a cube or a sphere within the tube, from a cache."""
     return shape.volume()
 
 
 @lru_cache(maxsize=512)
 def project(across: CrossProfile, basis: RadialBasis, slope: bool = False) -> Array:
-    """The mean of each mode over a profile, shape (orders + 1, roots), or its derivative by r."""
+    """Return the mean of each mode over a distribution, shape (orders + 1, roots), from a cache.
+
+    With `slope`, return its derivative by the r of a point release.
+    """
     if not slope:
         return across.means(basis)
     assert isinstance(across, Bump)

@@ -1,7 +1,7 @@
 """What drives a tube through time: its flow, and the feed of particles. Times are in seconds.
 
-Both are turned into weights on the knots of a march. The weights integrate them exactly, so the
-knots need to follow only the tube's response, however rough the flow or the feed is.
+Both are turned into weights at the knots of a time-stepping scheme. The weights integrate them
+exactly, so the knots need to follow only the tube's response, however rough the flow or feed is.
 """
 
 import math
@@ -31,12 +31,13 @@ def _quadrature(knots: Array, corners: Array) -> tuple[Array, Array]:
 
 
 def _interval(knots: Array, times: Array) -> Array:
+    """Return the index of the step between the knots in which each time lies."""
     return np.asarray(np.clip(np.searchsorted(knots, times, "right") - 1, 0, len(knots) - 2))
 
 
 @dataclass(frozen=True)
 class Flow:
-    """A channel's flow in one tube, whose centre line covers `scale` radii for each metre."""
+    """A channel's flow in one tube. `scale` converts the channel's metres to that tube's radii."""
 
     channel: Channel
     scale: float
@@ -55,7 +56,7 @@ class Flow:
 
     @property
     def repeats(self) -> bool:
-        """Whether it holds nothing but cycles, so that a few of them show all that it does."""
+        """Whether the flow is periodic, so that a few cycles show all that it does."""
         channel = self.channel
         lasting = channel.waveform is None or channel.waveform.periodic
         return lasting and not (channel.steps or channel.ramp)
@@ -118,7 +119,7 @@ class Feed:
 
     @property
     def span(self) -> tuple[float, float]:
-        """When it begins and ends; both are infinite if it releases nothing."""
+        """The times at which it begins and ends. Both are infinite if it releases nothing."""
         times = self.rate.corners if self.rate else self.times
         return (float(times[0]), float(times[-1])) if len(times) else (math.inf, math.inf)
 

@@ -1,4 +1,4 @@
-"""A truncated basis of the whole tube, and the passage between fields and their coefficients."""
+"""A truncated basis of the whole tube, which converts between fields and their coefficients."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,14 +15,34 @@ from mcident.channel.physics.radial import RadialBasis, radial_basis
 
 Distribution = Callable[[Array, Array, Array], Array]
 
+_CHUNK_ENTRIES = 4_000_000  # this limits the memory for evaluating a field at many points
+_EXTRA_NODES = 48  # quadrature nodes for a user's density, beyond those that the modes need
+_MAX_AXIAL_NODES = 1000
+
 
 @dataclass(frozen=True)
 class Modes:
-    """Coefficients have shape (angular functions, roots, axial size). Lengths are in radii.
+    """Products of angular functions, radial modes and axial functions. Lengths are in radii.
 
-    The angular functions are 1, cos(n phi) and sin(n phi) with unit mean square. A field that is
-    symmetric about the angle `mirror` needs only the cosines about it. If `walled`, the
-    amount on the wall follows the roots as one more. `parts` are the bases of the tube parts.
+    Coefficients have the shape (angular functions, roots, axial size). The angular functions are 1,
+    cos(n phi) and sin(n phi), scaled to a mean square of 1.
+
+    Attributes
+    ----------
+    orders, roots
+        The highest angular order, and the number of radial modes in each order.
+    axial
+        The basis along the tube.
+    plug
+        Whether the flow profile is flat.
+    damped
+        Whether the finest modes are damped, so that the truncation reflects nothing.
+    mirror
+        The angle about which the field is symmetric, if any. The sines are then left out.
+    walled
+        Whether the amount on the wall follows the radial modes, as one more.
+    parts
+        The bases of the tube parts that follow this tube.
     """
 
     orders: int
@@ -42,18 +62,20 @@ class Modes:
 
     @property
     def radial(self) -> RadialBasis:
+        """The radial modes of every order."""
         return radial_basis(self.orders, self.roots, self.plug, self.walled)
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
+        """The shape of the coefficients of a field."""
         return len(self.order), self.roots + self.walled, self.axial.size
 
     def padded(self, coefficients: Array) -> Array:
-        """Coefficients of the fluid alone, with nothing on the wall."""
+        """Return the coefficients of a field in the fluid, with zeros added for the wall."""
         return np.pad(coefficients, ((0, 0), (0, int(self.walled)), (0, 0)))
 
     def angular(self, phi: Array, slope: bool = False) -> Array:
-        """Shape (angular functions, points)."""
+        """Return the angular functions or their slopes, shape (angular functions, points)."""
         n = self.order[:, None]
         angle = n * (phi - (self.mirror or 0.0))
         angle[self.orders + 1 :] -= np.pi / 2  # the sines follow the cosines
@@ -61,14 +83,18 @@ class Modes:
         return np.asarray(-norm * n * np.sin(angle) if slope else norm * np.cos(angle))
 
     def across(self, profile: CrossProfile, phi: float) -> Array:
-        """The mean of each mode over a profile, shape (angular functions, roots)."""
+        """Return the mean of each mode over a distribution whose centre lies at the angle `phi`.
+
+        The shape is (angular functions, roots).
+        """
         means = project(profile, self.radial)
         return np.asarray(means[self.order] * self.angular(np.array([phi])))
 
     def evaluate(self, state: Array, r: Array, phi: Array, z: Array, by: str = "") -> Array:
-        """The field at points, or its derivative `by` "r", "phi" or "z"; shape (..., points)."""
-        state, result = state[..., : self.roots, :], np.empty((*state.shape[:-3], len(r)))
-        chunk = max(1, 4_000_000 // (state[..., 0].size + 1))
+        """Return the field at points, or its slope `by` "r", "phi" or "z"; shape (..., points)."""
+        state = state[..., : self.roots, :]
+        result = np.empty((*state.shape[:-3], len(r)))
+        chunk = max(1, _CHUNK_ENTRIES // (state[..., 0].size + 1))
         for low in range(0, len(r), chunk):
             part = slice(low, low + chunk)
             places, where = np.unique(z[part], return_inverse=True)
@@ -79,11 +105,15 @@ class Modes:
         return result
 
     def expand(self, density: Distribution, along: AxialProfile) -> Array:
-        """The coefficients of a density, per cubic radius, that lies within an axial profile."""
-        r, r_weights = gauss(int(self.radial.waves) + 48)
-        turns = 4 * self.orders + 48
+        """Return the coefficients of density(r, phi, z), in particles per cubic radius.
+
+        The density is taken as zero outside the width of the axial profile.
+        """
+        r, r_weights = gauss(int(self.radial.waves) + _EXTRA_NODES)
+        turns = 4 * self.orders + _EXTRA_NODES
         phi = 2 * np.pi * np.arange(turns) / turns
-        nodes, weights = gauss(min(int(self.axial.waves[-1] * along.width) + 48, 1000))
+        radians = int(self.axial.waves[-1] * along.width)
+        nodes, weights = gauss(min(radians + _EXTRA_NODES, _MAX_AXIAL_NODES))
         z = along.z + along.width * (nodes - 0.5)
         values = np.broadcast_to(
             density(r[None, :, None], phi[:, None, None], z[None, None, :]), (turns, len(r), len(z))

@@ -1,8 +1,9 @@
-"""Aris' moments of the mean speed, between every place in the cross-section and a receiver.
+"""Aris' moments of the mean speed, from every place in the cross-section to a receiver.
 
-Particles that start at a place and are in view after a time t have a density there, and a mean
-speed on their way with its own mean and variance. These follow from diffusion across the tube
-alone, for any flow and distance. They are rough, for a search: the disc is cut into a few rings.
+Consider the particles that start at one place and lie across the receiver after a time t. Their
+number gives a density, and their mean speeds along the way have a mean and a variance. All three
+follow from diffusion across the tube alone, for any flow speed and distance. They serve a search,
+so they are only rough: the disc is cut into a few rings, as in a finite-volume method.
 """
 
 import math
@@ -14,17 +15,21 @@ import numpy as np
 from mcident._types import Array
 from mcident.channel.physics.across import CrossProfile, Disc
 
-RINGS = 40  # each about as wide as a plume at the first time
+RINGS = 40  # each is about as wide as a plume at the first time
 TIMES = 2.0 ** np.arange(-12, 4)  # in units of R²/D
 CENTRES = (np.arange(RINGS) + 0.5) / RINGS
-_FIRST_DOUBLINGS = 2  # before the first time, in which the flow may be taken to act midway
-_DEPTH = 10.0  # e-folds, beyond which an angular order has died away
+# The first time is reached by doubling a step so short that the speed at its middle stands for it.
+_FIRST_DOUBLINGS = 2
+_DEPTH = 10.0  # an angular order has died away when it has decayed by so many e-folds
 _PROBE_NODES = 24
-_FAINT = 1e-5  # of the highest density, below which the moments are mere rounding
+_FAINT = 1e-5  # below this share of the highest density, the moments are mere rounding errors
 
 
 class Moments(NamedTuple):
-    """Each has shape (times, rings, angles). `density` has a mean of 1, and speeds are over v0."""
+    """The density, and the mean and variance of the mean speed, as (times, rings, angles).
+
+    The density has a mean of 1 over the cross-section, and speeds are shares of v0.
+    """
 
     density: Array
     speed: Array
@@ -32,21 +37,21 @@ class Moments(NamedTuple):
 
 
 def _orders_at(time: float) -> int:
+    """Return the number of angular orders that have not died away by this time."""
     return math.ceil(math.sqrt(_DEPTH / time) / 2) + 1
 
 
 @lru_cache(maxsize=2)
 def _propagators(plug: bool) -> list[Array]:
-    """For each time, shape (3, orders, rings, rings): of the density, and of speed and its square.
+    """Return the propagators at each of the `TIMES`, shape (3, orders, rings, rings).
 
-    They are symmetric, as they act on each ring's value times the root of its area.
+    The three give the density, and the density times the mean speed and times its square. They
+    are symmetric, because they act on each ring's value times the root of its area.
     """
-    faces = np.arange(1, RINGS) * RINGS  # their length, over the squared width of a ring
-    exchange = (
-        np.diag(faces, 1)
-        + np.diag(faces, -1)
-        - np.diag(np.pad(faces, (0, 1)) + np.pad(faces, (1, 0)))
-    )
+    # Neighbouring rings exchange at the radius of their common face, over their squared width.
+    faces = np.arange(1, RINGS) * RINGS
+    outflow = np.pad(faces, (0, 1)) + np.pad(faces, (1, 0))
+    exchange = np.diag(faces, 1) + np.diag(faces, -1) - np.diag(outflow)
     exchange = exchange / np.sqrt(np.outer(CENTRES, CENTRES))
     orders = np.arange(_orders_at(TIMES[0]))[:, None, None]
     rates, axes = np.linalg.eigh(exchange - orders**2 * np.diag(CENTRES**-2))
@@ -72,19 +77,19 @@ def _propagators(plug: bool) -> list[Array]:
 
 @lru_cache(maxsize=16)
 def _ring_shares(probe: CrossProfile) -> Array:
-    """What each angular order of each ring gives to its signal, shape (orders, rings)."""
+    """Return the weight of each angular order and ring in a receiver's signal."""
     orders = np.arange(_orders_at(TIMES[0]))
     if isinstance(probe, Disc):
         return np.outer(orders == 0, probe.weight(1 - CENTRES**2) * 2 * CENTRES / RINGS)
     r, phi, weights = probe.nodes(_PROBE_NODES)
-    nearness = np.maximum(
-        1 - np.abs(np.clip(r, CENTRES[0], CENTRES[-1])[:, None] - CENTRES) * RINGS, 0
-    )
+    # Each node is shared between the two nearest rings by linear interpolation.
+    rings_away = np.abs(np.clip(r, CENTRES[0], CENTRES[-1])[:, None] - CENTRES) * RINGS
+    nearness = np.maximum(1 - rings_away, 0)
     return np.asarray((np.cos(np.outer(orders, phi)) * weights) @ nearness)
 
 
 def moments_at(probe: CrossProfile, angles: Array, plug: bool) -> Moments:
-    """For releases on each ring, at these angles from the receiver."""
+    """Return the moments for releases on each ring, at these angles from the receiver."""
     roots = np.sqrt(2 * CENTRES / RINGS)
     seen = _ring_shares(probe) / roots
     raw = []

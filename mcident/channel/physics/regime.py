@@ -1,4 +1,4 @@
-"""The regime of a link, from the paper's dispersion factor (eq:68)."""
+"""The dimensionless numbers of an experiment, and warnings where the model's flow does not hold."""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +7,26 @@ from mcident.errors import Notice
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.table import choice
 
-_TURBULENT = 2000  # the Reynolds number
+_TURBULENT = 2000  # the Reynolds number from which on pipe flow may be turbulent
+_FLOW_DOMINANT = 0.05  # the alpha below which particles keep to their streamlines
 
 
 @dataclass(frozen=True)
 class Regime:
-    """How a receiver is reached. Without flow `alpha` is None.
+    """The regime in which particles reach a receiver.
 
-    `alpha` = D d / (mean speed R²) is the time of transit over that of radial diffusion,
-    `peclet` = mean speed R / D, and `reynolds` = 2 R mean speed density / viscosity.
+    Attributes
+    ----------
+    name
+        "flow-dominant" if alpha is below 0.05, "dispersive" if it is 1 or more, and "mixed" between
+        these. Without flow it is "diffusive".
+    alpha
+        The dispersion factor D d / (mean speed × R²) over the distance d (the paper's eq:68). It is
+        the time of transit over the time of radial diffusion, and None without flow.
+    peclet
+        The Peclet number, mean speed × R / D.
+    reynolds
+        The Reynolds number, 2 R × mean speed / kinematic viscosity.
     """
 
     name: str
@@ -31,13 +42,31 @@ def _reynolds(experiment: Experiment) -> float:
 
 
 def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
-    """The dispersion factor and the regime at a receiver, by default the first.
+    """Return the dispersion factor alpha and the regime at a receiver.
 
-    In a mixture they are the first species', and they are from the earliest release. In a network,
-    alpha is the sum over the tubes on the quickest route. Unless
-    viscosity and density are given, the Reynolds number is that of water, or of air if
-    `channel.fluid` or a fixed D says that it is a gas.
+    They are those of the first species and the earliest release. In a network, alpha is the sum
+    over the tubes on the quickest route. Unless viscosity and density are given, the Reynolds
+    number is that of water, or of air if `channel.fluid` or a fixed D says that it is a gas.
 
+    Parameters
+    ----------
+    experiment
+        The rig, with values for D, v0 and the receiver's position.
+    receiver
+        The receiver's name. The default is the first receiver.
+
+    Returns
+    -------
+    Regime
+        The regime's name, alpha, and the Peclet and Reynolds numbers.
+
+    Raises
+    ------
+    InputError
+        If there is no such receiver, or a value is missing.
+
+    Examples
+    --------
     >>> mcident.regime(experiment).name
     'dispersive'
     """
@@ -53,18 +82,18 @@ def regime(experiment: Experiment, receiver: str | None = None) -> Regime:
         return Regime("diffusive", None, 0.0, 0.0)
     route = experiment.typical_route(seen_by)
     alpha = D * route.distance / (mean * route.radius**2)
-    name = "flow-dominant" if alpha < 0.05 else "mixed" if alpha < 1 else "dispersive"
+    name = "flow-dominant" if alpha < _FLOW_DOMINANT else "mixed" if alpha < 1 else "dispersive"
     return Regime(name, alpha, mean * channel.radius / D, _reynolds(experiment))
 
 
 def turbulence_notices(reynolds: float) -> tuple[Notice, ...]:
+    """Return a warning if the flow is unlikely to be laminar at this Reynolds number."""
     if reynolds <= _TURBULENT:
         return ()
     message = (
         f"the Reynolds number is about {reynolds:.0f}, so the flow is unlikely to be laminar "
-        f"and the "
-        'model does not hold. Set channel.profile = "plug" to fit an axial dispersion; or if the '
-        "fluid is not like water, give channel.fluid, or its viscosity and density"
+        'and the model does not hold. Set channel.profile = "plug" to fit an axial dispersion; or '
+        "if the fluid is not like water, give channel.fluid, or its viscosity and density"
     )
     return (Notice("not-laminar", message),)
 
@@ -94,7 +123,7 @@ def womersley_notices(experiment: Experiment) -> tuple[Notice, ...]:
 
 
 def stated_flow_notices(experiment: Experiment) -> tuple[Notice, ...]:
-    """What the experiment shows before any work: that its stated flow is not laminar."""
+    """Return a warning, before anything is solved, if the stated flow is not laminar."""
     channel = experiment.channel
     if not channel.v0 or channel.profile == "plug":
         return ()

@@ -1,4 +1,4 @@
-"""A rig taken apart into tubes that each hold one species."""
+"""The simple tubes into which a rig is taken apart: one for each species, part and speed."""
 
 import math
 from typing import NamedTuple
@@ -14,11 +14,14 @@ from mcident.experiment.network import Vessel
 from mcident.experiment.receiver import Receiver
 from mcident.experiment.release import Release
 
-_WIDEST_ENTRY = 0.25  # of the tube's length
+_WIDEST_ENTRY = 0.25  # an entry is spread over at most this share of the tube's length
 
 
 class Branch(NamedTuple):
-    """One species' way through the rig. `D` is the name of its diffusion coefficient."""
+    """The rig as one species of a mixture sees it.
+
+    `share` is that species' share of the particles, and `D` names its diffusion coefficient.
+    """
 
     share: float
     tube: Experiment
@@ -26,6 +29,7 @@ class Branch(NamedTuple):
 
 
 def branches(experiment: Experiment) -> list[Branch]:
+    """Return an experiment of a single species for each component of the mixture."""
     if not (experiment.species or experiment.channel.spread):
         return [Branch(1.0, experiment, "D")]
     single = experiment.with_tables(species=())
@@ -36,7 +40,7 @@ def branches(experiment: Experiment) -> list[Branch]:
 
 
 def residence(experiment: Experiment, part: Part) -> float:
-    """The mean time in a part, in seconds."""
+    """Return the mean residence time in a part, in seconds."""
     volume = part.volume or math.pi * (part.radius or 0.0) ** 2 * (part.length or 0.0)
     return volume / (experiment["v0"] * experiment.channel.mean_area)
 
@@ -81,7 +85,7 @@ def part_path(channel: Path, part: Part, tolerance: float) -> Path:
 
 
 def as_experiment(part: Path, like: Experiment) -> Experiment:
-    """The path of a tube part as a rig of its own, which the state-space form is built from."""
+    """Return the path through a tube part as an experiment of its own, for the state space."""
     link = part.link
     assert isinstance(link.source, Disc)
     profile = like.channel.profile
@@ -101,14 +105,17 @@ def as_experiment(part: Path, like: Experiment) -> Experiment:
 
 
 def part_tube(tube: Experiment, part: Part, tolerance: float) -> Experiment:
-    """A tube part of a rig with one species, resolved for the sharpest of its signals."""
+    """Return a tube part of a rig with one species as an experiment of its own.
+
+    Its entry is narrow enough for the sharpest of the signals that flow into it.
+    """
     paths = [path_of(tube, tube.release, receiver, tube["D"]) for receiver in tube.receivers]
     parts = [part_path(path, part, tolerance) for path in paths]
     return as_experiment(min(parts, key=lambda path: path.link.start.width), tube)
 
 
 def speeds_of(experiment: Experiment) -> list[Experiment]:
-    """Steady experiments at the slowest and the fastest sustained speed."""
+    """Return the experiment in steady flow at its slowest and its fastest sustained speed."""
     levels = [experiment["v0"], *(step.v0 for step in experiment.channel.steps)]
     if waveform := experiment.channel.waveform:
         fastest = max(map(abs, waveform.extremes))

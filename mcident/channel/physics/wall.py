@@ -16,11 +16,16 @@ from mcident.experiment.experiment import Experiment
 
 @dataclass(frozen=True)
 class Exchange:
-    """A wall's rates. `decay` is that in the fluid, which the wall shelters from."""
+    """The rates at which a wall exchanges particles with the fluid.
+
+    `retention` is the ratio of the amounts on the wall and in the fluid at equilibrium, and
+    `desorption` is the rate at which particles leave the wall. `loss` is the wall's permeability
+    over the radius. `decay` is the rate of decay in the fluid, from which the wall shelters.
+    """
 
     retention: float
     desorption: float
-    loss: float  # the permeability over the radius
+    loss: float
     decay: float
 
     @staticmethod
@@ -37,11 +42,14 @@ class Exchange:
         )
 
     def admittance(self, s: Array) -> Array:
-        """The factor of e eᵀ in the Laplace domain."""
+        """Return the factor of e eᵀ that the wall adds to s + k² in the Laplace domain."""
         return np.asarray(2 * self.loss + self.retention * s / (1 + s / self.desorption))
 
     def matrix(self, edge: Array) -> Array:
-        """The feedback in time, with a last state of w / sqrt(retention) to make it symmetric."""
+        """Return the wall's part of the system matrix, for modes with the values `edge` there.
+
+        It has one more state, w / sqrt(retention), with which it is symmetric.
+        """
         zero = np.zeros((*edge.shape[:-1], 1))
         leak = np.concatenate([edge, zero], -1)
         trade = np.concatenate([self.retention**0.5 * edge, zero - 1], -1)
@@ -51,14 +59,14 @@ class Exchange:
         )
 
     def delay(self, time: float, depth: float, side: int) -> float:
-        """The least (-1) or most (1) time on the wall, for a `time` in the fluid.
+        """Return the least (side -1) or most (side 1) time on the wall, for a `time` in the fluid.
 
-        It fails for a share exp(-depth): Chernoff's bound on a Poisson number of exponential stays.
+        This is Chernoff's bound on a Poisson number of exponential stays. It fails for a share
+        exp(-depth) of the particles.
         """
         if not self.retention:
             return 0.0
         # A particle that has just left is likely to stick again, which lengthens its stay.
         stay = 1 / self.desorption + self.retention / 8
-        return (
-            max(math.sqrt(self.retention * time / stay) + side * math.sqrt(depth), 0.0) ** 2 * stay
-        )
+        stays = self.retention * time / stay
+        return max(math.sqrt(stays) + side * math.sqrt(depth), 0.0) ** 2 * stay
