@@ -1,4 +1,4 @@
-"""The concentration field, its flux (eq:7) and Green's function (eq:58)."""
+"""The concentration field, its flux (the paper's eq:7), and Green's function (its eq:58)."""
 
 import math
 from collections.abc import Callable
@@ -31,12 +31,16 @@ MAX_VALUES = 50_000_000
 # Multiplications for the flux in a tube with absorbing ends, which take a few seconds. Near an end
 # its error only halves when the modes are doubled, so a refinement without limit takes minutes.
 _WORK_FOR_A_FLUX = 4e9
-_CHECKED_POINTS = 4000
+_CHECKED_POINTS = 4000  # the basis is refined on a random sample of at most so many points
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`values`, and their estimated `error` as a share of their peak (None at fixed modes)."""
+    """Computed values with their accuracy.
+
+    `error` is the estimated error of the `values` as a share of their peak. It is None if
+    `solver.modes` fixes the truncation. `warnings` say where the values should not be trusted.
+    """
 
     values: Array
     error: float | None
@@ -52,6 +56,7 @@ def solution_of(experiment: Experiment, values: Array, error: float | None) -> S
 def checked_points(
     experiment: Experiment, r: ArrayLike, phi: ArrayLike, z: ArrayLike
 ) -> tuple[Array, ...]:
+    """Return r, phi and z as arrays of one shape in SI units, or raise if any is outside."""
     try:
         points = np.broadcast_arrays(in_unit(r, "m"), in_unit(phi, "rad"), in_unit(z, "m"))
     except ValueError as error:
@@ -76,7 +81,9 @@ def _solve(
 ) -> Solution:
     """Return measure(dynamics, state, time, r, phi, z) at each time, in a basis refined for it.
 
-    The refinement stops before one pass through the times takes more multiplications than `work`.
+    `source` gives the state that one release adds. If `symmetric`, that state is symmetric about
+    the release's angle. The refinement stops before one pass through the times takes more
+    multiplications than `work`.
     """
     experiment = experiment.with_tables(parts=())  # they lie beyond the field
     at = checked_times(np.atleast_1d(in_unit(times, "s")), "times")
@@ -100,12 +107,12 @@ def _solve(
     modes = fixed_modes(experiment, until, mirror)
     error = None
     if modes is None:
-        ends_ = [points[2].min(), points[2].max()]
-        links = [link for one in speeds_of(experiment) for link in links_of(one, ends_)]
+        extremes = [points[2].min(), points[2].max()]
+        links = [link for one in speeds_of(experiment) for link in links_of(one, extremes)]
         tolerance = experiment.solver.tolerance
         domain = domain_for(links, until / clock_of(experiment), tolerance, mirror)
-        even = symmetric and experiment.release.shape == "uniform"
-        first = (0 if even else 4, *domain.first[1:])
+        axisymmetric = symmetric and experiment.release.shape == "uniform"
+        first = (0 if axisymmetric else 4, *domain.first[1:])
         domain = replace(domain, first=first, fits_budget=is_affordable)
         some = np.random.default_rng(0).permutation(points[0].size)[:_CHECKED_POINTS]
         sample = tuple(x.ravel()[some] for x in points)
@@ -122,6 +129,7 @@ def _concentration(
 
 
 def _flux(dynamics: Dynamics, state: Array, time: float, r: Array, phi: Array, z: Array) -> Array:
+    """Return -D grad c + v c by Fick's law, with a last axis of its r, phi and z components."""
     channel = dynamics.experiment.channel
     D = dynamics.experiment["D"]
     r = np.maximum(r, 1e-7 * channel.radius)
@@ -140,11 +148,32 @@ def concentration(
     *,
     initial: Distribution | None = None,
 ) -> Solution:
-    """Particles per m³, with shape (times, *points); r, phi and z broadcast.
+    """Return the concentration in the tube at these times and points.
 
-    `initial(r, phi, z)`, in 1/m³ and within the release's `z_width`, replaces the release's shape
-    and amount. Its time course still applies.
+    Parameters
+    ----------
+    experiment
+        A single tube with one release, and with a value for every parameter.
+    times
+        The times in seconds, in increasing order.
+    r, phi, z
+        The points in m, rad and m. The three arrays broadcast against each other.
+    initial
+        A function of r, phi and z that returns particles per m³. It replaces the release's shape
+        and amount, and is taken as zero outside its `z_width`. The time course still applies.
 
+    Returns
+    -------
+    Solution
+        Its values are particles per m³, with the shape (times, *points).
+
+    Raises
+    ------
+    InputError
+        If a point lies outside the tube, or more than 50 million values are asked for.
+
+    Examples
+    --------
     >>> mcident.concentration(link, [1.0, 2.0], r=[0, 5e-5, 9e-5], phi=0, z=2e-4).values.shape
     (2, 3)
     """
@@ -164,8 +193,35 @@ def flux(
     *,
     initial: Distribution | None = None,
 ) -> Solution:
-    """Like `concentration`, in 1/(m² s), with a last axis of radial, angular and axial parts.
+    """Return the flux of particles by diffusion and flow, at these times and points.
 
+    Parameters
+    ----------
+    experiment
+        A single tube with one release, and with a value for every parameter.
+    times
+        The times in seconds, in increasing order.
+    r, phi, z
+        The points in m, rad and m. The three arrays broadcast against each other.
+    initial
+        A function of r, phi and z that returns particles per m³. It replaces the release's shape
+        and amount, and is taken as zero outside its `z_width`. The time course still applies.
+
+    Returns
+    -------
+    Solution
+        Its values are particles per m² and second, with the shape (times, *points, 3). The last
+        axis holds the radial, the angular and the axial component.
+
+    Raises
+    ------
+    InputError
+        If a point lies outside the tube, or more than 50 million values are asked for.
+    ComputationError
+        If a point lies in the thin layer at an absorbing end, and that cannot be resolved.
+
+    Examples
+    --------
     >>> mcident.flux(link, [2.0], r=0, phi=0, z=2e-4).values.shape
     (1, 3)
     """
@@ -200,8 +256,31 @@ def greens_function(
     *,
     source: tuple[float, float, float],
 ) -> Solution:
-    """The concentration in 1/m³ from one particle that is at `source` = (r, phi, z) at time 0.
+    """Return the concentration that follows from one particle, released at a point at time 0.
 
+    Parameters
+    ----------
+    experiment
+        A single tube with one release, and with a value for every parameter.
+    times
+        The times in seconds, in increasing order.
+    r, phi, z
+        The points in m, rad and m. The three arrays broadcast against each other.
+    source
+        The r, phi and z at which the particle is released, in m, rad and m.
+
+    Returns
+    -------
+    Solution
+        Its values are probabilities per m³, with the shape (times, *points).
+
+    Raises
+    ------
+    InputError
+        If a time is not positive, a point lies outside the tube, or the values are too many.
+
+    Examples
+    --------
     >>> field = mcident.greens_function(link, [4.0], 0, 0, 2e-4, source=(5e-5, 0, 1e-4))
     >>> bool(field.values[0] > 0)
     True
@@ -210,6 +289,7 @@ def greens_function(
     if np.min(in_unit(times, "s"), initial=1.0) <= 0:
         raise InputError("times: Green's function is singular at time 0; ask for later times")
     radius = experiment.channel.radius
+    # Its widths have no effect on the field. It only tells the solver where to look.
     at = Release(
         shape="point", r=r0[0], phi=phi0[0], z=z0[0], r_width=radius, phi_width=1, z_width=0
     )

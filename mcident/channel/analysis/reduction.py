@@ -1,8 +1,9 @@
-"""A small state-space model that is affine in D and v0, and checked over a range of them.
+"""Reduction to a small state-space model that is affine in D and v0, and checked over a range.
 
-Snapshots of the state give an orthogonal basis, in which the model stays stable. Balancing that
-model then finds the few directions that are both excited and seen. Balancing can lose stability,
-so every candidate is checked, and the orthogonal basis serves where it fails.
+Proper orthogonal decomposition of snapshots of the state gives a basis in which the model stays
+stable. Balanced truncation of that model then finds the few directions that are both excited and
+observed. It can lose stability, so every candidate is checked, and the orthogonal basis serves
+where balancing fails.
 """
 
 import itertools
@@ -23,18 +24,20 @@ from mcident.experiment.settings import SolverSettings
 from mcident.threads import single_threaded
 
 MAX_STATES = 300
-_SAMPLES = 360
+_SAMPLES = 360  # times at which a candidate's impulse response is checked
+_SNAPSHOTS = 70  # for each pair of D and v0
+_LEAST_SINGULAR_VALUE = 1e-7  # weaker directions of the snapshots are their own error
+_MAX_WORK = 3e6  # multiplications in one product with the matrix of the full model
+
 Range = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """dx/dt = (D A_D + v0 A_v + A_0) x + B u and y = (C_0 + v0 C_v) x.
+    """The model dx/dt = (D A_D + v0 A_v + A_0) x + B u, y = (C_0 + v0 C_v) x.
 
-    u and y are as in `StateSpace`.
-
-    It is stable within `D_range` and `v0_range`, and `error` is the largest miss of its impulse
-    response there, as a share of the peak.
+    u and y are as in `StateSpace`. The model is stable within `D_range` (m²/s) and `v0_range`
+    (m/s). `error` is the largest error of its impulse response there, as a share of the peak.
     """
 
     A_D: Array
@@ -49,10 +52,11 @@ class ReducedModel:
 
     @property
     def size(self) -> int:
+        """The number of states."""
         return len(self.B)
 
     def matrices(self, D: float, v0: float) -> tuple[Array, Array, Array]:
-        """A, B and C."""
+        """Return A, B and C at these values. Raises `InputError` outside the checked ranges."""
         for name, value, (low, high) in (("D", D, self.D_range), ("v0", v0, self.v0_range)):
             if not low * (1 - 1e-9) <= value <= high * (1 + 1e-9):
                 raise InputError(
@@ -62,7 +66,7 @@ class ReducedModel:
         return D * self.A_D + v0 * self.A_v + self.A_0, self.B, self.C_0 + v0 * self.C_v
 
     def to_scipy(self, D: float, v0: float) -> Any:
-        """A continuous `scipy.signal.StateSpace`."""
+        """Return the model at these values as a continuous `scipy.signal.StateSpace`."""
         from scipy import signal
 
         A, B, C = self.matrices(D, v0)
@@ -70,6 +74,7 @@ class ReducedModel:
 
 
 def _grid(D_range: Range, v0_range: Range, count: int) -> list[tuple[float, float]]:
+    """Return pairs of D and v0, with `count` geometrically spaced values of each."""
     axes = (
         np.geomspace(low, high, count) if low < high else [low] for low, high in (D_range, v0_range)
     )
@@ -77,6 +82,7 @@ def _grid(D_range: Range, v0_range: Range, count: int) -> list[tuple[float, floa
 
 
 def _projected(model: ReducedModel, left: Array, right: Array) -> ReducedModel:
+    """Return the model for the states left @ x, where x is approximated by right @ those."""
     A_D, A_v, A_0 = (left @ A @ right for A in (model.A_D, model.A_v, model.A_0))
     return replace(
         model,
@@ -92,9 +98,10 @@ def _projected(model: ReducedModel, left: Array, right: Array) -> ReducedModel:
 def snapshot_model(
     dynamics: Dynamics, D_range: Range, v0_range: Range, ages: Array
 ) -> ReducedModel:
-    """Projected on the states at these ages after a release, across the ranges.
+    """Return the Galerkin projection on the states at these ages after a release.
 
-    In a mixture D is that of the first species, and the others keep their ratio to it.
+    The snapshots are taken across both ranges. In a mixture D is that of the first species, and the
+    others keep their ratio to it.
     """
     source = dynamics.source(dynamics.experiment)
     snapshots = []
@@ -107,40 +114,58 @@ def snapshot_model(
     blocks = [block for block in (*dynamics.blocks, dynamics.lags) if block.stop > block.start]
     found = [np.linalg.svd(np.array(snapshots)[:, b], full_matrices=False) for b in blocks]
     sizes = np.concatenate([one.S / (one.S[0] + 1e-300) for one in found])
-    kept = np.argsort(-sizes, kind="stable")[: min(MAX_STATES, np.count_nonzero(sizes > 1e-7))]
+    count = min(MAX_STATES, np.count_nonzero(sizes > _LEAST_SINGULAR_VALUE))
+    kept = np.argsort(-sizes, kind="stable")[:count]
     basis = np.ascontiguousarray(linalg.block_diag(*(one.Vh for one in found))[kept])
-    A_D, A_v, A_0 = (basis @ dynamics.linear(D * ratios, *more)(basis).T for D, *more in np.eye(3))
+    A_D = basis @ dynamics.linear(ratios, 0.0, rest=0.0)(basis).T
+    A_v = basis @ dynamics.linear(0 * ratios, 1.0, rest=0.0)(basis).T
+    A_0 = basis @ dynamics.linear(0 * ratios, 0.0, rest=1.0)(basis).T
     still, moving = (dynamics.outputs(v0) @ basis.T for v0 in (0.0, 1.0))
     B = basis @ source[:, None]
     return ReducedModel(A_D, A_v, A_0, B, still, moving - still, D_range, v0_range, np.inf)
 
 
 def leading_parts(model: ReducedModel) -> Iterator[ReducedModel]:
-    """Its first few states, in growing numbers."""
+    """Yield the models that keep only the first few states, in growing numbers."""
     for size in np.unique(np.geomspace(min(4, model.size), model.size, 24).round().astype(int)):
         yield _projected(model, np.eye(size, model.size), np.eye(model.size, size))
 
 
+def _square_root(gramian: Array) -> Array:
+    """Return L with L Lᵀ = gramian, even if rounding has made some eigenvalues negative."""
+    values, vectors = np.linalg.eigh(gramian)
+    return np.asarray(vectors * np.sqrt(np.abs(values)))
+
+
 def _candidates(model: ReducedModel) -> Iterator[ReducedModel]:
-    """In order of size."""
-    systems = [model.matrices(D, v0) for D, v0 in _grid(model.D_range, model.v0_range, 3)]
-    reached = sum(linalg.solve_continuous_lyapunov(A, -B @ B.T) for A, B, _ in systems)
-    rows = [C / np.linalg.norm(C, axis=1, keepdims=True) for _, _, C in systems]
-    seen = sum(
-        linalg.solve_continuous_lyapunov(s[0].T, -C.T @ C)
-        for s, C in zip(systems, rows, strict=True)
-    )
-    roots = [axes * np.sqrt(np.abs(power)) for power, axes in map(np.linalg.eigh, (seen, reached))]
-    u, hankel, vt = np.linalg.svd(roots[0].T @ roots[1])
+    """Yield a balanced and an orthogonal truncation of each size, the smallest first.
+
+    Balancing uses the square-root method, with the Gramians summed over the ranges.
+    """
+    controllability = np.zeros((model.size, model.size))
+    observability = np.zeros((model.size, model.size))
+    for D, v0 in _grid(model.D_range, model.v0_range, 3):
+        A, B, C = model.matrices(D, v0)
+        C = C / np.linalg.norm(C, axis=1, keepdims=True)  # every receiver counts the same
+        controllability += linalg.solve_continuous_lyapunov(A, -B @ B.T)
+        observability += linalg.solve_continuous_lyapunov(A.T, -C.T @ C)
+    reached = _square_root(controllability)
+    observed = _square_root(observability)
+    u, hankel_values, vt = np.linalg.svd(observed.T @ reached)
     for orthogonal in leading_parts(model):
         size = orthogonal.size
-        scale = hankel[:size] ** -0.5
-        yield _projected(model, (roots[0] @ u[:, :size] * scale).T, roots[1] @ vt[:size].T * scale)
+        scale = hankel_values[:size] ** -0.5
+        left = (observed @ u[:, :size] * scale).T
+        right = reached @ vt[:size].T * scale
+        yield _projected(model, left, right)
         yield orthogonal
 
 
 def _stable(model: ReducedModel) -> bool:
-    """Only the ratio of v0 to D matters, and the range's diagonal passes through every ratio."""
+    """Return whether every eigenvalue of A has a negative real part throughout the ranges.
+
+    Only the ratio of v0 to D matters, and the diagonal of the ranges passes through every ratio.
+    """
     path = zip(
         np.geomspace(*model.D_range, 41), np.geomspace(*model.v0_range[::-1], 41), strict=True
     )
@@ -148,6 +173,10 @@ def _stable(model: ReducedModel) -> bool:
 
 
 def impulse_error(model: ReducedModel, D: float, v0: float, times: Array, exact: Array) -> float:
+    """Return the largest error of the impulse response, as a share of each receiver's peak.
+
+    The `times` are evenly spaced from 0. The error is infinite if the response overflows.
+    """
     A, state, C = model.matrices(D, v0)
     with np.errstate(all="ignore"):
         step = linalg.expm(A * times[1])
@@ -155,9 +184,8 @@ def impulse_error(model: ReducedModel, D: float, v0: float, times: Array, exact:
         for _ in times:
             outputs.append((C @ state)[:, 0])
             state = step @ state
-        return float(
-            np.nan_to_num((np.abs(outputs - exact) / np.abs(exact).max(axis=0)).max(), nan=np.inf)
-        )
+        errors = np.abs(outputs - exact) / np.abs(exact).max(axis=0)
+        return float(np.nan_to_num(errors.max(), nan=np.inf))
 
 
 def reduce(
@@ -166,12 +194,36 @@ def reduce(
     v0_range: tuple[float, float] | None = None,
     tolerance: float = 0.01,
 ) -> ReducedModel:
-    """The smallest model found that is stable and meets the tolerance throughout the ranges.
+    """Return a small state-space model that holds over ranges of D and v0.
 
-    They default to D times 0.5 to 2 and v0 times 0.75 to 1.3. The error is measured against the
-    full solver, mostly at values that were not used in building. Raises `ComputationError` if no
-    model of at most 300 states will do.
+    It is the smallest one found that is stable and meets the tolerance throughout the ranges. Its
+    error is measured against the full solver, mostly at values that were not used to build it.
 
+    Parameters
+    ----------
+    experiment
+        A single tube with one species and one release, and with a value for every parameter.
+    D_range
+        The lowest and the highest D in m²/s. The default is 0.5 to 2 times the experiment's.
+    v0_range
+        The lowest and the highest v0 in m/s. The default is 0.75 to 1.3 times the experiment's.
+    tolerance
+        The error allowed in the impulse response, as a share of its peak.
+
+    Returns
+    -------
+    ReducedModel
+        The matrices, the ranges and the measured error.
+
+    Raises
+    ------
+    InputError
+        If the rig has several species, or a range or the tolerance makes no sense.
+    ComputationError
+        If no model of at most 300 states will do.
+
+    Examples
+    --------
     >>> mcident.reduce(link).error < 0.01
     True
     """
@@ -200,14 +252,14 @@ def reduce(
         corners = [
             experiment.with_values({"D": D, "v0": v0}) for D, v0 in _grid(D_range, v0_range, 2)
         ]
-        modes = modes_for(corners, until, tolerance, experiment.release.phi, 3e6)[0]
-        ages = until * np.linspace(0, 1, 70) ** 2  # dense early, when the state changes fast
-        for model in _candidates(
-            snapshot_model(Dynamics(experiment, modes), D_range, v0_range, ages)
-        ):
+        modes = modes_for(corners, until, tolerance, experiment.release.phi, _MAX_WORK)[0]
+        ages = until * np.linspace(0, 1, _SNAPSHOTS) ** 2  # the state changes fastest at first
+        orthogonal = snapshot_model(Dynamics(experiment, modes), D_range, v0_range, ages)
+        for model in _candidates(orthogonal):
             error = 0.0
             for check in checks:
-                if (error := max(error, impulse_error(model, *check))) > max(least, tolerance):
+                error = max(error, impulse_error(model, *check))
+                if error > max(least, tolerance):  # it cannot be the best so far
                     break
             if error <= max(least, tolerance) and _stable(model):
                 least = error

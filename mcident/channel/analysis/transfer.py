@@ -25,9 +25,11 @@ from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.recording import in_unit
 
+_MEMORY = 12  # the transform at s depends on the signal up to the time _MEMORY / |s|
+
 
 def _composed(experiment: Experiment, s: Array) -> Solution:
-    """The sum over the species of the product over the units."""
+    """Return the sum over the species of the product over the tube, its parts and the sensor."""
     errors = [0.0]
 
     def of_channel(tube: Experiment) -> Array:
@@ -52,6 +54,7 @@ def _composed(experiment: Experiment, s: Array) -> Solution:
 
 
 def _of_network(experiment: Experiment, s: Array) -> Solution:
+    """Return the solution of a network's signal-flow graph, times the sensors' factors."""
     network = experiment.network
     traps = network.is_closed and not (experiment.channel.decay or experiment.wall.loss)
     if traps and not s.all():
@@ -64,6 +67,7 @@ def _of_network(experiment: Experiment, s: Array) -> Solution:
 
 
 def _among_absorbers(experiment: Experiment, s: Array) -> Solution:
+    """Return the transfer functions of a tube in which some receivers absorb."""
     require_solvable(experiment)
     tolerance = experiment.solver.tolerance
     paths = (
@@ -73,11 +77,58 @@ def _among_absorbers(experiment: Experiment, s: Array) -> Solution:
     return solution_of(experiment, np.column_stack(columns), max(errors))
 
 
+def _of_single_tube(experiment: Experiment, s: Array) -> Solution:
+    """Return that of the open tube from its state-space form, plus the correction for its ends."""
+    links = links_of(experiment)
+    tolerance = experiment.solver.tolerance
+    clock = clock_of(experiment)
+    # Decay shifts s. With a wall, it is among the wall's own terms instead.
+    scaled = (s + experiment.channel.decay * experiment.wall.inert) * clock
+    if not experiment["v0"] and not scaled.all():
+        raise InputError("s: without flow or decay the transfer function needs s other than 0")
+    open_links = [replace(link, length=None) for link in links]
+    longest = _MEMORY / max(np.abs(scaled).min(), 1e-99)
+    domain = domain_for(open_links, longest, tolerance, experiment.release.phi)
+
+    def values(modes: Modes) -> Array:
+        total = StateSpace(experiment, modes, None).transfer(s)
+        for i, (link, receiver) in enumerate(zip(links, experiment.receivers, strict=True)):
+            if reach.ends_matter(link, tolerance):
+                nudge = 1e-8 / link.transit  # at s = 0 one axial mode neither grows nor decays
+                size = path_of(experiment, experiment.release, receiver, experiment["D"]).size
+                weights = link.angular_weights(modes.orders)[0] * size * clock
+                for one in link.slices(modes.axial.waves[-1], reach.depth_for(tolerance)):
+                    taken = ends.transfer(one, modes.orders, modes.roots, scaled + nudge, False)
+                    total[:, i] += weights @ taken[0]
+        return total
+
+    _, found, error = refine_basis(domain, values, tolerance)
+    return solution_of(experiment, found, error)
+
+
 def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
-    """The Laplace transform of each receiver's signal after one instantaneous release.
+    """Return the Laplace transform of each receiver's signal after one instantaneous release.
 
-    `s` is complex, in 1/s, with a real part that is not negative. The shape is (len(s), receivers).
+    Parameters
+    ----------
+    experiment
+        A rig in steady flow, with a value for every parameter.
+    s
+        Complex values of the Laplace variable in 1/s, whose real parts are not negative.
 
+    Returns
+    -------
+    Solution
+        Its values are complex, in the signal's unit times seconds, with the shape
+        (len(s), receivers).
+
+    Raises
+    ------
+    InputError
+        If the flow is unsteady, a receiver binds particles, or a value is missing or out of range.
+
+    Examples
+    --------
     >>> mcident.transfer_function(link, [0.1, 0.1 + 1j]).values.shape
     (2, 1)
     """
@@ -100,36 +151,32 @@ def transfer_function(experiment: Experiment, s: ArrayLike) -> Solution:
         return _among_absorbers(experiment, points)
     if experiment.solver.modes:
         return solution_of(experiment, state_space(experiment).transfer(points), None)
-    links = links_of(experiment)
-    tolerance = experiment.solver.tolerance
-    clock = clock_of(experiment)
-    scaled = (points + experiment.channel.decay * experiment.wall.inert) * clock
-    if not experiment["v0"] and not scaled.all():
-        raise InputError("s: without flow or decay the transfer function needs s other than 0")
-    endless = [replace(link, length=None) for link in links]
-    domain = domain_for(
-        endless, 12 / max(np.abs(scaled).min(), 1e-99), tolerance, experiment.release.phi
-    )
-
-    def values(modes: Modes) -> Array:
-        total = StateSpace(experiment, modes, None).transfer(points)
-        for i, (link, receiver) in enumerate(zip(links, experiment.receivers, strict=True)):
-            if reach.ends_matter(link, tolerance):
-                nudge = 1e-8 / link.transit  # at s = 0 one axial mode neither grows nor decays
-                size = path_of(experiment, experiment.release, receiver, experiment["D"]).size
-                weights = link.angular_weights(modes.orders)[0] * size * clock
-                for one in link.slices(modes.axial.waves[-1], reach.depth_for(tolerance)):
-                    taken = ends.transfer(one, modes.orders, modes.roots, scaled + nudge, False)
-                    total[:, i] += weights @ taken[0]
-        return total
-
-    _, found, error = refine_basis(domain, values, tolerance)
-    return solution_of(experiment, found, error)
+    return _of_single_tube(experiment, points)
 
 
 def frequency_response(experiment: Experiment, frequencies: ArrayLike) -> Solution:
-    """The transfer function at s = 2 pi i f, for frequencies f in Hz.
+    """Return the transfer function at s = 2 pi i f, for each frequency f.
 
+    Parameters
+    ----------
+    experiment
+        A rig in steady flow, with a value for every parameter.
+    frequencies
+        The frequencies in Hz.
+
+    Returns
+    -------
+    Solution
+        Its values are complex, in the signal's unit times seconds, with the shape
+        (len(frequencies), receivers).
+
+    Raises
+    ------
+    InputError
+        If the flow is unsteady, a receiver binds particles, or a value is missing or out of range.
+
+    Examples
+    --------
     >>> slow, fast = abs(mcident.frequency_response(link, [0.01, 0.3]).values[:, 0])
     >>> bool(fast < slow)
     True

@@ -29,6 +29,9 @@ _RINGS = 200  # rings of equal area, if both shapes cover the whole cross-sectio
 # Otherwise the smaller shape has so many nodes along each direction, gathered into so many rings.
 _NODES = 120
 _BINS = 40
+# The nodes over an axial profile. Against a rectangle, each one leaves a step in the response.
+_SMOOTH_NODES = 24
+_SHARP_NODES = 200
 _MAX_KNOTS = 3000
 _SLICES = (25.0, 7.0)  # the wave number and depth to which a sphere is resolved
 
@@ -56,11 +59,11 @@ def _streamlines(link: Link) -> tuple[Array, Array, Array]:
     return edges[:-1], edges[1:], overlap
 
 
-def _offsets(along: AxialProfile) -> tuple[Array, Array]:
+def _offsets(along: AxialProfile, count: int = _SMOOTH_NODES) -> tuple[Array, Array]:
     """Return the nodes of a quadrature over a profile, from its centre, and their weights."""
     if not along.width:
         return np.zeros(1), np.ones(1)
-    nodes, weights = gauss(24)
+    nodes, weights = gauss(count)
     if along.smooth:
         weights = weights * raised_cosine(nodes - 0.5)
     return along.width * (nodes - 0.5), weights
@@ -72,7 +75,7 @@ def _share_below(link: Link, x: Array) -> Array:
     One is drawn from the release's axial profile and one from the receiver's, both centred on 0.
     """
     narrow, wide = sorted((link.start, link.end), key=lambda along: along.width)
-    offsets, weights = _offsets(narrow)
+    offsets, weights = _offsets(narrow, _SMOOTH_NODES if wide.smooth else _SHARP_NODES)
     u = np.clip((x[:, None] - offsets) / max(wide.width, x[-1] / 50), -0.5, 0.5)
     below = u + 0.5
     if wide.smooth:

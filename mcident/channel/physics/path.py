@@ -1,6 +1,6 @@
-"""One species' way from one release to one receiver: all that an engine is told.
+"""The path of one species from one release to one receiver, which is all that an engine is told.
 
-This is where the shapes of an experiment file become those of the solver.
+This is where the shapes of an experiment, in SI units, become those of the solver, in radii.
 """
 
 import math
@@ -37,10 +37,13 @@ Probe = tuple[CrossProfile, float]
 
 
 def _point(receiver: Receiver, radius: float) -> Probe:
+    """Return the probe of a point receiver, which counts the particles in a small volume."""
     return Point((receiver.r or 0.0) / radius), (receiver.volume or 0.0) / (math.pi * radius**3)
 
 
 def _solid(kind: type[Square] | type[Ball]) -> Callable[[Receiver, float], Probe]:
+    """Return the function that makes the probe of a box or a sphere."""
+
     def probe(receiver: Receiver, radius: float) -> Probe:
         shape = kind((receiver.r or 0.0) / radius, receiver.window / radius)
         return shape, volume_of(shape) / math.pi
@@ -59,6 +62,7 @@ _PROBES: dict[str, Callable[[Receiver, float], Probe]] = {
 
 
 def _source(release: Release, radius: float) -> CrossProfile:
+    """Return a release's distribution over the cross-section."""
     if release.shape == "uniform":
         return Disc(beta=release.beta)
     width = (release.r_width or 0.0) / radius
@@ -83,25 +87,27 @@ class Path:
 
     @property
     def clock(self) -> float:
-        """The solver's unit of time in seconds."""
+        """The solver's unit of time, R²/D, in seconds."""
         return self.radius**2 / self.D
 
     @property
     def v0(self) -> float:
+        """The speed on the centre line, in m/s."""
         return self.link.peclet * self.D / self.radius
 
     @property
     def is_flux(self) -> bool:
+        """Whether the receiver is an outlet, whose signal is the rate at which particles pass."""
         return isinstance(self.link.probe, Flux)
 
 
 def peclet_number(v0: float, radius: float, D: float) -> float:
-    """By the centre-line speed."""
+    """Return v0 R / D, the Peclet number by the speed on the centre line."""
     return max(v0 * radius / D, _LEAST_PECLET)
 
 
 class Start(NamedTuple):
-    """Where the particles of a path begin in their tube, in radii, and how many they are."""
+    """The place in radii at which the particles of a path begin, and their number."""
 
     across: CrossProfile
     along: AxialProfile
@@ -110,9 +116,10 @@ class Start(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where they are counted, in radii. `size` is the signal of a `Probe`.
+    """The place in radii at which the particles of a path are counted.
 
-    A receiver that absorbs is the `taker`, and its signal is the rate at which it takes them.
+    `size` is the signal of its `Probe`. A receiver that absorbs is the `taker`, and its signal is
+    the rate at which it takes particles.
     """
 
     across: CrossProfile
@@ -169,7 +176,7 @@ def path_of(experiment: Experiment, release: Release, receiver: Receiver, D: flo
 
 
 def probe_of(experiment: Experiment, receiver: Receiver) -> Probe:
-    """An outlet's signal is per unit of v0."""
+    """Return a receiver's `Probe` in the channel. An outlet's signal is per unit of v0."""
     return _PROBES[receiver.shape](receiver, experiment.channel.radius)
 
 
@@ -184,11 +191,11 @@ def require_single_tube(experiment: Experiment) -> None:
 
 
 def link_to(experiment: Experiment, receiver: Receiver) -> Link:
-    """From an experiment's only release; in a mixture, for the fastest species."""
+    """Return the link from the only release to a receiver, for the fastest species."""
     require_single_tube(experiment)
     return path_of(experiment, experiment.release, receiver, max(experiment.diffusion)).link
 
 
 def clock_of(experiment: Experiment) -> float:
-    """The solver's unit of time in seconds, R²/D; in a mixture, of the fastest species."""
+    """Return the solver's unit of time, R²/D, in seconds, for the fastest species."""
     return experiment.channel.radius**2 / max(experiment.diffusion)

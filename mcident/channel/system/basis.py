@@ -1,4 +1,4 @@
-"""Choosing the basis of a state: refine until a coarser one gives the same answer."""
+"""The choice of a basis for a state, which is refined until a coarser one gives the same answer."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ from mcident.channel.system.dynamics import Dynamics
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.settings import MAX_MODES, MAX_STATES
 
-Sizes = tuple[int, int, int]
+Sizes = tuple[int, int, int]  # the highest angular order, the radial modes and the axial waves
 
 MAX_WORK = 2e7  # multiplications in one product with A
 
@@ -35,12 +35,19 @@ class Budget(NamedTuple):
 
 
 ONE_SOLVE = Budget(3e9)
-USELESS_ERROR = 0.3  # of a basis, as a share of the peak: past it the work is refused
+USELESS_ERROR = 0.3  # a basis with a larger error, as a share of the peak, is refused
+_FAINT = 1e-3  # an answer below this share of the largest is solved relative to that share
+_TRIAL_AGES = 160  # the number of times at which the responses of two bases are compared
 
 
 @dataclass(frozen=True)
 class Domain:
-    """The stretch of tube that a state must hold, without the sizes of its basis."""
+    """The stretch of tube that a state must hold, and the limits on the size of its basis.
+
+    `axial`, `plug`, `mirror` and `walled` are as in `Modes`. Refinement begins at the sizes
+    `first`. `work` limits the multiplications of one product with A, and `fits_budget` says whether
+    a whole solve in a basis is affordable.
+    """
 
     axial: Axial
     plug: bool
@@ -48,15 +55,17 @@ class Domain:
     first: Sizes
     walled: bool
     work: float = MAX_WORK
-    fits_budget: Callable[[Modes], bool] = bool  # for a whole solve
+    fits_budget: Callable[[Modes], bool] = bool
 
     def modes(self, sizes: Sizes, damped: bool = True) -> Modes:
+        """Return the basis with these numbers of orders, roots and axial waves."""
         axial = replace(self.axial, count=sizes[2])
         if isinstance(axial, Sines):
             axial = replace(axial, damped=damped)
         return Modes(sizes[0], sizes[1], axial, self.plug, damped, self.mirror, self.walled)
 
     def affordable(self, sizes: Sizes) -> bool:
+        """Return whether a basis of these sizes keeps to all limits."""
         states = (sizes[0] + 1) * sizes[1] * sizes[2]
         work = states * (sizes[1] + (sizes[2] if isinstance(self.axial, Sines) else 20))
         within = all(a <= b for a, b in zip(sizes, MAX_MODES, strict=True))
@@ -69,7 +78,10 @@ class Domain:
 
 
 def links_of(experiment: Experiment, places: Sequence[float] = ()) -> list[Link]:
-    """For each species, the links to the receivers, or else to these axial positions in metres."""
+    """Return the link of each species to each receiver.
+
+    If `places` are given, the links lead to these axial positions, in metres, instead.
+    """
     links = []
     for _, tube, _ in branches(experiment):
         own = [link_to(tube, receiver) for receiver in tube.receivers]
@@ -81,7 +93,7 @@ def links_of(experiment: Experiment, places: Sequence[float] = ()) -> list[Link]
 def domain_for(
     links: Sequence[Link], until: float, tolerance: float, mirror: float | None, whole: bool = False
 ) -> Domain:
-    """For links that share a tube, up to the time `until`, in units of R²/D.
+    """Return the domain for links that share a tube, up to the time `until` in units of R²/D.
 
     Unless the `whole` tube is wanted, ends that cannot affect the links are left out.
     """
@@ -102,52 +114,56 @@ def domain_for(
     return Domain(axial, link.plug, mirror, (orders, 4, next_size(waves)), link.wall is not None)
 
 
+def _resized(sizes: Sizes, axis: int, steps: int) -> Sizes:
+    """Return the sizes with one of them moved by so many steps of `next_size`."""
+    changed = list(sizes)
+    changed[axis] = next_size(sizes[axis], steps)
+    if axis == 0 and steps < 0:  # symmetry can cancel a single order, so at least two are dropped
+        changed[0] = max(min(changed[0], sizes[0] - 2), 0)
+    return changed[0], changed[1], changed[2]
+
+
 def refine_basis(
     domain: Domain, solve: Callable[[Modes], Array], tolerance: float
 ) -> tuple[Modes, Array, float]:
-    """The basis, the answer in it, and the estimated error as a share of the answer's peak.
+    """Return a basis in which `solve` meets the tolerance, its answer, and the estimated error.
 
-    Each index of the answer's last axis is measured against its own peak.
+    The error of each size is the change that the next smaller one makes. Each index of the answer's
+    last axis is measured against its own peak. Refinement also stops at the limits of the domain.
     """
 
     @cache
     def answer(sizes: Sizes) -> Array:
         return solve(domain.modes(sizes))
 
-    def moved(sizes: Sizes, axis: int, steps: int) -> Sizes:
-        a, b, c = (next_size(n, steps) if i == axis else n for i, n in enumerate(sizes))
-        # Symmetry can cancel a single order, so a comparison drops at least two.
-        return max(min(a, sizes[0] - 2), 0) if (axis, steps) == (0, -1) else a, b, c
-
     sizes = domain.first
+    axes = (0, 1, 2) if sizes[0] else (1, 2)  # an axisymmetric problem needs no orders
     while True:
         best = answer(sizes)
         peaks = np.abs(best).reshape(-1, best.shape[-1]).max(axis=0)
-        peaks = np.maximum(peaks, 1e-3 * peaks.max() + 1e-300)
-        errors = {
-            axis: float((np.abs(best - answer(moved(sizes, axis, -1))) / peaks).max())
-            for axis in range(0 if sizes[0] else 1, 3)
-        }
+        peaks = np.maximum(peaks, _FAINT * peaks.max() + 1e-300)
+        changes = {axis: np.abs(best - answer(_resized(sizes, axis, -1))) for axis in axes}
+        errors = {axis: float((change / peaks).max()) for axis, change in changes.items()}
+        error = sum(errors.values())
         larger = sizes
-        worst = max(errors.values())
         for axis in sorted(errors, key=errors.__getitem__, reverse=True):
-            if sum(errors.values()) > tolerance and errors[axis] >= worst / 3:
-                if not domain.affordable(moved(larger, axis, 1)):
-                    break
-                larger = moved(larger, axis, 1)
+            wanted = error > tolerance and errors[axis] >= max(errors.values()) / 3
+            if not (wanted and domain.affordable(_resized(larger, axis, 1))):
+                break
+            larger = _resized(larger, axis, 1)
         if larger == sizes:
-            return domain.modes(sizes), best, sum(errors.values())
+            return domain.modes(sizes), best, error
         sizes = larger
 
 
 def lifetime(links: Sequence[Link], until: float) -> float:
-    """The time, in units of R²/D, by which a pulse has shown its sharp features."""
+    """Return the time, in units of R²/D, by which every pulse has shown its sharp features."""
     last = max(min(reach.support(link, 7)[1], 3 * link.held) for link in links)
     return min(last, until) if math.isfinite(until) and until > 0 else last
 
 
 def horizon_of(experiment: Experiment) -> float:
-    """For how long, in seconds, a state must hold: the sampling, and a few transits at least."""
+    """Return the seconds for which a state must be right: the sampling, or four transits."""
     fastest = speeds_of(experiment)[-1]
     alone = (fastest.with_tables(release=release) for release in fastest.releases)
     tubes = [branch.tube for rig in alone for branch in branches(rig)]
@@ -160,6 +176,7 @@ def horizon_of(experiment: Experiment) -> float:
 def _part_modes(
     experiments: Sequence[Experiment], until: float, tolerance: float
 ) -> tuple[Modes, ...]:
+    """Return a basis for each tube part, which serves all these steady experiments."""
     tubes = [b.tube for one in experiments for b in branches(one)]
     first = experiments[0]
     # The entry is spread as in the dynamics, which build each part once for all cases.
@@ -174,7 +191,7 @@ def _part_modes(
 
 
 def fixed_modes(experiment: Experiment, until: float, mirror: float | None) -> Modes | None:
-    """The basis that `solver.modes` asks for, if it does."""
+    """Return the basis that `solver.modes` asks for, or None if it is not set."""
     if experiment.solver.modes is None:
         return None
     links = [link for one in speeds_of(experiment) for link in links_of(one)]
@@ -193,10 +210,11 @@ def modes_for(
     budget: Budget = ONE_SOLVE,
     whole: bool = False,
 ) -> tuple[Modes, float]:
-    """A basis in which the receivers' responses meet the tolerance in each steady experiment.
+    """Return a basis that meets the tolerance in each steady experiment, and its error.
 
-    `work` limits one product with its matrix. Its error, which comes back too, may then be larger.
-    With `whole` it holds all of a tube that has ends, even where they are out of reach.
+    The tolerance concerns the receivers' responses up to `until` seconds. `work` limits one product
+    with A and `budget` a whole solve, so the error may be larger. With `whole`, the basis holds all
+    of a tube that has ends, even where they are out of reach.
     """
     links = [link for one in experiments for link in links_of(one)]
     horizon = until / min(map(clock_of, experiments))
@@ -214,7 +232,7 @@ def modes_for(
         curves = []
         for one in tubes:
             clock = clock_of(one)
-            ages = np.linspace(0, lifetime(links_of(one), until / clock) * clock, 160)
+            ages = np.linspace(0, lifetime(links_of(one), until / clock) * clock, _TRIAL_AGES)
             rows = dynamics.probes(one["v0"])
             curves.append(dynamics.observe(dynamics.source(one), rows, ages, one["D"], one["v0"]))
         return np.stack(curves)

@@ -1,7 +1,7 @@
-"""Stepping an open tube by the exponentials of its small blocks, which are kept between steps.
+"""A cache of the exponentials of `WaveBlocks`, for a filter that takes thousands of equal steps.
 
-A filter takes thousands of equal steps at nearly the same D and v0. The exponentials are made on a
-lattice of their logarithms, and corrected to first order between its points.
+D and v0 change little from step to step. So the exponentials are computed on a lattice of log D and
+log v0, and are corrected to first order between its points.
 """
 
 import math
@@ -11,55 +11,64 @@ import numpy as np
 from cachetools import LRUCache
 
 from mcident._types import Array
-from mcident.channel.numerics.exponentials import batch_expm
-from mcident.channel.physics.axial import Waves
 from mcident.channel.system.dynamics import Dynamics
 
-_MAX_ENTRIES = 40_000  # beyond this, making them costs more than they save
-_PHASE = 0.01  # the most by which a wave's phase in one step differs between lattice points
-_NUDGE = 1e-6
+_MAX_ENTRIES = 40_000  # with more, computing the exponentials costs more than the cache saves
+_KEPT_EXPONENTIALS = 200
+_MAX_SPACING = 0.03  # between the points of the lattice, in e-folds
+_MAX_PHASE = 0.01  # radians by which one step of any wave may differ between neighbouring points
+_DIFFERENCE_STEP = 1e-6
+
+Node = tuple[float, float]  # log D and log v0, relative to the experiment's values
 
 
 class BlockSteps:
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.tube = dynamics.tube
-        experiment = dynamics.experiment
-        modes = dynamics.modes
-        alone = dynamics.size == dynamics.tube.size
-        small = self.tube.size * modes.shape[1] <= 2 * _MAX_ENTRIES
-        self._origin = experiment.diffusion[0], experiment["v0"]
-        self.usable = alone and small and isinstance(modes.axial, Waves) and self._origin[1] > 0
-        self._kept: LRUCache[tuple[float, ...], Array] = LRUCache(200)
+    """Advances states as `Dynamics.advance` does, if the rig is small enough to be `usable`."""
 
-    def _exponential(self, duration: float, logs: tuple[float, float], along: int = -1) -> Array:
-        """Shape (angular functions, waves, M, M); or its derivative `along` log D (0) or log v0."""
-        if (found := self._kept.get(key := (duration, *logs, along))) is None:
-            nudged = np.array(logs)
-            if along >= 0:
-                nudged[along] += _NUDGE
-            D, v0 = np.exp(nudged) * self._origin
-            found = batch_expm(duration * self.tube.blocks(D, v0))
-            if along >= 0:
-                found = (found - self._exponential(duration, logs)) / _NUDGE
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._tube = dynamics.tube
+        self._blocks = dynamics.wave_blocks
+        self._D = dynamics.experiment.diffusion[0]
+        self._v0 = dynamics.experiment["v0"]
+        self.usable = bool(self._blocks and self._blocks.entries <= _MAX_ENTRIES and self._v0 > 0)
+        self._kept: LRUCache[object, Array] = LRUCache(_KEPT_EXPONENTIALS)
+
+    def _exponential(self, duration: float, node: Node, along: int | None = None) -> Array:
+        """Return the exponential at a node, or its derivative `along` log D (0) or log v0 (1)."""
+        assert self._blocks
+        key = duration, node, along
+        if (found := self._kept.get(key)) is None:
+            logs = np.array(node)
+            if along is not None:
+                logs[along] += _DIFFERENCE_STEP
+            D, v0 = np.exp(logs) * (self._D, self._v0)
+            found = self._blocks.exponential(duration, D, v0)
+            if along is not None:
+                found = (found - self._exponential(duration, node)) / _DIFFERENCE_STEP
             self._kept[key] = found
         return found
 
     def advance(
         self, states: Array, duration: float, D: float, v0: float, levers: Mapping[int, Array]
     ) -> Array:
-        """Like `Dynamics.advance`, with the levers of the tangents along log D (0) and log v0."""
-        turning = self.tube.modes.axial.waves[-1] * self._origin[1] / self.tube.radius * duration
-        spacing = min(0.03, _PHASE / turning)
-        logs = math.log(D / self._origin[0]), math.log(v0 / self._origin[1])
+        """Return the states, one in each row, after this duration.
+
+        `levers` holds a coefficient for each row, under the key 0 for log D and 1 for log v0. Each
+        row also gains its coefficient times that derivative of the first row's step.
+        """
+        assert self._blocks
+        fastest_phase = self._tube.modes.axial.waves[-1] * self._v0 / self._tube.radius * duration
+        spacing = min(_MAX_SPACING, _MAX_PHASE / fastest_phase)
+        logs = math.log(D / self._D), math.log(v0 / self._v0)
         node = round(logs[0] / spacing) * spacing, round(logs[1] / spacing) * spacing
-        shape = self.tube.modes.shape
-        columns = states.reshape(-1, *shape).view(complex).transpose(1, 3, 2, 0).copy()
+        columns = self._blocks.to_columns(states).copy()
         step = self._exponential(duration, node)
-        change = 0.0
-        for along in (i for i in (0, 1) if logs[i] != node[i] or i in levers):
+        tangents = 0.0
+        for along in (0, 1):
+            if logs[along] == node[along] and along not in levers:
+                continue
             slope = self._exponential(duration, node, along)
             step = step + (logs[along] - node[along]) * slope
             if along in levers:
-                change = change + (slope @ columns[..., :1]) * levers[along]
-        moved = (step @ columns + change).transpose(3, 0, 2, 1).copy()
-        return np.asarray(moved.view(float).reshape(states.shape))
+                tangents = tangents + (slope @ columns[..., :1]) * levers[along]
+        return self._blocks.to_states(step @ columns + tangents).reshape(states.shape)

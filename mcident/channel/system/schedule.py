@@ -1,9 +1,10 @@
-"""Marching a state through releases and changes of flow."""
+"""An experiment's releases and changes of flow, cut into segments in which both are constant."""
 
 import bisect
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,7 +23,10 @@ _FOR_EVER = 1e12  # seconds
 
 @dataclass(frozen=True)
 class Segment:
-    """A time over which speed and release rate are constant, and the pulse that ends it."""
+    """A span of time with a constant speed `v0` and a constant release `rate`.
+
+    `kick` is the size of the pulse at its end. It and the rate are in units of one release.
+    """
 
     duration: float
     v0: float
@@ -31,7 +35,12 @@ class Segment:
 
 
 class Schedule:
-    """The planned releases and speeds of an experiment."""
+    """The planned releases and speeds of an experiment.
+
+    `events` are the times at which either changes abruptly, and `start` is the first release.
+    Instantaneous pulses are `kicks`, by their times. A continuous feed has `released` so much by
+    each of the times `marks`, and is constant between them.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self.channel = experiment.channel
@@ -50,9 +59,8 @@ class Schedule:
             self.marks = release.time + np.array([0.0, _FOR_EVER])
             self._accumulate(np.ones(1))
         elif release.duration and len(starts):
-            self.marks, where = np.unique(
-                [*starts, *starts + release.duration], return_inverse=True
-            )
+            switches = [*starts, *starts + release.duration]
+            self.marks, where = np.unique(switches, return_inverse=True)
             self._accumulate(np.cumsum(np.bincount(where, [*heights, *-heights]))[:-1])
             self.released /= release.duration
         else:
@@ -69,9 +77,11 @@ class Schedule:
         self.events = np.unique([*releases, *changes]).tolist()
 
     def _accumulate(self, rates: Array) -> None:
+        """Set `released`, from the rate between each two `marks`."""
         self.released = np.concatenate([[0.0], np.cumsum(rates * np.diff(self.marks))])
 
     def _rate(self, time: float) -> float:
+        """Return the rate of the continuous feed at this time."""
         i = bisect.bisect_left(self.marks, time)
         if not 0 < i < len(self.marks):
             return 0.0
@@ -92,7 +102,7 @@ class Schedule:
         return np.asarray(Flow(self.channel, 1.0).distances(knots).sum(axis=1) / np.diff(knots))
 
     def segments(self, begin: float, end: float) -> Iterator[Segment]:
-        """Those after `begin`, up to and including a release at `end`."""
+        """Yield the segments after `begin`, up to and including a pulse at `end`."""
         low = bisect.bisect(self.events, begin)
         high = bisect.bisect(self.events, end)
         events = [time for time in self.events[low:high] if time >= self.start]
@@ -100,24 +110,22 @@ class Schedule:
         waveform = self.channel.waveform
         period = min(self.channel.cycle, waveform.span if waveform else math.inf)
         steady = self.channel.steady
-        for i in range(len(edges) - 1):
-            a = edges[i]
-            b = edges[i + 1]
-            kick = self.kicks.get(b, 0.0) if i < len(edges) - 2 else 0.0
-            if b <= a and not kick:
+        for i, (earlier, later) in enumerate(pairwise(edges)):
+            kick = self.kicks.get(later, 0.0) if i < len(edges) - 2 else 0.0
+            if later <= earlier and not kick:
                 continue
-            parts = max(math.ceil(_STEPS_PER_PERIOD * (b - a) / period), 1)
-            step = max(b - a, 0.0) / parts
-            rate = self._rate((a + b) / 2)
+            parts = max(math.ceil(_STEPS_PER_PERIOD * (later - earlier) / period), 1)
+            step = max(later - earlier, 0.0) / parts
+            rate = self._rate((earlier + later) / 2)
             if steady:
                 yield Segment(step, self.channel.v0 or 0.0, rate, kick)
                 continue
-            for part, v0 in enumerate(self._mean_speeds(a, step, parts)):
+            for part, v0 in enumerate(self._mean_speeds(earlier, step, parts)):
                 yield Segment(step, v0, rate, kick if part == parts - 1 else 0.0)
 
 
 def march(dynamics: Dynamics, source: Array, times: Array) -> Iterator[Array]:
-    """The state at each of the sorted times, when every release adds `source`."""
+    """Yield the state at each of the sorted times, if every release adds `source` to it."""
     schedule = Schedule(dynamics.experiment)
     D = dynamics.experiment.diffusion
     state = np.zeros(dynamics.size)

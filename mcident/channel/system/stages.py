@@ -1,7 +1,7 @@
-"""The units of which a state-space model is made: a tube, and a stirred volume.
+"""The stages of a state-space model: a tube, and a stirred volume.
 
-Each acts on states of shape (..., species, copies, *its own shape), for a D of shape
-(..., species), and is affine in D and v0.
+Each stage acts on states of the shape (..., species, copies, its own size), with a D of the shape
+(..., species). Its system matrix is affine in D and v0. All quantities are in SI units.
 """
 
 import math
@@ -25,7 +25,10 @@ _SLICE_DEPTH = 10.0  # a sphere's slices cost a state nothing, so they are made 
 
 
 class Spectrum(NamedTuple):
-    """Bounds on the eigenvalues' real part, imaginary part, and imaginary² / real."""
+    """Bounds on the eigenvalues z of a system matrix, as `faber.Ellipse.around` takes them.
+
+    `decay` bounds -Re z, `frequency` bounds |Im z|, and `opening` bounds (Im z)² / |Re z|.
+    """
 
     decay: float
     frequency: float = 0.0
@@ -33,12 +36,17 @@ class Spectrum(NamedTuple):
 
 
 def _beyond(damping: Array, diffusion: Array) -> Array:
-    """The part of a damping that diffusion does not already provide."""
+    """Return the part of an artificial damping that diffusion does not already provide."""
     return np.asarray((damping**4 + diffusion**4) ** 0.25 - diffusion)
 
 
-class Tube:
-    """A = D A_D + v0 A_v + A_0 (eq:49) in Kronecker form. Its own speed is `pace` times v0."""
+class TubeStage:
+    """A tube with the system matrix A = D A_D + v0 A_v + A_0 (the paper's eq:49).
+
+    A is never built. Its diagonal parts are `by_diffusion`, `by_flow` (the artificial damping) and
+    `by_decay`. Advection is the Kronecker product of the radial matrices `flow` with -d/dz, and the
+    radial matrices `wall` belong to A_0. The tube's own centre-line speed is `pace` times v0.
+    """
 
     def __init__(self, experiment: Experiment, modes: Modes, pace: float = 1.0) -> None:
         self.experiment = experiment
@@ -53,18 +61,24 @@ class Tube:
         damping = _beyond(sponge, k2 / peclet) + _beyond(axial.damping, axial.waves**2 / peclet)
         self.by_diffusion = modes.padded((axial.curvature - k2) / self.radius**2)
         self.by_flow = modes.padded(-pace * damping / self.radius)
-        self.by_decay = modes.padded(0 * k2 - experiment.channel.decay)
+        self.by_decay = modes.padded(np.full_like(k2, -experiment.channel.decay))
         flow = pace * modes.radial.flow[modes.order] / self.radius
         extra = (0, int(modes.walled))
         self.flow = np.pad(flow, ((0, 0), extra, extra))
         wall = Exchange.of(experiment, 1.0, self.radius)
-        self.wall = wall.matrix(modes.radial.edge[modes.order]) if wall else 0 * self.flow
-        self._rates = -self.by_diffusion.real.min(), -self.by_flow.min()
-        self._resting = experiment.channel.decay - np.trace(self.wall, axis1=1, axis2=2).min()
-        self._turning = np.abs(self.by_diffusion.imag).max(), pace * axial.waves[-1] / self.radius
+        edge = modes.radial.edge[modes.order]
+        self.wall = wall.matrix(edge) if wall else np.zeros_like(self.flow)
+
+        # The bounds on the spectrum are affine in D and v0 too.
+        self._decay_by_D = -self.by_diffusion.real.min()
+        self._decay_by_v0 = -self.by_flow.min() + pace * axial.waves[0] / self.radius
+        wall_rates = -np.trace(self.wall, axis1=1, axis2=2)
+        self._decay_at_rest = experiment.channel.decay + wall_rates.max()
+        self._frequency_by_D = np.abs(self.by_diffusion.imag).max()
+        self._frequency_by_v0 = pace * axial.waves[-1] / self.radius
 
     def source(self, experiment: Experiment) -> Array:
-        """The coefficients just after one release (eq:51)."""
+        """Return the coefficients just after one release (the paper's eq:51)."""
         link = link_to(experiment, experiment.receivers[0])
         release = experiment.release
         across = release.strength * self.modes.across(link.source, release.phi)
@@ -72,7 +86,7 @@ class Tube:
 
     @cached_property
     def outlet(self) -> Array:
-        """The rows that give the receivers' signals (eq:39); for an outlet, per unit of speed."""
+        """The rows that give the receivers' signals (eq:39). An outlet's is per unit of v0."""
         axial = self.modes.axial
         rows = []
         for receiver in self.experiment.receivers:
@@ -89,10 +103,11 @@ class Tube:
 
     @cached_property
     def inlet(self) -> Array:
-        """What a signal feeds into it as a part, per unit of v0."""
+        """The rate at which a unit signal feeds its state, per unit of v0, if it is a part."""
         return self.pace * self.source(self.experiment)
 
     def linear(self, D: Array, v0: Array, rest: float, shift: float) -> Operator:
+        """Return the function that applies D A_D + v0 A_v + rest A_0 + shift to states."""
         axial = self.modes.axial
         shape = self.modes.shape
         D = D[..., None, None, None, None]
@@ -116,7 +131,7 @@ class Tube:
         return apply
 
     def blocks(self, D: float, v0: float) -> Array:
-        """In an open tube, A as complex blocks of shape (angular functions, waves, M, M)."""
+        """Return A of an open tube as complex blocks, shape (angular functions, waves, M, M)."""
         assert isinstance(self.modes.axial, Waves)
         diagonal = (D * self.by_diffusion + v0 * self.by_flow + self.by_decay).swapaxes(1, 2)
         carried = v0 * self.modes.axial.p[:, None, None] * self.flow[:, None]
@@ -125,15 +140,17 @@ class Tube:
         )
 
     def spectrum(self, D: Array, v0: float) -> Spectrum:
-        fading = v0 * self.pace * self.modes.axial.waves[0] / self.radius
-        decay = D.max() * self._rates[0] + v0 * self._rates[1] + fading + self._resting
-        frequency = D.max() * self._turning[0] + v0 * self._turning[1]
-        return Spectrum(decay, frequency, (self.pace * frequency / self._turning[1]) ** 2 / D.min())
+        """Return bounds on the eigenvalues of A, for every one of these values of D."""
+        decay = D.max() * self._decay_by_D + v0 * self._decay_by_v0 + self._decay_at_rest
+        frequency = D.max() * self._frequency_by_D + v0 * self._frequency_by_v0
+        # A wave k turns at up to speed × k and decays at D k² or more.
+        speed = self.pace * frequency / self._frequency_by_v0
+        return Spectrum(decay, frequency, speed**2 / D.min())
 
 
 @dataclass(frozen=True)
-class Mixer:
-    """A lag whose rate is `pace` times v0."""
+class MixerStage:
+    """A stirred volume: dx/dt = pace v0 (signal - x). It has the methods of `TubeStage`."""
 
     pace: float
     size = 1
