@@ -51,11 +51,13 @@ nav:
       - tutorials/locate.md
       - tutorials/vessels.md
       - tutorials/link.md
+      - tutorials/receivers.md
       - tutorials/taylor.md
       - tutorials/reactor.md
   - Your rig and data:
       - experiment-file.md
       - rigs.md
+      - receivers.md
       - networks.md
       - coils.md
       - unsteady-flow.md
@@ -69,6 +71,7 @@ nav:
       - filters.md
       - batches.md
       - studies.md
+      - figures.md
       - warnings.md
   - Scripts:
       - api.md

@@ -45,7 +45,7 @@ def without_a_state(experiment: Experiment) -> str | None:
     if experiment.channel.spread:
         return "channel.spread"
     for receiver in experiment.receivers:
-        for key in ("delay", "smoothing", "integration", "binding", "uptake"):
+        for key in ("uptake", "delay", "smoothing", "integration", "binding"):
             if getattr(receiver, key):
                 return receiver.parameter(key)
     return None

@@ -149,6 +149,9 @@ def residence_times(rig: Experiment | FitResult, receiver: str | None = None) ->
         if doubtful:
             warnings = (Notice("not-identifiable", message),)
     choice("receiver", name := receiver or rig.receivers[0].name, [r.name for r in rig.receivers])
+    if others := [one.parameter("uptake") for one in rig.absorbers if one.name != name]:
+        message = f"residence times are those of the vessel, without {', '.join(others)}"
+        warnings += (Notice("option-unused", message),)
     vessel = _network(rig, name) if rig.tubes else _vessel(rig, name)
     vessel.require_values()
     with single_threaded():
