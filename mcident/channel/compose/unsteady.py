@@ -117,7 +117,8 @@ class UnsteadyRig:
     def serves(self, tube: Experiment, end: float) -> bool:
         """Return whether it can solve this tube up to the time `end`, in seconds.
 
-        It cannot fix a truncation, follow absorbing ends, or see a release from within it.
+        It cannot fix a truncation, follow absorbing ends, or see a release from within it. Where
+        the flow is steady between a few changes, the state of a uniform release is quicker.
         """
         channel = tube.channel
         span = tube.age_at(end)
@@ -125,7 +126,8 @@ class UnsteadyRig:
         if tube.solver.modes or any(path.link.gap <= 0 <= path.link.span for path in paths):
             return False
         fastest_rate = max(10 / paths[0].clock, tube.wall.desorption or 0.0)
-        if not channel.pulsates and fastest_rate * span > _STIFF:
+        uniform = tube.release.shape == "uniform"
+        if not channel.pulsates and (uniform or fastest_rate * span > _STIFF):
             return False
         if not (length := paths[0].link.length):
             return True

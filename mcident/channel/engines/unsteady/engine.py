@@ -31,6 +31,7 @@ _KEPT_PLANS = 256
 _REFINED_FOR = (1.5, 0.15)
 _LONGEST = 600.0
 _LONGEST_TRIAL = 4.0
+_LONGEST_CHOICE = 12.0  # seconds for all the marches by which one scheme is chosen
 _MARCHES_IN_A_ROUND = 8  # of refinement: one for each size, and each somewhat dearer than the first
 _FAINT = 0.01  # of an evenly mixed pulse: a fainter signal is solved to a share of that instead
 _DROPPED = 0.01  # of the tolerance, times the peak, at which a wave is negligible
@@ -203,14 +204,18 @@ class Unsteady:
         looks = np.interp(np.arange(0, len(knots) - 1, 0.2), np.arange(len(knots)), knots)
         looks = looks[looks < end]
 
+        spent = []
+
         @cache
         def answer(sizes: Sizes) -> Array:
+            spent.append(replace(scheme, sizes=sizes).seconds(path, flow, feed, end))
             signal = _marched(replace(scheme, sizes=sizes), path, flow, feed, journey, end)
             return signal(looks)[:, 0] / path.size
 
         def affordable(sizes: Sizes) -> bool:
             limit = max(self._refined_for, min(3 * seconds, _REFINED_FOR[0]))
-            return replace(scheme, sizes=sizes).seconds(path, flow, feed, end) <= limit
+            each = replace(scheme, sizes=sizes).seconds(path, flow, feed, end)
+            return each <= limit and sum(spent) + _MARCHES_IN_A_ROUND * each <= _LONGEST_CHOICE
 
         def allowed(signal: Array) -> float:
             return _SHARE * self.tolerance * max(float(np.abs(signal).max()), faint)
