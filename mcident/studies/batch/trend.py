@@ -112,7 +112,7 @@ def _line_estimates(
     per = f"per {x_unit}" if x_unit else ""
     found = {
         "intercept": estimate(intercept, [1, 0], unit),
-        "slope": estimate(slope, [0, 1], f"{unit} {per}"),
+        "slope": estimate(slope, [0, 1], f"{unit.replace('^2', '²')} {per}"),
     }
     if abs(intercept) > reach * np.sqrt(covariance[0, 0]):  # else the ratio has no bounds
         ratio = slope / intercept
