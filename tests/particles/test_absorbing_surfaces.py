@@ -153,13 +153,14 @@ def test_a_fit_allows_for_the_noise_that_windows_share():
 
 def test_a_pool_of_particles_gives_a_train_their_own_noise():
     section = {"name": "rx", "shape": "section", "z": 2e-4, "length": 1e-4}
-    train = {**UNIFORM, "symbols": "1" * 1500, "symbol_interval": 20.0}
+    many = {**UNIFORM, "amount": 1e6}
+    train = {**many, "symbols": "1" * 1500, "symbol_interval": 20.0}
     experiment = tube(section, release=train, solver={"tolerance": 0.01})
     times = np.arange(-1.0, 30_000.0)
     pulses = pooled_signals(Model(1e-3), experiment, times, seed=1)[1:, 0].reshape(1500, 20)
-    once = tube(section)
+    once = tube(section, release=many)
     mean = mcident.simulate(once, np.arange(20.0))["rx"]
     covariance = walked_covariance(once, np.arange(20.0), np.eye(20)[:, None])[0]
     assert miss(pulses.mean(axis=0), mean) < 0.003
-    assert pulses.var(axis=0)[2:5] == pytest.approx((mean * (1 - mean / 12_000))[2:5], rel=0.13)
+    assert pulses.var(axis=0)[2:5] == pytest.approx((mean * (1 - mean / 1e6))[2:5], rel=0.13)
     assert miss(np.cov(pulses.T), covariance) < 0.15
