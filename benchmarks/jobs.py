@@ -21,6 +21,7 @@ from vessels import bed
 import mcident
 from mcident.channel.engines.plume.table import forget_tables
 from mcident.channel.engines.tabulated.plan import forget
+from mcident.filtering.setup import forget_setups
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -33,7 +34,10 @@ ACCEPTANCE_JOBS = {
         "place-long-tube-fit", "place-fast-flow-fit", "several-points-fit", "rigfit-wall",
         "lab-ramp-fit", "network-fork-fit", "network-which-tube", "live-pulsatile-fit",
     ],
-    "track": ["track-pump-step", "place-ideal-point-track"],
+    "track": [
+        "track-pump-step", "place-ideal-point-track", "place-very-fast-track",
+        "live-pulsatile-track", "live-unknown-symbols", "network-fork-track",
+    ],
     "detect": ["salt-100ms-pump2-0", "link-line-4-pumps-1"],
 }  # fmt: skip
 ACCEPTANCE_COMMANDS = {
@@ -122,6 +126,7 @@ def acceptance_jobs():
 def forget_all():
     forget()
     forget_tables()
+    forget_setups()
 
 
 def print_times(jobs, solve):

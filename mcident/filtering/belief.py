@@ -61,8 +61,7 @@ class Belief:
 
     def deviations(self, count: int) -> Array:
         """Return the standard deviations of the first `count` entries."""
-        own = self.root[:, :count]
-        return np.asarray(np.sqrt(np.einsum("ij,ij->j", own, own)))
+        return np.asarray(np.hypot.reduce(self.root[:, :count], initial=0.0))
 
     def fold(self) -> None:
         """Move the point of linearisation to the mean."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from mcident._types import Array
+from mcident.compiled import compiled
 from mcident.errors import Notice
 from mcident.filtering.cycle import Step
 
@@ -26,8 +27,7 @@ _MAX_LAPSES = 20
 # A lost filter has recovered once the estimate that it had then keeps a weight of only e^-4, or 2%.
 _RENEWED = 4.0
 # The share of a sum that is kept from one sample to the next, for five lengths of memory.
-_KEPT = 1 - 1 / np.array([[10.0], [40.0], [160.0], [640.0], [2560.0]])
-_KEPT_SQUARED = _KEPT**2
+_KEPT = 1 - 1 / np.array([10.0, 40.0, 160.0, 640.0, 2560.0])
 
 
 @dataclass
@@ -55,14 +55,14 @@ class InnovationTest:
     count: int = 0
     renewal: float = 0.0
 
-    @property
-    def _freedom(self) -> float:
-        return sum([row[2] for row in self.recent])
+    def __post_init__(self) -> None:
+        self._surprise = sum(row[1] for row in self.recent)
+        self._freedom = sum(row[2] for row in self.recent)
 
     @property
     def excess(self) -> float:
         """The recent surprise for each reading, which should be 1."""
-        return sum([row[1] for row in self.recent]) / max(self._freedom, 1)
+        return self._surprise / max(self._freedom, 1)
 
     @property
     def widening(self) -> float:
@@ -79,8 +79,11 @@ class InnovationTest:
             return
         self.total += surprise
         self.count += used
-        self.recent.append([time, min(surprise, _SPIKE**2 * used), used])
-        del self.recent[:-_WINDOW]
+        newest = [time, min(surprise, _SPIKE**2 * used), used]
+        self.recent.append(newest)
+        oldest = self.recent.pop(0) if len(self.recent) > _WINDOW else [time, 0.0, 0]
+        self._surprise += newest[1] - oldest[1]
+        self._freedom += newest[2] - oldest[2]
         excess = self.excess
         if self.lost:
             if excess > FAR_OFF:
@@ -149,17 +152,33 @@ class ShiftTest:
 
     def add(self, time: float, step: Step) -> bool:
         """Take in one sample, and return whether any parameter is moving now."""
-        variances = step.variances + 1e-300
-        deviation = np.sqrt(np.maximum(step.learnt, 0)) / variances
-        largest = _SPIKE * deviation
-        pull = np.minimum(np.maximum(step.moves / variances, -largest), largest)
-        self.pulls = _KEPT * self.pulls + pull
-        self.variances = _KEPT_SQUARED * self.variances + deviation * deviation
         self.count += 1
         # The largest of n squared normal numbers is about 2 log n.
         limit = 2 * math.log(self.count + 1000) + 10
-        moving = self.pulls * self.pulls > limit * self.variances
-        if not np.count_nonzero(moving):
-            return False
-        self.since = np.where(moving.any(axis=0) & np.isnan(self.since), time, self.since)
-        return True
+        sums = self.pulls, self.variances, self.since
+        return _add_pulls(*sums, step.moves, step.variances, step.learnt, time, limit)
+
+
+@compiled()
+def _add_pulls(
+    pulls: Array,
+    variances: Array,
+    since: Array,
+    moves: Array,
+    before: Array,
+    learnt: Array,
+    time: float,
+    limit: float,
+) -> bool:
+    """Update a `ShiftTest`'s arrays in place. Return whether a squared sum is above the limit."""
+    moving = False
+    for k in range(len(moves)):
+        deviation = math.sqrt(max(learnt[k], 0.0)) / (before[k] + 1e-300)
+        pull = min(max(moves[k] / (before[k] + 1e-300), -_SPIKE * deviation), _SPIKE * deviation)
+        for i, kept in enumerate(_KEPT):
+            pulls[i, k] = kept * pulls[i, k] + pull
+            variances[i, k] = kept**2 * variances[i, k] + deviation**2
+            if pulls[i, k] ** 2 > limit * variances[i, k]:
+                moving = True
+                since[k] = time if math.isnan(since[k]) else since[k]
+    return moving

@@ -190,11 +190,10 @@ class Cycle:
                 f"the filter broke down at {time:g} s; check the starting values and the noise"
             )
         before = belief.root[:, : plant.count]
-        variances = np.einsum("ij,ij->j", before, before)
+        variances = belief.deviations(plant.count) ** 2
         belief.condition(update.mean, update.factor)
         for decision in plant.decide(belief, time):
             update = update.then(decision)
-        after = belief.root[:, : plant.count]
         if mode != "held":
             self.release(belief)
         shown = forecast.prediction.gains * forecast.prediction.signals
@@ -207,7 +206,7 @@ class Cycle:
             turn=belief.compress(self.rank, _SLACK),
             moves=update.mean @ before,
             variances=variances,
-            learnt=variances - np.einsum("ij,ij->j", after, after),
+            learnt=variances - belief.deviations(plant.count) ** 2,
         )
 
     def release(self, belief: Belief) -> None:

@@ -8,6 +8,7 @@ and each pulse adds its height times the source. A receiver reads gain × (outpu
 drift × t, plus any artefacts. The source depends on the release's place and amount.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,6 +27,7 @@ from mcident.filtering.trains import message_of
 from mcident.filtering.unknowns import Unknowns
 
 _ACCURACY = 1e-6  # of one step, relative to the state
+_SAME_STEP = 1e-8  # the relative difference of two steps that is only the rounding of times
 _SOURCE_STEP = 1e-5  # of a central difference, in radii or in the coordinate
 _SOURCE_ROLES = (Role.POSITION, Role.RADIAL, Role.ANGLE, Role.STRENGTH, Role.FRACTION)
 _SENSOR_KEYS = ("gain", "offset", "drift")
@@ -144,11 +146,10 @@ class ModalPlant(Plant):
         place of that coefficient.
         """
         D, v0 = self._flow(values, part.v0)
-        duration = float(f"{part.duration:.9g}")
-        last = self._last_step
-        self._last_step = duration or last
-        if self._blocks.usable and feed is None and v0 > 0 and 0 < duration == last:
-            return self._blocks.advance(states, duration, float(D[0]), float(v0), tangents)
+        repeated = math.isclose(part.duration, self._last_step, rel_tol=_SAME_STEP)
+        self._last_step = self._last_step if repeated else part.duration
+        if repeated and self._blocks.usable and feed is None and v0 > 0:
+            return self._blocks.advance(states, self._last_step, float(D[0]), float(v0), tangents)
         changes = np.diag(np.append(D, v0))
         along = [(row, changes[i, :-1], changes[i, -1]) for i, row in tangents.items()]
         return self.dynamics.advance(states, part.duration, D, v0, feed, along, _ACCURACY)

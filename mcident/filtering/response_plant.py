@@ -106,6 +106,12 @@ class ResponsePlant(Plant):
     def planned_until(self) -> float:
         return min(super().planned_until, message_begins(self.experiment))
 
+    def set_tolerance(self, tolerance: float) -> None:
+        """Solve to this share of the peak from now on."""
+        if tolerance != self._model.tolerance:
+            self._model = self._model.at(tolerance)
+            self._solved = {}
+
     def lag_variances(self) -> Array:
         """Return the variance, in SI units, between each parameter and the mean that is estimated.
 

@@ -12,7 +12,7 @@ from mcident.channel.physics.coil_effects import coil_notices
 from mcident.channel.physics.regime import womersley_notices
 from mcident.channel.system.dynamics import Dynamics
 from mcident.errors import Notice
-from mcident.estimation.problem import Memory, flow_clock, having
+from mcident.estimation.problem import ROUGH_TOLERANCE, Memory, flow_clock, having
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, is_list, split_name
 from mcident.filtering.belief import Belief
@@ -142,6 +142,11 @@ class RunningFilter:
 
     # The start-up
 
+    def _choose_tolerance(self, anchored: bool) -> None:
+        """Spare the fine model until there is an anchor, before which no estimate counts."""
+        if isinstance(self.plant, ResponsePlant):
+            self.plant.set_tolerance(tolerance_of(self.experiment) if anchored else ROUGH_TOLERANCE)
+
     def _rerun(self, startup: Startup) -> None:
         """Run over the kept samples again, linearised at the anchor."""
         self.belief = self.fresh()
@@ -164,6 +169,7 @@ class RunningFilter:
         startup.since = 0
         if anchor is None:
             return
+        self._choose_tolerance(anchored=True)
         # Where the search knew the whole plan, what is left of a drifting parameter is its drift.
         knew_all = self.experiment.channel.steady and until > self.time
         settled = self.unknowns.drifting & knew_all
@@ -263,6 +269,7 @@ class RunningFilter:
         """Carry the belief on to this time. `update` does that too, if it has not been done."""
         if isinstance(self.plant, ResponsePlant):
             self.plant.held = self._startup is not None
+            self._choose_tolerance(self._is_anchored())
         if self._startup is None and self.plant.extra:
             self.plant.forget_pulses(self.time)
         self._cloud = self.cycle.predict(self.belief, self.time, time, self.method)

@@ -145,7 +145,23 @@ def _large_basis(experiment: Experiment, until: float, mirror: float | None) -> 
     return modes, error
 
 
-def _basis(experiment: Experiment, until: float) -> tuple[Modes, float] | None:
+def _finest(experiment: Experiment, peaks: Array) -> float:
+    """Return the error that a small basis aims at, as a share of the peak.
+
+    Constants average the noise away, so for them it is far below the tolerance. If every parameter
+    drifts, only a few pulses inform an estimate, and a tenth of the noise is enough.
+    """
+    tolerance = tolerance_of(experiment)
+    noise = experiment.noise
+    if not experiment.fit.free or set(experiment.fit.free) != set(_drifting(experiment)):
+        return tolerance / 10
+    gains = np.abs([receiver.gain for receiver in experiment.receivers]) + 1e-300
+    heights = gains * peaks
+    shares = np.sqrt(noise.law.variance(heights, heights, gains, noise.sigma or 0.0)) / heights
+    return float(np.clip(shares.min() / 10, tolerance / 10, tolerance))
+
+
+def _basis(experiment: Experiment, until: float, peaks: Array) -> tuple[Modes, float] | None:
     """Return the basis of a modal plant and its error, or None to use the response plant.
 
     Raises
@@ -171,9 +187,9 @@ def _basis(experiment: Experiment, until: float) -> tuple[Modes, float] | None:
     changing = len(drifting) > len(with_role(drifting, Role.GAIN, Role.BASELINE))
     if release.shape == "point" and not (changing or unplanned):
         return None
-    # A small state is resolved far beyond the tolerance, as that costs next to nothing.
     tolerance = tolerance_of(experiment)
-    modes, error = modes_for(_cases(experiment), until, tolerance / 10, mirror, _LITTLE_WORK)
+    finest = _finest(experiment, peaks)
+    modes, error = modes_for(_cases(experiment), until, finest, mirror, _LITTLE_WORK)
     if error > tolerance and unplanned:
         return _large_basis(experiment, until, mirror)
     if error > tolerance and changing:
@@ -185,8 +201,8 @@ def _basis(experiment: Experiment, until: float) -> tuple[Modes, float] | None:
 def _prepare(description: str) -> Setup:
     experiment = Experiment.model_validate_json(description)
     until = horizon(experiment)
-    modes, error = _basis(experiment, until) or (None, tolerance_of(experiment))
     pulses = single_pulse(experiment, until)
+    modes, error = _basis(experiment, until, pulses.peaks) or (None, tolerance_of(experiment))
     memories = particle_memories(*pulses) if experiment.noise.law.correlated else np.zeros(0)
     return Setup(modes, error, pulses.peaks, float(pulses.times[-1]), memories)
 

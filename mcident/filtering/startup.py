@@ -165,6 +165,29 @@ def _has_passed(problem: Problem, widths: float) -> bool:
     return bool(seen.clarity > _CLEAR and over)
 
 
+def _has_reached_all(problem: Problem) -> bool:
+    """Return whether every receiver has seen the pulse fall, or would have by now if it could.
+
+    One receiver alone leaves a place in doubt, so an earlier search would have to be repeated.
+    """
+    data = problem.data
+    experiment = data.experiments[0]
+    now = data.times[0][-1]
+    clearest = data.leaders[0]
+    seen = clearest.features.outline
+    mean_speed = experiment["v0"] * experiment.channel.mean_ratio
+    for trace in data.traces:
+        own = trace.features
+        due = own.outline.onset + _FALLING * own.outline.width
+        if own.clarity <= _CLEAR:
+            places = [experiment.receivers[one.receiver].z or 0.0 for one in (trace, clearest)]
+            later = max(places[0] - places[1], 0.0) / mean_speed if mean_speed else 0.0
+            due = seen.onset + _PASSED * seen.width + later
+        if now <= due and experiment.ends:
+            return False
+    return True
+
+
 def values_from_scratch(startup: Startup, experiment: Experiment, memory: Memory) -> dict[str, Any]:
     """Return the free parameters by a search of the kept samples, once a pulse has passed."""
     until = message_begins(experiment)
@@ -210,8 +233,10 @@ class AnchorSearch:
         """
         unknowns = self._unknowns
         problem = _problem(startup, unknowns.experiment, self._memory, until, self._exact_flow)
-        if self.seeks_place and not (problem and _has_passed(problem, _FALLING)):
-            return None
+        if self.seeks_place and not startup.anchors:
+            ready = problem and _has_passed(problem, _FALLING) and _has_reached_all(problem)
+            if not ready:
+                return None
         if problem is None:
             return current
         objective = self._with_priors(problem, prior)

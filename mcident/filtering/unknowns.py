@@ -225,7 +225,7 @@ class Unknowns:
 
         The error of a value that is held at a bound reaches to the estimate.
         """
-        theta = self._wrapped(theta)
+        theta = self._wrapped(theta) if self._angles else theta
         inside = np.minimum(np.maximum(theta, self.bounds[0]), self.bounds[1])
         values = self.values(inside)
         beyond = np.abs(theta - inside)

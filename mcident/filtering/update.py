@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcident._types import Array
+from mcident.compiled import compiled
 from mcident.filtering.belief import square_root
 
 
@@ -29,24 +30,38 @@ class Update(NamedTuple):
         return Update(mean, self.factor @ later.factor, self.surprise)
 
 
+@compiled()
+def _potter(innovations: Array, slopes: Array) -> tuple[Array, Array, float]:
+    size = slopes.shape[1]
+    mean = np.zeros(size)
+    factor = np.eye(size)
+    surprise = 0.0
+    for reading in range(len(innovations)):
+        innovation = innovations[reading]
+        row = np.zeros(size)  # the slopes by the coordinates that the earlier readings left
+        for i in range(size):
+            innovation -= slopes[reading, i] * mean[i]
+            for j in range(size):
+                row[j] += slopes[reading, i] * factor[i, j]
+        variance = 1 + np.sum(row * row)
+        surprise += innovation**2 / variance
+        for i in range(size):
+            covariance = 0.0
+            for j in range(size):
+                covariance += factor[i, j] * row[j]
+            mean[i] += covariance * innovation / variance
+            for j in range(size):
+                factor[i, j] -= covariance / (variance + math.sqrt(variance)) * row[j]
+    return mean, factor, surprise
+
+
 def linear_update(innovations: Array, slopes: Array) -> Update:
     """Return the update for `innovations` = `slopes` @ w + unit noise.
 
     This is Potter's square-root form, which takes one reading at a time. For a row h of `slopes`
     and s = 1 + h hᵀ, the factor I - hᵀ h / (s + √s) is a square root of the covariance.
     """
-    update = None
-    for innovation, row in zip(innovations.tolist(), slopes, strict=True):
-        if update:
-            innovation -= row @ update.mean
-            row = row @ update.factor
-        variance = 1 + float(row @ row)
-        factor = row[:, None] * (row / -(variance + math.sqrt(variance)))
-        factor.flat[:: len(row) + 1] += 1
-        own = Update(row * (innovation / variance), factor, innovation * innovation / variance)
-        surprise = own.surprise + (update.surprise if update else 0.0)
-        update = update.then(own)._replace(surprise=surprise) if update else own
-    return update or Update(np.zeros(slopes.shape[1]), np.eye(slopes.shape[1]), 0.0)
+    return Update(*_potter(np.ascontiguousarray(innovations), np.ascontiguousarray(slopes)))
 
 
 class SigmaPoints:
