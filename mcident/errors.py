@@ -22,6 +22,7 @@ LEVELS = {
     "filter-inconsistent": ALARM,
     "floor": NOTE,
     "flow-disagrees": ALARM,
+    "flow-reversed": ALARM,
     "gap": NOTE,
     "growing-noise": NOTE,
     "heavy-tail": ALARM,

@@ -14,6 +14,7 @@ from mcident.channel.physics.coil_effects import coil_notices
 from mcident.channel.physics.regime import womersley_notices
 from mcident.errors import InputError
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.network_checks import direction_notices
 from mcident.experiment.noise import NOISE_MODELS, NoiseModel
 from mcident.experiment.recording import Recording, checked_times
 from mcident.experiment.settings import MAX_SAMPLES
@@ -67,7 +68,7 @@ def simulate(
     whole_number("seed", seed, 0)
     error = None
     warnings = coil_notices(experiment, "a closed form" if form else "")
-    warnings += womersley_notices(experiment)
+    warnings += womersley_notices(experiment) + direction_notices(experiment)
     if law and law.correlated:
         from mcident.particles.counts import walked_signals
 

@@ -43,6 +43,9 @@ from mcident.experiment.settings import MAX_SAMPLES, SolverSettings
 # what acts weakly needs the long one, and what shifts a narrow peak the short one.
 _STEP = 2e-5
 _LONG_STEP = 1e-3
+# A network's tubes change their plans at fixed values, where its signal jumps by a share of the
+# tolerance. A step this many times as long keeps such a jump out of the derivative.
+_IN_A_NETWORK = 10
 _WEAK = (Role.DIFFUSION, Role.WALL, Role.SPREAD)
 # A receiver whose signal is below this share of the largest is solved to a share of that instead.
 _FAINT_RECEIVER = 1 / 30
@@ -428,6 +431,8 @@ def _step_for(experiment: Experiment, times: Array, name: str) -> float:
     else:
         size = max(abs(value), natural / 100)
     step = size * (_LONG_STEP if kind.role in _WEAK else _STEP)
+    if experiment.tubes:
+        step *= _IN_A_NETWORK
     return float(-step if kind.role is Role.RADIAL and value > radius / 2 else step)
 
 

@@ -266,6 +266,21 @@ class FitResult(Displayed, Tabular):
         }
 
     @cached_property
+    def _flow_rates(self) -> dict[str, Estimate]:
+        """The flow rate into a network for each fitted v0, unless the bore is estimated too."""
+        experiment = self.experiment
+        if not experiment.tubes or any(bare(n).endswith("radius") for n in self.parameters):
+            return {}
+        verdict = f"The flow through '{experiment.tubes[0].name}', from v0."
+        return {
+            label.replace("v0", "flow_rate", 1): replace(
+                _mean_speed(estimate, experiment.channel.mean_area), unit="m^3/s", verdict=verdict
+            )
+            for label, estimate in self.parameters.items()
+            if bare(label) == "v0"
+        }
+
+    @cached_property
     def _titles(self) -> dict[str, str]:
         files = {source.name: Path(source.file).name for source in self.recordings}
         distinct = len(set(files.values())) == len(files)
@@ -299,7 +314,7 @@ class FitResult(Displayed, Tabular):
         return self._titles[recording]
 
     def __getitem__(self, name: str) -> Estimate:
-        known = {**self.parameters, **self.derived, **self._mean_speeds}
+        known = {**self.parameters, **self.derived, **self._mean_speeds, **self._flow_rates}
         if name not in known:
             raise InputError(f"'{name}' was not estimated; {suggest(name, known)}")
         return known[name]

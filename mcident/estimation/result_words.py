@@ -78,13 +78,18 @@ def titled(result: FitResult, label: str) -> str:
 
 
 def listed_estimates(result: FitResult) -> dict[str, Estimate]:
-    """Return every estimate under its titled label, with each mean speed after its v0."""
+    """Return every estimate under its titled label, with the other forms of each v0 after it."""
     listed = {}
     for label, estimate in {**result.parameters, **result.derived}.items():
-        listed[titled(result, label)] = estimate
-        if bare(label) == "v0" and result._mean_speeds:
-            mean = label.replace("v0", "mean_velocity", 1)
-            listed[titled(result, mean)] = result._mean_speeds[mean]
+        if bare(label) != "v0":
+            listed[titled(result, label)] = estimate
+            continue
+        forms = {label: estimate, **result._mean_speeds, **result._flow_rates}
+        # A tank has no speed, so if the flow enters through one, only its rate means anything.
+        has_speed = not (result._flow_rates and result.experiment.tubes[0].is_tank)
+        for key in ("v0", "mean_velocity", "flow_rate") if has_speed else ("flow_rate",):
+            if (form := label.replace("v0", key, 1)) in forms:
+                listed[titled(result, form)] = forms[form]
     return listed
 
 
@@ -145,9 +150,21 @@ def _about_residuals(result: FitResult) -> Iterator[str]:
         yield "The residuals passed their tests."
 
 
+def _passes_a_tube(result: FitResult) -> bool:
+    """Return whether any particles in a fitted network pass a tube, and not only tanks."""
+    fitted = result.fitted()
+    network = fitted.network
+    sources = [network[release.tube] for release in fitted.releases]
+    passed = [*sources, *(network[name] for one in sources for name in network.fed_by(one))]
+    return not all(vessel.is_tank for vessel in passed)
+
+
 def _about_alpha(result: FitResult) -> Iterator[str]:
     """Say what alpha is, and what its value means for this rig."""
     if result.experiment.channel.profile == "plug":  # nothing varies across the tube
+        return
+    if result.experiment.tubes and not _passes_a_tube(result):
+        yield "The particles pass only stirred tanks, so D has no effect on their signal."
         return
     regimes = [source.regime for source in result.recordings]
     alphas = sorted(regime.alpha for regime in regimes if regime.alpha is not None)

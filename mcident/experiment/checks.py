@@ -17,6 +17,7 @@ from mcident.experiment.table import suggest
 if TYPE_CHECKING:
     from mcident.experiment.experiment import Experiment
 
+_SPEEDS = ("mean_velocity", "flow_rate")
 _ROUNDING = 1e-6  # by which a size that was converted from other units may exceed the tube's
 
 
@@ -97,8 +98,12 @@ def _names_differ(experiment: Experiment) -> None:
 
 def _require_known(place: str, used: Iterable[str], known: Collection[str]) -> None:
     for name in used:
-        if name not in known:
-            raise ValueError(f"{place}: no parameter '{name}'; {suggest(name, known)}")
+        if name in known:
+            continue
+        other_form = name.replace("diameter", "radius") if name not in _SPEEDS else "v0"
+        if other_form in known:
+            raise ValueError(f"{place}: write '{other_form}', from which '{name}' follows")
+        raise ValueError(f"{place}: no parameter '{name}'; {suggest(name, known)}")
 
 
 def _names_are_known(experiment: Experiment) -> None:

@@ -17,6 +17,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.linalg import spsolve
 
 from mcident._types import Array
+from mcident.experiment.display import shown_value
 
 _BALANCED = 1e-3  # the share by which pumps may disagree, as flow rates are typed with few digits
 _NAMED = 5  # the most tubes or nodes that a message lists
@@ -141,11 +142,12 @@ class Layout:
             inflows = np.array([sign * pumped_flows[k] for k, sign in signs.items()])
             if abs(inflows.sum()) > _BALANCED * np.abs(inflows).sum():
                 pumps = listed([self.joints[k].name for k in signs])
-                into, out_of = inflows[inflows > 0].sum(), -inflows[inflows < 0].sum()
+                into = shown_value(inflows[inflows > 0].sum(), "m^3/s")
+                out_of = shown_value(abs(inflows[inflows < 0].sum()), "m^3/s")
                 raise ValueError(
                     f"tubes: the pumped flows of {pumps} contradict each other. They bring "
-                    f"{into:.4g} m^3/s to the node(s) {listed(nodes)}, and take {abs(out_of):.4g} "
-                    "away. Remove a flow_rate, or add a tube to an open end"
+                    f"{into} to the node(s) {listed(nodes)}, and take {out_of} away. "
+                    "Remove a flow_rate, or add a tube to an open end"
                 )
 
     def flows(self, resistances: Array, pumped_flows: Array) -> Array:

@@ -1,9 +1,10 @@
-"""The rules that a network must meet. Each raises `ValueError` with the tube or node at fault."""
+"""The rules that a network must meet. Each names the tube or the node at fault."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from mcident.errors import ALARM, NOTE, Notice
 from mcident.experiment.hydraulics import listed
 from mcident.experiment.network import layout_for, pumped_flows
 from mcident.experiment.parameters import split_name
@@ -127,3 +128,29 @@ def check_network(experiment: Experiment) -> None:
     _pumps_agree(experiment)
     _sites_are_in_tubes(experiment)
     _receivers_are_reached(experiment)
+
+
+def direction_notices(experiment: Experiment) -> tuple[Notice, ...]:
+    """Return a warning if flows run against the tubes' `from` and `to`, which may be a slip."""
+    if not experiment.tubes:
+        return ()
+    network = experiment.network
+    backward = [
+        one for one in experiment.tubes if network[one.name].backward and not one.either_way
+    ]
+    if not backward:
+        return ()
+    open_ends = layout_for(experiment.tubes).open_ends
+    draining = [tube.name for tube in backward if tube.start in open_ends]
+    if draining:
+        message = (
+            f"fluid leaves through {listed(draining)}, which is written as an inlet. Give an inlet "
+            "a flow_rate, or check the names of its nodes"
+        )
+    else:
+        message = (
+            f"the flow runs from `to` to `from` in {listed([tube.name for tube in backward])}. The "
+            f"channel's flow is pumped through the first tube, '{experiment.tubes[0].name}'"
+        )
+    message += "; if that is right, write either_way = true"
+    return (Notice("flow-reversed", message, ALARM if draining else NOTE),)

@@ -35,7 +35,10 @@ def sheet_lines(batch: Batch) -> list[str]:
         return []
     settings = ", ".join(f"'{heading}' sets {key}" for heading, key in batch.settings.items())
     copied = ", ".join(f"'{heading}'" for heading in batch.copied)
-    return [f"Settings in the sheet: {settings or 'none'}", f"Only copied: {copied or 'none'}"]
+    return [
+        f"Settings in the sheet: {settings or 'none'}",
+        f"Columns that set nothing: {copied or 'none'}",
+    ]
 
 
 def advice_lines(batch: Batch) -> list[str]:

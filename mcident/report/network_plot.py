@@ -16,7 +16,7 @@ from mcident.experiment.network import Vessel
 from mcident.report.canvas import is_narrow
 from mcident.report.figures import panels, text
 from mcident.report.network_layout import curves_of
-from mcident.report.networks import require_network
+from mcident.report.networks import has_flows, require_network
 
 _MOST_NAMED = 40  # tubes; more names would hide the network
 _MOST_WITH_FLOW = 12
@@ -25,6 +25,7 @@ _SHOWN = 0.01  # the least probability for which a tube is shaded
 _FLOW = "#6f9fc8"
 _DARK = "#24527a"
 _SOURCE = "#d62728"
+_ARROW = "-|>,head_length=0.8,head_width=0.22"
 _RELEASE = {"marker": "*", "markersize": 13, "color": _SOURCE, "markeredgecolor": "white"}
 _RECEIVER = {"marker": "v", "markersize": 8, "color": "black", "markerfacecolor": "white"}
 _TANK = {"marker": "s", "markersize": 15, "color": "#dce9f4", "markeredgecolor": _FLOW}
@@ -72,17 +73,24 @@ class _Drawing:
         ends = np.concatenate([curve[[0, -1]] for curve in self._curves.values()])
         self._axes.plot(*ends.T, ".", color=_DARK, markersize=min(6, 60 / len(vessels) ** 0.5))
         self.legend["tube; wider for more flow"] = Line2D([], [], color=_FLOW, linewidth=3)
+        with_flow = len(vessels) <= _MOST_WITH_FLOW and has_flows(self._experiment)
+        nodes = {}
         for vessel, tube in zip(vessels, self._experiment.tubes, strict=True):
             curve = self._curves[vessel.name]
             if vessel.is_tank:
                 self._mark("stirred tank", _at(curve, 0.5), _TANK, 3)
-            if tube.pumped:
-                self._mark("pump", _at(curve, 0.25), _PUMP, 3)
+            if tube.pumped or vessel is vessels[0]:
+                self._mark("pump", _at(curve, 0.3), _PUMP, 3)
             if vessel.flow_rate and len(vessels) <= _MOST_ARROWS:
-                arrow = {"arrowstyle": "-|>", "color": _DARK, "shrinkA": 0, "shrinkB": 0}
+                arrow = {"arrowstyle": _ARROW, "color": _DARK, "shrinkA": 0, "shrinkB": 0}
                 self._axes.annotate("", _at(curve, 0.8), _at(curve, 0.79), arrowprops=arrow)
             if len(vessels) <= _MOST_NAMED:
-                self._name(vessel, with_flow=len(vessels) <= _MOST_WITH_FLOW)
+                self._name(vessel, with_flow)
+        for vessel in vessels if len(vessels) <= _MOST_WITH_FLOW else ():
+            for node, end in ((vessel.inlet, 0), (vessel.outlet, -1)):
+                nodes[self._network.nodes[node]] = self._curves[vessel.name][end]
+        for name, point in nodes.items():
+            self._label(text(name[:20]), point, -6, fontsize=7, color=_DARK)
 
     def _name(self, vessel: Vessel, with_flow: bool) -> None:
         name = text(vessel.name[:20])
@@ -96,6 +104,7 @@ class _Drawing:
 
     def sites(self, sought: Places) -> None:
         """Mark each receiver, and each release whose place is known."""
+        names: dict[tuple[float, float], list[str]] = {}
         for site in self._experiment.sites:
             vessel = self._network[site.tube]
             if site.tube is None or (site.z is None and not vessel.is_tank) or site.name in sought:
@@ -104,7 +113,10 @@ class _Drawing:
             is_release = self._experiment.release_named(site.name) is site
             kind, style = ("release", _RELEASE) if is_release else ("receiver", _RECEIVER)
             self._mark(kind, point, style, 5)
-            self._label(text(site.name[:20]), point, -9, fontsize="small", fontstyle="italic")
+            names.setdefault((point[0], point[1]), []).append(site.name[:20])
+        for place, together in names.items():
+            words = text(", ".join(together))
+            self._label(words, np.array(place), -15, fontsize="small", fontstyle="italic")
 
     def shading(self, sought: Places) -> None:
         """Shade the 95% interval in each tube that a release may be in, by its probability."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from networks import FORK, LOOP, RECYCLE, network, outlet, tube
+from networks import AREA, FORK, LOOP, RECYCLE, network, outlet, tube
 from support import assert_recovers, codes, noisy
 
 import mcident
@@ -117,3 +117,35 @@ def test_a_batch_sets_a_tubes_size_from_its_sheet_and_fits_each_run(tmp_path):
     assert [row["tank.volume"] / rig["tank.volume"] for row in found.rows] == pytest.approx(
         [1, 1], rel=0.01
     )
+
+
+def test_a_second_inlets_flow_is_found_together_with_D():
+    tubes = [
+        tube("feed", "in", "tee", 0.1),
+        tube("side", "in2", "tee", 0.02, flow_rate=4e-3 * AREA),
+        tube("drain", "tee", "out", 0.2),
+    ]
+    fit = {"free": ["D", "side.flow_rate", "rx.gain"]}
+    sampling = {"interval": 1.0, "duration": 260.0}
+    truth = network(
+        tubes, [outlet("rx", "drain", 0.2)], None, {"D": 3e-10}, fit=fit, sampling=sampling
+    )
+    stated = truth.replace({"D": None, "side.flow_rate": None})
+    assert_recovers(mcident.fit(stated, noisy(truth, 0.005)), truth)
+
+
+def test_a_flow_into_a_tank_is_quoted_as_a_rate_and_not_as_a_speed():
+    tubes = [
+        tube("tank", "in", "mid", volume=5e-3 * AREA),
+        tube("last", "mid", "out", volume=3e-10),
+    ]
+    release = {"tube": "tank", "z": None, "z_width": None}
+    channel = {"v0": None, "flow_rate": 1e-3 * AREA}
+    truth = network(
+        tubes, [outlet("rx", "last")], release, channel, fit={"free": ["v0"]}, sampling=SAMPLING
+    )
+    result = mcident.fit(truth, noisy(truth, 0.005))
+    assert result["flow_rate"].value / AREA == pytest.approx(1e-3, rel=0.01)
+    assert "flow_rate = " in str(result)
+    assert "v0 = " not in str(result)
+    assert "only stirred tanks" in str(result)

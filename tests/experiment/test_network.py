@@ -5,6 +5,8 @@ import pytest
 from networks import AREA, FORK, LOOP, RADIUS, RECYCLE, network, outlet, tube
 
 from mcident import InputError
+from mcident.experiment.network_checks import direction_notices
+from mcident.report.networks import flow_table, flows_of
 
 FEED = 1e-3 * AREA
 END = [outlet("rx", "drain", 3e-3)]
@@ -140,6 +142,7 @@ TWO_TANKS = [tube(name, "split", "merge", volume=1e-9) for name in ("one", "two"
         ({"parts": [{"name": "cell", "kind": "mixer", "volume": 1e-9}]}, "where 'cell' is"),
         ({"solver": {"modes": [1, 4, 20]}}, "solver.modes"),
         ({"fit": {"free": ["release.tube"]}}, 'add "release.z"'),
+        ({"fit": {"free": ["flow_rate"]}}, "write 'v0'"),
         ({"fit": {"free": ["rx.tube"]}}, "only a release's"),
         ({"fit": {"free": ["feed.flow_rate"]}}, 'write "v0"'),
         (
@@ -151,3 +154,23 @@ TWO_TANKS = [tube(name, "split", "merge", volume=1e-9) for name in ("one", "two"
 def test_a_network_that_makes_no_sense_is_refused_by_name(changes, words):
     with pytest.raises(InputError, match=words):
         network(**{"tubes": FORK, "receivers": END, **changes})
+
+
+def test_an_inlet_that_drains_is_an_alarm_and_a_reversed_inner_tube_a_note():
+    side = tube("side", "in2", "merge", 5e-3)
+    reversed_branches = [{**one, "from": "merge", "to": "split"} for one in FORK[1:3]]
+
+    def levels(tubes):
+        return [notice.level for notice in direction_notices(network(tubes, END))]
+
+    assert levels([*FORK, side]) == ["alarm"]
+    assert levels([FORK[0], *reversed_branches, FORK[3]]) == ["note"]
+    assert levels([*FORK, {**side, "either_way": True}]) == []
+    assert levels([*FORK, {**side, "flow_rate": FEED}]) == []
+
+
+def test_without_a_flow_the_table_has_shares_but_no_rates():
+    rig = network(FORK, END, channel={"v0": None}, fit={"free": ["v0"]})
+    assert [row["share"] for row in flows_of(rig)] == pytest.approx([1, 0.75, 0.25, 1])
+    assert {row["flow_rate"] for row in flows_of(rig)} == {None}
+    assert "Inlet nodes: 'in'. Outlet nodes: 'out'." in flow_table(rig).caption

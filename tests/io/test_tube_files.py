@@ -91,3 +91,8 @@ def test_a_copy_of_the_experiment_in_another_folder_still_finds_its_tubes(tmp_pa
     copy.parent.mkdir()
     copy.write_text(edited_text(tmp_path / "rig.toml", rig, copy), "utf-8")
     assert mcident.load(copy) == rig
+
+
+def test_a_bore_may_be_a_fraction_of_an_inch(tmp_path):
+    rig = loaded(tmp_path, HEADER + "feed,1,2,7.5,1/16 in\n")
+    assert rig["feed.radius"] == pytest.approx(25.4e-3 / 32)

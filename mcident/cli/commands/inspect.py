@@ -16,7 +16,8 @@ from mcident.cli.options import (
 
 
 def _inspect_network(path: Path, json: bool, out: Path | None, plot: Path | None) -> None:
-    from mcident.report.networks import flow_table, flows_of
+    from mcident.experiment.network_checks import direction_notices
+    from mcident.report.networks import flow_table, flows_of, has_shares
 
     experiment = mcident.load(path)
     flows = flows_of(experiment)
@@ -27,6 +28,7 @@ def _inspect_network(path: Path, json: bool, out: Path | None, plot: Path | None
     if out:
         terminal.emit([list(flows[0]), *(list(row.values()) for row in flows)], out)
     terminal.warn_of_flow(experiment)
+    terminal.warn(direction_notices(experiment) if has_shares(experiment) else ())
     terminal.draw(experiment, plot)
 
 

@@ -195,7 +195,9 @@ def flow_notices(
 def trade_off_notices(estimates: Mapping[str, Estimate]) -> Iterator[Notice]:
     """Name the pairs of parameters that are not identifiable because they trade off."""
     unknown = {name: estimate for name, estimate in estimates.items() if not estimate.identifiable}
-    pairs = [f"{a} and {b}" for a in unknown for b in unknown[a].trades_with if a < b]
+    pairs = [
+        f"{a} and {b}" for a in unknown for b in unknown[a].trades_with if a < b and b in unknown
+    ]
     if pairs:
         message = "a change in one of these is made up for by the other, so neither gets a value"
         yield Notice("trade-off", f"{message}: {'; '.join(pairs[:6])}")

@@ -29,6 +29,7 @@ from mcident.estimation.result import Curve, FitResult, Later, Source
 from mcident.estimation.search.basins import is_as_good
 from mcident.estimation.search.taylor import OtherRoot, alike
 from mcident.experiment.experiment import Experiment
+from mcident.experiment.network_checks import direction_notices
 from mcident.experiment.parameters import Role
 from mcident.io.inputs import Trial
 
@@ -160,6 +161,7 @@ def _warnings(
     yield from notices.trade_off_notices(result.parameters)
     yield from coil_notices(max(fitted, key=lambda one: one["v0"]))
     yield from dict.fromkeys(notice for one in fitted for notice in womersley_notices(one))
+    yield from direction_notices(fitted[0])
     if not optimum.mismatch or optimum.objective.model.tolerance <= experiment.solver.tolerance:
         yield from tolerance_notices(result.solver_error, experiment)
     if any("hydrodynamic" in name for name in result.derived) and not experiment.channel.viscosity:

@@ -56,12 +56,13 @@ def _weighed(placement: Placement, places: Sequence[int], inflation: float) -> _
     covariance = np.linalg.inv(jacobian.T @ jacobian / inflation + vague)
     deviations = np.sqrt(np.diag(covariance))
     evidence = (np.linalg.slogdet(covariance)[1] - placement.cost / inflation) / 2
+    newton_step = -covariance @ (jacobian.T @ residuals) / inflation
     for k in places:
         variable = objective.variables[k]
-        # At a tube's end the cost still falls outwards, so the Gaussian's centre lies beyond it.
-        beyond = -deviations[k] * (jacobian[:, k] @ residuals) / inflation
         low, high = (np.array(variable.limits) - placement.x[k]) / deviations[k]
-        if min(-low, high) > 1:
+        # At a tube's end the cost still falls outwards, so the Gaussian's centre lies beyond it.
+        beyond = newton_step[k] / deviations[k]
+        if low < beyond < high:
             beyond = 0.0
         evidence += beyond**2 / 2 + log_normal_mass(low - beyond, high - beyond)
         evidence += math.log(variable.transform.slope(placement.x[k]))
@@ -93,9 +94,11 @@ def _over_tubes(estimate: Estimate, k: int, others: Sequence[_Weighed], name: st
     values = [one.placement.objective.variables[k].value(one.placement.x[k]) for one in others]
     apart = tuple(value for value in values if not low <= value <= high)
     ends = [end for one in others for end in one.interval(k)]
-    estimate = replace(estimate, interval=(min(low, *ends), max(high, *ends)))
+    widened = min(low, *ends), max(high, *ends)
+    growth = (widened[1] - widened[0]) / (high - low) if high > low else 1.0
+    estimate = replace(estimate, interval=widened)
     if not apart:
-        return estimate
+        return replace(estimate, stderr=estimate.stderr and growth * estimate.stderr)
     return replace(
         estimate,
         value=None,
@@ -106,8 +109,8 @@ def _over_tubes(estimate: Estimate, k: int, others: Sequence[_Weighed], name: st
     )
 
 
-def _doubt(name: str, probabilities: Mapping[str, float]) -> Notice:
-    likely = likely_tubes(probabilities)
+def _doubt(name: str, probabilities: Mapping[str, float], fitted: str) -> Notice:
+    likely = list(dict.fromkeys([*likely_tubes(probabilities), fitted]))
     message = (
         f"{name}.tube: the receivers cannot tell apart {listed(likely)}, of which the first has a "
         f"probability of {probabilities[likely[0]]:.0%}. Add a receiver that only some of them "
@@ -155,11 +158,17 @@ def with_tubes(result: FitResult, placements: Placements, inflation: float) -> F
             places[name][best.tubes[name]] = replace(place, z=fitted.best, interval=(low, high))
         rivals = [own[tube] for tube in likely_tubes(probabilities) if tube != best.tubes[name]]
         if rivals:
-            warnings.append(_doubt(name, probabilities))
+            warnings.append(_doubt(name, probabilities, best.tubes[name]))
             parameters = {
                 label: _over_tubes(estimate, index[label], rivals, name)
                 for label, estimate in parameters.items()
             }
+    if any(warning.code == "model-mismatch" for warning in result.warnings):
+        message = (
+            "the tubes' probabilities hold only if the network is as you describe it, and its "
+            "signal does not fit. Check its nodes, pumps and flows with `mcident inspect`"
+        )
+        warnings.insert(0, Notice("which-tube", message))
     if not placements.complete:
         message = (
             f"more tubes look alike than the {MAX_DESCENTS} that were fitted, so the release may "

@@ -12,6 +12,8 @@ from mcident.estimation.search.tubes import Placement, Placements, in_tubes, mov
 
 _MOVES = 2  # to a better tube, at most
 _WORTH_A_MOVE = 0.5  # in chi-square
+# A tube's probability rests on the cost's curvature, which a coarser model's jumps would spoil.
+_COARSEST = 3e-3
 _FIRST_STEPS = 2  # after which a rival is judged
 _HOPELESS = 200.0  # in chi-square; two steps later a rival's probability is still nothing
 
@@ -19,6 +21,8 @@ _HOPELESS = 200.0  # in chi-square; two steps later a rival's probability is sti
 def _exact(optimum: Optimum, best: Placement, others: list[Placement]) -> list[Placement]:
     """Return the minima in these tubes under the optimum's noise, that of `best` first."""
     exact = coarser(optimum)
+    if exact.model.tolerance > _COARSEST:
+        exact = exact.with_model(exact.model.at(max(_COARSEST, optimum.objective.model.tolerance)))
     margin = _HOPELESS * float(optimum.spread.inflation.max())
     x, cost, _ = descend(exact, optimum.x, 5, 0.02)
     found = [Placement(best.tubes, exact, x, cost)]

@@ -18,11 +18,13 @@ from mcident.estimation.prepare.variables import Variable
 from mcident.estimation.search.alignment import Candidate
 from mcident.estimation.search.basins import Basins, drawn_in, running_misses
 from mcident.estimation.search.sweeps import Sweeps
+from mcident.estimation.search.taylor import alpha_of
 from mcident.experiment.parameters import Role, split_name
 
 # How far from the first guess a trial point may lie, in the coordinate of each key. A flow goes
 # with the fourth power of a radius, so that needs the least.
 _REACHES = {"radius": 0.6, "length": 1.5, "volume": 2.5, "flow_rate": 2.0, "decay": 1.0}
+_ALPHAS = (0.05, 10.0)  # between which D is scattered
 _TRIALS_FOR_EACH = 6  # trial points in a round, for each parameter that is scattered
 _DESCENTS = 2  # in a round
 _ROUNDS = 8  # while the data remain unexplained
@@ -82,6 +84,10 @@ def search_network(basins: Basins, sweeps: Sweeps, guess: Array, hinted: Array |
     sweeps.limit(start)
     _descend_from(basins, start)
     low, high = np.array(list(map(_likely_range, objective.variables, start))).T
+    if (high > low).any() and not basins.explained:
+        # The best D for the wrong sizes may be far from the true one, so it is scattered too.
+        thin, mixed = (sweeps.at_alpha(start, alpha) for alpha in _ALPHAS)
+        low, high = np.where(sweeps.diffusion != 0, [thin, mixed], [low, high])
     scattered = high > low
     count = _TRIALS_FOR_EACH * int(scattered.sum())
     started = [start]
@@ -96,4 +102,8 @@ def search_network(basins: Basins, sweeps: Sweeps, guess: Array, hinted: Array |
             started.append(x)
             _descend_from(basins, x)
         if basins.explained:
-            return
+            break
+    # Diffusion along the tubes widens a hump as Taylor dispersion does at a far smaller D.
+    is_mixed = basins.found and alpha_of(objective.experiments(basins.best.x)[0]) > _ALPHAS[1]
+    if is_mixed and sweeps.diffusion.any():
+        _descend_from(basins, sweeps.at_alpha(basins.best.x, _ALPHAS[1]))

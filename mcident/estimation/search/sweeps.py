@@ -84,6 +84,10 @@ class Sweeps:
         now = typical_D(self.objective.experiments(x)[0])
         return self.objective.clipped(x + self.diffusion * math.log(D / now))
 
+    def at_alpha(self, x: Array, alpha: float) -> Array:
+        """Return the point with the D that gives this alpha."""
+        return self._at_D(x, alpha * link_scales(self.objective.experiments(x)[0]).mixing_D)
+
     def _alpha(self, x: Array) -> float:
         return alpha_of(self.objective.experiments(x)[0])
 

@@ -42,7 +42,7 @@ def _columns(headings: list[str], ignored: Collection[str]) -> list[_Column]:
         elif key not in (*_NAMES, *_SIZES):
             raise InputError(
                 f"unknown column '{heading[:80]}'; list it in tubes.ignore to leave it out, or "
-                f"correct it: {suggest(key, [*_NAMES, *_SIZES])}"
+                f"rename it: {suggest(key, [*_NAMES, *_SIZES])}"
             )
         columns.append(_Column(key, found["unit"] or ""))
     keys = [column.key for column in columns if column.key]
@@ -58,7 +58,8 @@ def _quantity(cell: str, column: _Column, decimal_comma: bool) -> str:
     if not _PLAIN_NUMBER.fullmatch(cell):
         return cell
     if not column.unit:
-        raise InputError(f"{column.key} has no unit; write it in the heading, as in 'length (mm)'")
+        example = {"volume": "uL", "flow_rate": "uL/min"}.get(column.key, "mm")
+        raise InputError(f"{column.key} has no unit; head it like '{column.key} ({example})'")
     return f"{cell} {column.unit}"
 
 

@@ -38,6 +38,10 @@ def to_si(text: str, unit: str) -> float:
     if (word := text.strip().lower().split(" ")[0]) in ("inf", "+inf", "-inf"):
         return float(word)
     text = " ".join(text.split())  # no-break spaces too
+    if inches := re.fullmatch(
+        r'(\d{1,3})/([1-9]\d{0,2}) ?(?:in|inch|")', text
+    ):  # as tubing is sold
+        text = f"{int(inches[1]) / int(inches[2])} inch"
     for spelling, meaning in _SPELLINGS.items():
         text = re.sub(spelling, meaning, text)
     example = f'write it like "1.5 {unit}"' if unit else "write a plain number"
