@@ -41,7 +41,8 @@ def continued(
             x[k] = variable.coordinate(experiments[variable.trials[0]][variable.parameter])
     species = new & having(variables, Role.DIFFUSION)
     if species.any() and not experiments[0].species:
-        for k in np.flatnonzero(species):  # their limits may have drawn the first guesses together
+        # Their limits may have drawn the first guesses together.
+        for k in np.flatnonzero(species).tolist():
             name = variables[k].parameter
             x[k] = np.log(kind_for(name).start(data.scales(name, 0)))
         mixture = data.experiments[0].with_values(values_at(variables, x, 0))
