@@ -130,3 +130,40 @@ def test_a_spike_that_is_left_out_costs_what_five_standard_deviations_would():
     counts = np.random.default_rng(0).poisson(PEAK + 50) + 5000 * (TIMES == 160)
     attempt = Attempt.as_written(counted, (TIMES, counts))
     assert attempt.score == pytest.approx(attempt.optimum.cost + 2 + 5**2)
+
+
+def species(salt):
+    return {"species": [{"name": "buffer", "D": salt, "fraction": -0.1}, MIXTURE[1]]}
+
+
+def foreign(at, width):
+    return {"artefacts": [{"name": "foreign", "kind": "peak", "at": at, "width": width}]}
+
+
+@pytest.mark.parametrize(
+    ("code", "tables", "far_fetched"),
+    [
+        ("buffer", species(5e-11), True),
+        ("buffer", species(7e-11), False),
+        ("extra-peak", foreign(252.0, 3.0), True),
+        ("extra-peak", foreign(258.0, 3.0), False),
+        ("extra-peak", foreign(300.0, 65.0), True),
+        ("extra-peak", foreign(300.0, 60.0), False),
+    ],
+)
+def test_values_that_imitate_another_cause_are_far_fetched(code, tables, far_fetched):
+    (addition,) = CAUSES[code].additions(unfitted(capillary(FREE)))
+    fitted = unfitted(capillary(["v0"], {"D": None} if code == "buffer" else {}, **tables))
+    assert CAUSES[code].is_far_fetched(addition, fitted) == far_fetched
+
+
+def test_a_pulsation_is_proposed_for_a_ripple_and_not_for_a_skew_or_a_step():
+    def proposed(readings):
+        written = Attempt.as_written(capillary(FREE), (TIMES, readings + NOISE))
+        return written, list(CAUSES["pulsation"].additions(written))
+
+    written, (addition,) = proposed(curve(capillary(), TIMES + 0.2 * np.sin(2 * np.pi * TIMES / 9)))
+    assert addition.channel["pulsation"]["period"] == pytest.approx(9, 0.03)
+    assert written.promise(addition, None) == pytest.approx(written.excess(), 0.15)
+    assert proposed(TRUTHS["mixer"]())[1] == []
+    assert proposed(PEAK + (TIMES > 330))[1] == []

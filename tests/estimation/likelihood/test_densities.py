@@ -155,3 +155,15 @@ def test_spikes_are_judged_by_the_white_noise_and_not_by_the_misfit():
     misses = PULSE + 0.3 * WHITE
     assert likelihood.scatter(misses, likelihood.sd) == pytest.approx(0.3, 0.08)
     assert replace(likelihood, growing=True).scatter(misses, likelihood.sd) == pytest.approx(1.0)
+
+
+def test_even_noise_is_seldom_called_growing():
+    noises = np.random.default_rng(1).standard_normal((1000, 40))
+    level = np.repeat([0.0, 1.0], [12, 28])
+    chances = np.array([gaussian.chance_of_even_noise(noise, level) for noise in noises])
+    assert 0.02 < np.mean(chances < 0.05) < 0.09
+
+
+def test_a_logger_resolves_no_noise_far_below_its_deadband():
+    logger = held(np.ones(COUNT), np.arange(COUNT) % 2 == 1, 0.6)
+    assert logger.adapted(beside(PULSE)).sd == pytest.approx(0.06)

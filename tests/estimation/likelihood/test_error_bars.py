@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import linalg, signal, stats
-from support import capillary, curve
+from support import capillary, curve, rig
 
 from mcident.estimation.likelihood import residual_tests as tests
 from mcident.estimation.likelihood.columns import Columns
-from mcident.estimation.likelihood.correlation import Independent
+from mcident.estimation.likelihood.correlation import Independent, Stationary, declared
 from mcident.estimation.likelihood.covariance import Finding, predicted_covariance, spread_at
 from mcident.estimation.likelihood.optimiser import descend
 from mcident.estimation.likelihood.residuals import Residuals
+from mcident.estimation.likelihood.textbook import textbook_skew
 from mcident.estimation.problem import Problem
 
 LINEAR = ["rx.gain", "rx.offset"]
@@ -178,3 +179,69 @@ def test_the_pulse_heights_have_a_mean_of_one_beside_a_free_gain():
     objective, x = fitted(readings, ["release.heights", "rx.gain"], release=train)
     found = objective.experiments(x)[0]
     assert found.release.heights == pytest.approx([1.5, 0.5], 0.01)
+
+
+def test_quiet_samples_are_those_whose_signal_is_lost_in_the_noise(fit):
+    (trace,) = fit.objective.data.traces
+    assert np.array_equal(fit.quiet(trace), fit.signal < 0.3 * SIGMA)
+    assert np.array_equal(fit.loud(trace, 0.5), PEAK.max() / 2 < PEAK)
+
+
+def test_a_straight_line_is_centred_and_rises_by_one_reading(fit):
+    assert fit.straight_lines()[:, 0] * SIGMA == pytest.approx(np.linspace(-0.5, 0.5, 500))
+
+
+def test_each_stretch_of_counts_holds_a_dozen_particles():
+    tables = {"noise": {"model": "poisson"}, "receiver": {"gain": 8e3 * 66 / PEAK.sum()}}
+    fit = Residuals.at(*fitted(66 * np.abs(PEAK) / PEAK.sum(), ["rx.gain"], **tables))
+    members = fit.stretches(fit.objective.data.traces[0], 40).toarray() > 0
+    assert fit.signal @ members == pytest.approx([66 / 5] * 5, abs=3.5)
+
+
+def test_reweighing_says_how_much_the_noise_has_changed():
+    rig = capillary(LINEAR).replace(uncertainty={"rx.gain": 400.0})
+    objective, x = fitted(PEAK + NOISES[0], rig=rig)
+    assert objective.reweigh(x) == pytest.approx(0, abs=1e-6)
+    louder = objective.with_data(replace(objective.data, values=PEAK + 3 * NOISES[0]))
+    assert louder.reweigh(x) == pytest.approx(np.log(3), 0.01)
+
+
+def test_repeated_readings_are_no_degrees_of_freedom():
+    spread = spread_at(*fitted(np.repeat((PEAK + NOISES[0])[::2], 2)))
+    assert spread.structure.freedom == 250 - 2
+
+
+def test_the_baselines_spectrum_has_three_degrees_of_freedom_for_each_pulse_width(fit):
+    (trace,) = fit.objective.data.traces
+    widths = fit.quiet(trace).sum() / np.sum(PEAK.max() / 2 < PEAK)
+    assert Stationary(fit).freedom == pytest.approx(3 * widths, 0.1)
+
+
+@pytest.mark.parametrize(("share", "finding"), [(1e-4, Finding.SOLVER), (1e-2, Finding.MISMATCH)])
+def test_a_misfit_within_the_solvers_tolerance_is_no_mismatch(share, finding):
+    readings = PEAK * (1 + share * np.sin(TIMES / 3)) + NOISES[0] / 1e4
+    assert spread_at(*fitted(readings)).structure.finding is finding
+
+
+@pytest.mark.parametrize(("times_the_skew", "excused"), [(0.5, 0.5), (-1, 0), (3, 1.15)])
+def test_the_textbooks_skew_is_excused_only_in_its_own_direction_and_size(times_the_skew, excused):
+    dispersion = 1e-10 + (2e-3 * 25e-6) ** 2 / 48e-10
+    ages = np.maximum(TIMES, 1)
+    formula = np.exp(-((0.5 - 2e-3 * ages) ** 2) / (4 * dispersion * ages)) / np.sqrt(ages)
+    fit = Residuals.at(*fitted(PEAK, ["D", "v0", *LINEAR], noise={"sigma": SIGMA}))
+    skew = left_of(fit, formula * PEAK.sum() / formula.sum() - PEAK).noise
+    found = textbook_skew(replace(fit, noise=times_the_skew * skew))
+    assert found == pytest.approx(excused * skew, abs=0.05 * np.abs(skew).max())
+
+
+def test_the_walk_gives_the_variance_of_a_count_and_correlates_its_neighbours():
+    counted = rig(free=["rx.gain"], noise={"model": "particles"})
+    times = counted.sampling.times()
+    mean = curve(counted)
+    fit = Residuals.at(*fitted(mean, times=times, rig=counted))
+    top = mean.argmax()
+    samples = np.eye(len(times))[:, [top, top + 1]] * fit.objective.sd[:, None]
+    covariance = declared(fit).covariance(Columns.of(samples))
+    binomial = mean[top] * (1 - mean[top] / 20_000)
+    assert covariance[0, 0] == pytest.approx(binomial, 0.25)
+    assert 0.5 < covariance[0, 1] / covariance[0, 0] < 1
