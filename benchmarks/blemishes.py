@@ -29,7 +29,7 @@ PAIRS = [
 ]
 NOT_FOR_COUNTS = {"floor", "growing", "rounded", "hum", "pink", "dip", "bent"}
 ALARMS = {"model-mismatch", "spikes", "floor", "saturated", "growing-noise", "correlated-noise"}
-ALARMS |= {"excess-noise", "implausible", "slight-skew"}
+ALARMS |= {"excess-noise", "baseline-drift", "implausible", "slight-skew"}
 
 
 def draw_rig(rng, kind):

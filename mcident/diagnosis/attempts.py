@@ -61,12 +61,16 @@ class Attempt(Misfit):
         return total
 
     @cached_property
+    def imitations(self) -> int:
+        """The number of its causes whose fitted values suggest that they imitate another cause."""
+        return sum(one.cause.is_far_fetched(one, self) for one in self.added)
+
+    @cached_property
     def score(self) -> float:
-        """Akaike's criterion, with further charges for spikes and coincidences. Lower is better."""
+        """Akaike's criterion, with further charges for spikes and imitations. Lower is better."""
         spikes = len(self.problem.data.values) - len(self.optimum.objective.data.values)
-        coincidences = sum(one.cause.is_far_fetched(one, self) for one in self.added)
         charges = _PER_PARAMETER * len(self.optimum.x) + _PER_SPIKE * spikes
-        charges += SUPPORTED * coincidences * (self._inflation if self._passed else 1.0)
+        charges += SUPPORTED * self.imitations * (self._inflation if self._passed else 1.0)
         return float(self._minus_twice_log_likelihood() + charges)
 
     @property

@@ -199,7 +199,7 @@ class Pulsation(Cause):
             yield Addition(
                 self,
                 tuple(f"{PULSATION}.{key}" for key in ("amplitude", "period", "phase")),
-                bounds={f"{PULSATION}.period": (ripple.period / 2, longest)},
+                bounds={f"{PULSATION}.period": (ripple.period / 4, longest)},
                 channel={PULSATION: {"period": ripple.period}},
                 gain=ripple.gain,
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 from mcident._types import Progress
@@ -22,18 +23,28 @@ from mcident.threads import single_threaded
 _NOT_PASSED_ON = ("model-mismatch", "not-identifiable", "trade-off")
 
 
+def _closest(attempts: Sequence[Attempt], plausible: Sequence[Attempt]) -> list[Attempt]:
+    """Return the attempts that fail their tests, but whose widened intervals count all the same.
+
+    Two causes of which one is an imitation can follow almost any misfit, and yet bias D. If nothing
+    else is plausible, the first cause counts by itself too.
+    """
+    if not plausible:
+        return list(compress(attempts, ranking.closest([one.standing for one in attempts])))
+    if all(len(one.added) > 1 and one.imitations for one in plausible):
+        return [one for one in attempts if one.added == plausible[0].added[:1]]
+    return []
+
+
 def _ranked(attempts: Sequence[Attempt]) -> dict[Attempt, Explanation]:
-    """Describe the attempts: first those that count and then the others, each by their score."""
-    standings = [attempt.standing for attempt in attempts]
-    plausible = ranking.plausible(standings)
-    explained = any(plausible)
-    counting = plausible if explained else ranking.closest(standings)
-    pairs = sorted(zip(counting, attempts, strict=True), key=lambda p: (not p[0], p[1].score))
-    least = pairs[0][1].score
-    return {
-        attempt: explanation_of(attempt, least, counts and explained, counts and not explained)
-        for counts, attempt in pairs
-    }
+    """Describe the attempts: the plausible, the closest and then the others, each by its score."""
+    plausible = list(compress(attempts, ranking.plausible([one.standing for one in attempts])))
+    closest = _closest(attempts, plausible)
+    ordered = sorted(
+        attempts, key=lambda one: (one not in plausible, one not in closest, one.score)
+    )
+    least = ordered[0].score
+    return {one: explanation_of(one, least, one in plausible, one in closest) for one in ordered}
 
 
 def _with_hidden_lag(best: Attempt, data: Any) -> Explanation | None:

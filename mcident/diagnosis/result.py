@@ -62,7 +62,7 @@ class Explanation:
     species : tuple of FoundSpecies
         The species, if the explanation is a mixture.
     closest : bool
-        Whether it is among those that come closest, when none is plausible.
+        Whether it misses, but counts for the interval because nothing convincing fits better.
     forms : mapping of str to str
         For a cause that has several forms, the one that was fitted, as in {"baseline": "step"}.
     """

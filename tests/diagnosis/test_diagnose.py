@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from networks import FORK, network, outlet
+from scipy import ndimage
 from support import blind, capillary, codes, curve, noisy, rig
 
 import mcident
@@ -35,7 +36,7 @@ def test_the_interval_allows_for_a_lag_that_passes_for_the_textbook_peak():
 
 
 def test_a_precise_recording_that_keeps_some_misfit_still_gets_an_interval():
-    ripple = 1 + 0.004 * np.sin(TIMES / 2)
+    ripple = 1 + 0.006 * ndimage.gaussian_filter1d(NOISE[::-1], 1.5)
     readings = curve(capillary(receiver={"lag": 7.0})) * ripple + 0.005 * NOISE
     found = mcident.diagnose(PLAN, (TIMES, readings))
     low, high = found["D"].interval
@@ -91,3 +92,11 @@ def test_a_pulsating_pump_is_found_with_its_period(tmp_path):
     found.write_experiment(tmp_path / "better.toml")
     refitted = mcident.fit(mcident.load(tmp_path / "better.toml"), data)
     assert refitted["pulsation.period"].value == pytest.approx(2.0, rel=0.01)
+
+
+def test_a_pulsation_of_few_cycles_is_not_taken_for_its_sideband():
+    truth = capillary(channel={"pulsation": {"amplitude": 0.13, "period": 24.0}})
+    times = TIMES[200:300]
+    found = mcident.diagnose(PLAN, (times, curve(truth, times) + 0.05 * NOISE[:100]))
+    assert found.explanations[0].causes == ("pulsation",)
+    assert found["D"].interval[0] < 1e-10 < found["D"].interval[1]

@@ -1,7 +1,10 @@
 """The rules by which explanations count, on made-up scores."""
 
+from types import SimpleNamespace
+
 import pytest
 
+from mcident.diagnosis.diagnose import _closest
 from mcident.diagnosis.ranking import Standing, closest, plausible
 
 WRITTEN = Standing(500.0, passed=False, as_written=True, misfit=0.02)
@@ -39,3 +42,10 @@ def test_the_closest_miss_by_at_most_twice_the_chi_square_of_the_best():
 def test_one_that_hides_its_misfit_is_closest_only_by_its_score():
     best = Standing(100.0, False, misfit=0.01)
     assert closest([best, Standing(109.0, True), Standing(111.0, True)]) == [True, True, False]
+
+
+@pytest.mark.parametrize("imitations", [0, 1])
+def test_beside_a_pair_with_an_imitation_its_first_cause_counts_too(imitations):
+    first, other = (SimpleNamespace(added=(code,)) for code in "ab")
+    pair = SimpleNamespace(added=("a", "b"), imitations=imitations)
+    assert _closest([other, first, pair], [pair]) == [first] * imitations

@@ -60,8 +60,8 @@ def search_nearby(objective: Objective, earlier: Objective, fitted: Array) -> Fo
         for name in dict.fromkeys(variables[k].parameter for k in np.flatnonzero(new))
         for value in kind_for(name).basins(objective.data.scales(name, 0))
     ]
-    if (new & having(variables, Role.PULSATION)).any():
-        starts += pulsation_starts(objective, x)[:1]  # at the stated period, or the likeliest one
+    if pulsates := (new & having(variables, Role.PULSATION)).any():
+        starts += pulsation_starts(objective, x)
     sweeps = Sweeps(objective)
     sweeps.limit(x)
     basins = Basins(objective)
@@ -74,7 +74,9 @@ def search_nearby(objective: Objective, earlier: Objective, fitted: Array) -> Fo
     steady = all(experiment.channel.steady for experiment in objective.data.experiments)
     names = with_role(sorted(sweeps.sought), Role.DIFFUSION) if steady else []
     roots = [other_root(basins, name) for name in names]
-    return Found(basins.contenders(), variables, list(filter(None, roots)), objective.model)
+    # The rough noise is too coarse to reject the other periods, and each is slow to refine.
+    contenders = basins.contenders()[: 1 if pulsates else None]
+    return Found(contenders, variables, list(filter(None, roots)), objective.model)
 
 
 def predicted_gain(objective: Objective, earlier: Objective, fitted: Array) -> float:

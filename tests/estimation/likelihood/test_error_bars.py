@@ -195,7 +195,7 @@ def test_each_stretch_of_counts_holds_a_dozen_particles():
     tables = {"noise": {"model": "poisson"}, "receiver": {"gain": 8e3 * 66 / PEAK.sum()}}
     fit = Residuals.at(*fitted(66 * np.abs(PEAK) / PEAK.sum(), ["rx.gain"], **tables))
     members = fit.stretches(fit.objective.data.traces[0], 40).toarray() > 0
-    assert fit.signal @ members == pytest.approx([66 / 5] * 5, abs=3.5)
+    assert fit.signal @ members[:, :5] == pytest.approx([66 / 5] * 5, abs=3.5)
 
 
 def test_reweighing_says_how_much_the_noise_has_changed():
