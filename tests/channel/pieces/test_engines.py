@@ -256,3 +256,22 @@ def test_the_closed_forms_refuse_a_wall_and_two_points():
     for one, words in ((walled, "inert wall"), (link(20.0, Bump(0.5), Point(0.5)), "widen")):
         with pytest.raises(mcident.InputError, match=words):
             ClosedForm("flow-dominant").pulse(path(one), 1.0, False)
+
+
+def test_a_plume_is_handed_on_as_soon_as_a_path_can_touch_the_wall():
+    wall = Exchange(1.0, 1.0, 1.0, 0.0)
+    one = link(4e3, Bump(0.7), Point(0.8), at(0.0), at(2.0), wall=wall)
+    touching = (0.3 + 0.2) ** 2 / (4 * 7.0)  # the time at which its chance is exp(-depth)
+    engine = Plume(1e-2, Nobody())
+    assert engine.pulse(path(replace(one, peclet=6e2)), 0.9 * touching, False).values.any()
+    with pytest.raises(HandedOn):
+        engine.pulse(path(replace(one, peclet=6e2)), 1.1 * touching, False)
+
+
+@pytest.mark.parametrize("peclet", [3.0, 60.0])
+def test_a_plume_is_followed_from_before_it_arrives_until_it_has_passed(peclet):
+    one = link(peclet, Bump(0.5), Disc(), plug=True)
+    pulse = Plume(1e-3, Nobody()).pulse(path(one), 30.0, False)
+    times = np.geomspace(0.05, 12, 100) * one.transit
+    assert miss(pulse(times)[:, 0], gaussian(one, times, peclet)) < 2e-4
+    assert len(pulse.knots) < 150

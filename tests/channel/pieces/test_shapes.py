@@ -50,6 +50,7 @@ def test_a_shape_has_the_density_extent_and_modal_means_of_its_definition(shape,
     means = np.einsum("nmr,nr->nm", basis.values(R), by_ring)
     assert_allclose(project(shape, basis), means, atol=0.006)
     r, _, weights = shape.nodes(40)
+    assert weights.sum() == pytest.approx(1)
     assert weights @ r == pytest.approx(np.sum(density * AREA * R), abs=0.003)
 
 

@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from links import link, path
-from scipy import interpolate
+from scipy import interpolate, linalg
 from support import miss
 
 from mcident.channel.engines.plume.octave import octave_of
 from mcident.channel.engines.plume.sizing import cell_of, frequencies_for, reach_of
+from mcident.channel.engines.plume.table import OctaveKey, table
 from mcident.channel.engines.tabulated import bands, engine, open_tube, plan
 from mcident.channel.engines.tabulated.engine import Tabulated
 from mcident.channel.numerics.exponentials import Grid
 from mcident.channel.physics import reach
-from mcident.channel.physics.across import Bump, Point, Square
+from mcident.channel.physics.across import Bump, Point, Square, project
 from mcident.channel.physics.along import AxialProfile
+from mcident.channel.physics.link import order_weights
 from mcident.channel.physics.wall import Exchange
 
 POINT_TO_BOX = link(6.0, Bump(0.6, 0.4, 0.9), Square(0.5, 0.4), angle=0.6)
@@ -172,3 +174,77 @@ def test_an_octave_holds_only_the_times_at_which_its_speeds_arrive():
     assert octave_of(one, -11, 9.0) is None
     knots_in_a_deviation = found.density * np.sqrt(2 * 3.5e-4) / 1e4 / 2.0**-12
     assert 2 < knots_in_a_deviation < 6
+
+
+@pytest.mark.parametrize("horizon", [3e-3, 0.02])
+def test_a_shared_plan_reaches_a_little_beyond_the_horizon_and_serves_its_neighbours(horizon):
+    found = plan.shared_plan(link(4000.0), horizon, 1e-2)
+    assert 1.3 <= found.bands[-1].end / horizon < 1.3 * 2**0.75
+    assert found.link.peclet == pytest.approx(4000, rel=0.15)
+    assert plan.shared_plan(link(4020.0), 1.001 * horizon, 1e-2) is found
+
+
+def test_a_release_within_its_receiver_is_followed_from_before_their_overlap_changes():
+    window = AxialProfile(1.0, 0.02, False)
+    for peclet, changing in ((1e-3, 0.02**2 / 10), (1e5, 0.02 / 1e5)):
+        first, _ = bands.time_range(link(peclet, start=NARROW, end=window), 1.0, 10.0)
+        assert 1e-4 < first / changing < 1e-3
+
+
+def test_the_tail_of_a_sharp_pulse_begins_with_far_fewer_waves_than_its_front():
+    one = link(1e5, start=NARROW, end=AxialProfile(3.0, 0.0, False))
+    front, *_, tail = bands.first_bands(one, 30 * one.transit, 1e-3, False)
+    shortest_wave = 2 * np.pi * one.peclet / (front.key.spacing * front.key.waves)
+    assert 0.3 < shortest_wave / NARROW.width < 1.5
+    assert front.key.grid.density >= 2.0 / NARROW.width
+    assert tail.key.waves < front.key.waves / 5
+
+
+def spectrum_of(r, octave, depth):
+    """Return the size of a point's spectrum at its own place, as a share of its lowest term."""
+    found = reach_of((r, r), 0.0, Point(r), octave, depth, False)
+    key = OctaveKey(found, (Point(r),), *frequencies_for(found, 1e12, 0.0, 1.0, 0.0))
+    weights = order_weights(np.array(0.0), found.orders, found.patch.fold)[0]
+    release = project(Point(r), key.basis) * weights[:, None]
+    spectra = np.abs(np.tensordot(release, table(key), 2)[:, 0])
+    return (spectra / spectra[:, :1]).max(axis=0)
+
+
+@pytest.mark.parametrize(("r", "octave"), [(0.0, -10), (0.1, -9), (0.5, -6), (0.5, 2)])
+def test_the_frequencies_end_soon_after_shear_has_damped_the_spectrum(r, octave):
+    shares = spectrum_of(r, octave, 6.0)
+    needed = np.flatnonzero(shares > np.exp(-6.0))[-1] + 1
+    assert 1.1 < len(shares) / needed < 2.6
+
+
+@pytest.mark.parametrize(("r", "octave"), [(1.0, -12), (0.97, -9)])
+def test_in_the_layer_at_the_wall_the_last_frequency_is_damped_by_about_the_depth(r, octave):
+    assert -np.log(spectrum_of(r, octave, 6.0)[-1]) == pytest.approx(6.0, rel=0.25)
+
+
+def test_a_smooth_release_and_a_front_that_has_passed_need_fewer_frequencies():
+    found = reach_of((0.0, 0.0), 0.0, Point(0.0), -12, 7.0, False)
+
+    def highest(fastest=1.0, smooth_width=0.0):
+        return np.prod(frequencies_for(found, 1e12, 0.0, fastest, smooth_width))
+
+    # A raised cosine's spectrum has fallen by the depth after exp(depth / 2) cycles in its width.
+    share_of_travel = 0.02
+    by_width = 2 * np.pi * np.exp(3.5) / share_of_travel
+    assert 0.8 < highest(smooth_width=share_of_travel * 1e12 * 2.0**-11) / by_width < 1.8
+    assert highest(0.9) < highest(0.99) / 4 < highest() / 16
+
+
+def test_the_steps_of_a_table_are_enough_for_its_depth_and_few_more():
+    for r, octave, most_steps in ((0.5, -10, 10), (0.0, -8, 250), (0.8, 0, 70)):
+        found = reach_of((r, r), 0.0, Point(r), octave, 7.0, False)
+        key = OctaveKey(found, (Point(r),), *frequencies_for(found, 1e12, 0.0, 1.0, 0.0))
+        basis = key.basis
+        probe = project(Point(r), basis)[0]
+        time = 2.0 ** (octave + 1)
+        blocks = -time * np.diag(basis.k2[0]) - 1j * key.frequencies[:, None, None] * basis.flow[0]
+        exact = linalg.expm(blocks) @ probe @ probe
+        kept = slice(key.count // 2)
+        assert miss((probe @ table(key)[0, :, -1, 0])[kept], exact[kept]) < 2 * np.exp(-7.0)
+        assert key.steps < most_steps
+        assert key.entries == table(key).size

@@ -258,3 +258,65 @@ def test_a_reduced_model_is_affine_and_its_error_is_a_share_of_the_peak():
     times = np.linspace(0, 1, 5)
     exact = 32 * np.exp(-11 * times)[:, None]
     assert impulse_error(model, 2.0, 3.0, times, 1.25 * exact) == pytest.approx(0.2)
+
+
+def test_the_highest_modes_are_damped_only_where_diffusion_does_not_do_it():
+    fast, slow = (dynamics_of(rig(alpha), CLOSED).tube for alpha in (1e-6, 1e3))
+    sponge = fast.modes.radial.sponge[:, None] * CLOSED.waves
+    assert_allclose(-fast.by_flow[0] * R, sponge + CLOSED.damping, atol=1e-3)
+    assert_allclose(slow.by_flow * R, 0, atol=1e-3)
+
+
+def test_a_pulsating_flow_is_held_for_a_small_share_of_its_period():
+    experiment = rig(channel={"pulsation": {"amplitude": 0.5, "period": 4.0}})
+    schedule = Schedule(experiment)
+    segments = list(schedule.segments(5.0, 7.0))
+    assert_allclose([one.duration for one in segments], [4 / 64] * 32)
+    middles = 5 + (np.arange(32) + 0.5) / 16
+    assert_allclose([one.v0 for one in segments], experiment.channel.speed(middles), rtol=1e-3)
+    assert not schedule.is_free(5.0, 7.0)
+    flow = Flow(experiment.channel, 1.0)
+    assert flow.repeats
+    assert flow.wander == pytest.approx(2 * 0.5 * 4 / (2 * np.pi), rel=0.01)
+    assert Flow(rig().channel, 1.0).wander == 0
+
+
+def test_a_measured_flow_changes_at_each_of_its_samples():
+    waveform = {"times": [0.0, 1.0, 2.5], "values": [1.0, 2.0, 0.5], "periodic": False}
+    channel = rig(channel={"waveform": waveform}).channel
+    assert Schedule(rig(channel={"waveform": waveform})).events == [0.0, 1.0, 2.5]
+    flow = Flow(channel, 1.0)
+    assert flow.envelope(np.zeros(1)) == pytest.approx(channel.speed(np.ones(1)))
+    assert not flow.repeats
+
+
+def test_a_budget_limits_the_work_of_all_steps_together():
+    experiment = rig(0.05, channel={"length": 4e-4})
+    modes, error = basis.modes_for([experiment], 20.0, 1e-6, None, budget=basis.Budget(2e8, 10))
+    work = 10 * Dynamics(experiment, modes).work(2.0, experiment.diffusion, V0)
+    assert 7e7 < work <= 2e8
+    assert error > 1e-6
+
+
+def test_the_analyses_refuse_what_has_no_answer():
+    still = rig(channel={"v0": 0.0})
+    pulsating = rig(channel={"pulsation": {"amplitude": 0.5, "period": 4.0}})
+    mixture = rig(channel={"D": None}, species=[{"name": "a", "D": 1e-10}])
+    model = mcident.state_space(rig(solver={"modes": [0, 2, 4]}))
+    refusals = {
+        "other than 0": lambda: mcident.transfer_function(still, [0.0]),
+        "not negative": lambda: mcident.transfer_function(still, [-1.0]),
+        "steady flow": lambda: mcident.transfer_function(pulsating, [1.0]),
+        "singular": lambda: mcident.greens_function(still, [0.0], 0, 0, 0, source=(0, 0, 0)),
+        "fewer times": lambda: mcident.concentration(still, range(10_000), 0, 0, np.zeros(6000)),
+        "within the tube": lambda: mcident.flux(rig(channel={"length": 4e-4}), [1.0], 0, 0, 5e-4),
+        "positive ranges": lambda: mcident.reduce(rig(), D_range=(2e-10, 1e-10)),
+        "one D": lambda: mcident.reduce(mixture),
+        "D must be positive": lambda: model.matrices(D=-1.0),
+        "entries": lambda: model.apply(np.zeros(3)),
+        "interval": lambda: model.step(model.initial_state(), -1.0),
+        "no state-space form": lambda: mcident.state_space(rig(receiver={**SECTION, "delay": 1.0})),
+    }
+    for words, attempt in refusals.items():
+        with pytest.raises(mcident.InputError, match=words):
+            attempt()
