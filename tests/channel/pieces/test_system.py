@@ -320,3 +320,22 @@ def test_the_analyses_refuse_what_has_no_answer():
     for words, attempt in refusals.items():
         with pytest.raises(mcident.InputError, match=words):
             attempt()
+
+
+@pytest.mark.parametrize("length", [None, 4e-4])
+def test_decay_shifts_every_eigenvalue_by_its_rate(length):
+    def slowest(decay):
+        experiment = rig(channel={"length": length, "decay": decay}, solver={"modes": [0, 2, 4]})
+        return mcident.state_space(experiment).eigenvalues()[0].real
+
+    assert slowest(0.3) - slowest(0.0) == pytest.approx(-0.3)
+
+
+def test_the_flux_of_a_mixture_is_the_sum_over_its_species():
+    def flux(**tables):
+        experiment = rig(solver={"modes": [0, 3, 12]}, **tables)
+        return mcident.flux(experiment, [1.0], 4e-5, 0, 1.5e-4).values
+
+    species = [{"name": "a", "D": 4e-10, "fraction": 0.25}, {"name": "b", "D": 8e-10}]
+    apart = 0.25 * flux(channel={"D": 4e-10}) + 0.75 * flux(channel={"D": 8e-10})
+    assert miss(flux(channel={"D": None}, species=species), apart) < 1e-9
