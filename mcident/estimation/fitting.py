@@ -1,4 +1,4 @@
-"""`fit`, as the stages of a `Problem` in a row: prepare, search, refine, assess."""
+"""`fit` runs the stages of a `Problem` in turn: prepare, search, refine and assess."""
 
 from typing import Any
 
@@ -8,12 +8,14 @@ from mcident.estimation.result import FitResult
 from mcident.experiment.experiment import Experiment
 from mcident.threads import single_threaded
 
-_STAGES = 3  # that take time: search, refine and assess
+# Progress counts the stages that take time, which are search, refine and assess.
+_STAGES = 3
 
 
 def fit_stages(
     experiment: Experiment, data: Any, wishes: Wishes, progress: Progress | None = None
 ) -> tuple[FitResult, Optimum]:
+    """Return the result of a fit, and the optimum from which further work can start."""
     report = progress or (lambda done, total: None)
     with single_threaded():
         problem = Problem.of(experiment, data)
@@ -36,13 +38,35 @@ def fit(
 ) -> FitResult:
     """Estimate the parameters in `experiment.fit.free`. No starting values are needed.
 
-    `data` is a `Recording` or anything that `read` takes; a list of these is fitted jointly.
-    Intervals always come from profile likelihoods; `profile` traces these finely and for every
-    parameter. `classical` also fits the Taylor-Aris and flow-dominant formulas. `progress` is
-    called with the stages that are done, and their total.
+    The estimates maximise the likelihood, and their intervals come from profile likelihoods.
 
-    Raises `InputError` for bad input, and `ComputationError` if no fit explains the data.
+    Parameters
+    ----------
+    experiment : Experiment
+        The rig, with a value for each parameter that is not free.
+    data : Recording, or anything that `read` takes, or a list of these
+        The readings. Several recordings are fitted jointly.
+    profile : bool
+        Whether to trace the profile likelihoods finely, and for every parameter.
+    classical : bool
+        Whether to fit the Taylor-Aris and flow-dominant formulas too, for comparison.
+    progress : callable, optional
+        It is called with the number of finished stages and the number of all stages.
 
+    Returns
+    -------
+    FitResult
+        The estimates in SI units, with their 95% intervals and any warnings.
+
+    Raises
+    ------
+    InputError
+        If the experiment or the data are wrong or incomplete.
+    ComputationError
+        If no fit explains the data.
+
+    Examples
+    --------
     >>> result = mcident.fit(experiment, data)
     >>> round(result["v0"].value, 6)
     0.004

@@ -1,4 +1,4 @@
-"""One estimation problem: recordings, the rig behind them, and its unknowns.
+"""A `Problem` joins the recordings, the rig behind them, and the unknowns.
 
 Fits, diagnoses, filters, detectors and studies all begin here. The stages below this module are
 its own business.
@@ -62,7 +62,7 @@ __all__ = [
 
 
 class Memory:
-    """What problems of one rig can share, so that each need not solve it again."""
+    """A memory holds the solutions that problems of one rig share, so that each is solved once."""
 
     def __init__(self, free: Sequence[str], kind: type[Model] = Model) -> None:
         self.model = kind(ROUGH_TOLERANCE, free)
@@ -70,9 +70,23 @@ class Memory:
 
 
 class Problem:
-    """`data` are the usable samples, and a point x holds a coordinate for each of `variables`.
+    """A problem takes recordings through the stages of a fit: prepare, search, refine, assess.
 
-    With `screen`, the samples are searched for spikes and clipping.
+    Parameters
+    ----------
+    trials : sequence of Trial
+        The recordings, each with its experiment.
+    screen : bool
+        Whether to look for spikes and clipping.
+    memory : Memory, optional
+        The solutions to share with other problems of the same rig.
+
+    Attributes
+    ----------
+    data : Observations
+        The usable samples.
+    variables : list of Variable
+        The unknowns. A point x holds one coordinate, such as ln D, for each of them.
     """
 
     def __init__(
@@ -87,29 +101,29 @@ class Problem:
 
     @staticmethod
     def of(experiment: Experiment, data: Any) -> "Problem":
-        """For `data` in any form that `fit` takes."""
+        """Return the problem for `data` in any form that `fit` takes."""
         return Problem(gather(experiment, data))
 
     @staticmethod
     def of_readings(
         experiment: Experiment, times: Array, readings: Array, memory: Memory | None = None
     ) -> "Problem":
-        """For an array (times, receivers), which is taken to have no blemishes."""
+        """Return the problem for an array (times, receivers), which is not screened."""
         names = (receiver.name for receiver in experiment.receivers)
         recording = Recording(times, dict(zip(names, readings.T, strict=True)))
         return Problem([Trial("1", experiment, recording)], False, memory)
 
     def point(self, values: Mapping[str, float] | None = None) -> Array:
-        """At the experiment's own values, but for these."""
+        """Return the point at the experiment's own values, with `values` overriding them."""
         stated = coordinates_of(self.variables, self.data.experiments[0])
         return moved_to(self.variables, stated, values or {})
 
     def values(self, x: Array) -> dict[str, Any]:
-        """The free parameters at a point, in SI units, for the first recording."""
+        """Return the first recording's free parameters at a point, in SI units."""
         return values_at(self.variables, x, 0)
 
     def objective(self, tolerance: float = ROUGH_TOLERANCE) -> Objective:
-        """The cost of any point, whose noise is still to be adopted with `reweigh`."""
+        """Return the cost function at this tolerance. Call its `reweigh` to set the noise."""
         return Objective(self.data, self.variables, self._memory.model.at(tolerance))
 
     @cached_property
@@ -117,16 +131,16 @@ class Problem:
         return rough_objective(self.data, self.variables, self._memory.model)
 
     def aligned(self, x: Array) -> Array:
-        """The point with its pulse stretched, shifted and scaled on to that of the data."""
+        """Return the point with its pulse stretched, shifted and scaled on to the data's."""
         return Aligner(self._rough)(x).x
 
     def is_explained_by(self, x: Array) -> bool:
-        """Whether this point leaves little more than noise, as a search would judge it."""
+        """Return whether this point leaves little more than noise, as the search judges it."""
         return is_as_good(self._rough.cost(x), len(self._rough.target))
 
     @cached_property
     def found(self) -> Found:
-        """What the search finds, which needs no starting values."""
+        """Return the minima of the global search, which needs no starting values."""
         require_fittable(self.data)
         if not all(experiment.channel.steady for experiment in self.data.experiments):
             memory = self._memory
@@ -153,14 +167,17 @@ class Problem:
             self.variables = variables_for(self.data)
 
     def rough_values(self) -> dict[str, Any]:
-        """The search's best, as a start for other estimators."""
+        """Return the values at the search's best minimum, as a start for other estimators."""
         found = self.found
         tubes = found.placements.best.tubes if found.placements else {}
         values = values_at(found.variables, found.starts[0], 0)
         return values | {f"{release}.tube": tube for release, tube in tubes.items()}
 
     def optimum(self, quick: bool = False) -> Optimum:
-        """The best fit. If `quick`, the model is only as exact as noise and misfit ask for."""
+        """Return the best fit.
+
+        If `quick` is true, the model is solved only as exactly as the noise and the misfit require.
+        """
         if not self.found.placements:
             optimum, self._injections = refine_injections(refine(self.data, self.found, quick))
             return optimum
@@ -170,7 +187,10 @@ class Problem:
     def result(
         self, experiment: Experiment, optimum: Optimum, wishes: Wishes
     ) -> tuple[FitResult, Optimum]:
-        """With intervals and verdicts, and the optimum, which a profile may have improved."""
+        """Return the result with its intervals and verdicts, and the optimum that it describes.
+
+        That optimum differs from the given one if a profile likelihood has found a lower point.
+        """
         roots = self.found.other_roots
         result, optimum = assess(
             experiment, self.trials, self.data, roots, optimum, wishes, self._injections
@@ -180,14 +200,15 @@ class Problem:
         return result, optimum
 
     def curves(self, optimum: Optimum) -> tuple[Curve, ...]:
+        """Return the data and the fitted model for each trace."""
         return tuple(curves_of(self.trials, self.data, optimum, self._injections))
 
     def residual(self, optimum: Optimum) -> float:
-        """The worst trace's root mean square, over the range of its readings."""
+        """Return the largest root mean square residual of any trace, as a share of its range."""
         return max(relative_residuals(optimum.objective.data, optimum.objective.predict(optimum.x)))
 
     def predicted_deviations(self) -> Array:
-        """Of each coordinate, if the experiment's values and noise are the true ones."""
+        """Return each coordinate's standard error if the stated values and noise are true."""
         objective = self.objective(self.data.experiments[0].solver.tolerance)
         objective.reweigh(self.point())
         return np.asarray(np.sqrt(np.diag(predicted_covariance(objective, self.point()))))

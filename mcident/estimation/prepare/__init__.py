@@ -1,1 +1,1 @@
-"""Stage 1: the usable samples, what they show without a model, and the unknowns."""
+"""The first stage of a fit selects the usable samples, describes them, and lists the unknowns."""

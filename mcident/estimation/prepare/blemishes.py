@@ -1,4 +1,4 @@
-"""Finding spikes, steps, clipped readings and repeated ones, before or beside a fit."""
+"""These functions find spikes, baseline steps, clipped readings and repeated readings."""
 
 import math
 
@@ -9,17 +9,56 @@ from mcident._types import Array
 from mcident.estimation.prepare.features import end_length, rounding_step
 from mcident.experiment.receiver import Receiver
 
-MOST_SPIKES = 0.15  # a larger share of the samples is the signal itself
-_RETURNED = 0.15  # of its height, at which a spike is over
-_ABRUPT = 0.35  # of its height, by which a spike falls in one sample and a smooth peak does not
+# If more than this share of the samples look like spikes, they are the signal itself.
+MOST_SPIKES = 0.15
+# A spike is over once it has fallen to this share of its height.
+_RETURNED = 0.15
+# A spike falls by this share of its height in one sample, and a smooth peak does not.
+_ABRUPT = 0.35
 _NARROW = 5  # a bubble passes at least this many times faster than the pulse
-_STANDS_OUT = 8.0  # deviations: beyond what even heavy-tailed noise reaches
-_LOWER_QUARTILE = 0.32  # of the size of a standard normal number
-_FINE = 1e-4  # of the range: a step this small is that of a curve that levels off
+# Even heavy-tailed noise does not reach this many standard deviations.
+_STANDS_OUT = 8.0
+# This is the lower quartile of |z| for a standard normal z.
+_LOWER_QUARTILE = 0.32
+# A step below this share of the range belongs to a curve that levels off.
+_FINE = 1e-4
 _PILED_UP = 3  # a cut holds this many times more readings than any level next to it
-_LEAST_CHANGES = 10  # of the reading, from which to tell how a logger repeats its values
+# The reading must change this often to show how a logger repeats its values.
+_LEAST_CHANGES = 10
 # A smooth top that a deadband has flattened is entered and left by steps of a few deadbands.
 _DEADBANDS_AT_A_CUT = 4
+# With a deadband, at least a tenth of the steps lie within this factor of the smallest.
+_EDGE_WIDTH = 3
+# A running median of this many steps follows the curve, but not a spike's two jumps.
+_TREND_WINDOW = 7
+# The local scatter of the steps is the median size of this many.
+_SCATTER_WINDOW = 15
+# Normal noise has a standard deviation of about this many median absolute deviations.
+_SD_PER_MAD = 1.5
+# A shorter recording does not fill the window of the local scatter.
+_LEAST_FOR_SPIKES = 16
+# A run is too long for a spike if fewer than this many would fill the recording.
+_SPIKES_IN_A_RECORDING = 25
+# The running median reaches at most this many samples to each side, which keeps it quick.
+_MAX_HALF_WINDOW = 100
+# The levels before and after a step are read from the first and last of this many parts.
+_STEP_END_PARTS = 20
+# A shorter recording has fewer than two samples in each of those parts.
+_LEAST_FOR_A_STEP = 40
+# Those levels must differ by this many deviations of the noise, which chance never gives.
+_CLEAR_STEP = 10
+# The jump may differ from the change of level by this share, which leaves room for drift.
+_STEP_MISMATCH = 0.3
+# Counts below this repeat their highest value by chance.
+_LEAST_CEILING_COUNT = 10
+# Fewer equal lowest readings than this may be chance.
+_LEAST_AT_A_FLOOR = 8
+# Noise leaves a floor by steps of at least this many sizes, and rounding by only a few.
+_VARIED_EDGES = 6
+# A cut flank leaves the floor by more than this share of the range in a sample.
+_STEEP_FLANK = 0.01
+# At least one step off the floor itself must exceed this share of the range.
+_STEEP_EDGE = 0.005
 
 
 def find_deadband(values: Array, adjacent: Array | None = None) -> float:
@@ -49,33 +88,42 @@ def find_deadband(values: Array, adjacent: Array | None = None) -> float:
         return 0.0
     deadband = float(sizes.min())
     closest_levels = float(np.diff(np.unique(values)).min())
-    is_an_edge = np.quantile(sizes, 0.1) < 3 * deadband
+    is_an_edge = np.quantile(sizes, 0.1) < _EDGE_WIDTH * deadband
     is_no_rounding = deadband > max(1.5 * closest_levels, _FINE * np.ptp(values))
     return deadband if is_an_edge and is_no_rounding else 0.0
 
 
 def _finite_deadband(values: Array) -> float:
+    """Return the logger's deadband, or 0 if it repeats every reading equally often."""
     deadband = find_deadband(values)
     return deadband if math.isfinite(deadband) else 0.0
 
 
 def _jumps(values: Array, sd: Array | float) -> tuple[Array, Array]:
-    """Each step beyond its neighbours' trend, and the least such step that is no noise."""
+    """Return each first difference less its running median, and the threshold for a jump.
+
+    The threshold lies just above the largest value that noise of deviation `sd` is likely to give.
+    """
     steps = np.diff(values)
-    jumps = steps - ndimage.median_filter(steps, 7, mode="mirror")
-    spread = np.maximum(2**0.5 * sd, 1.5 * ndimage.median_filter(np.abs(jumps), 15))
+    jumps = steps - ndimage.median_filter(steps, _TREND_WINDOW, mode="mirror")
+    spread = np.maximum(
+        2**0.5 * sd, _SD_PER_MAD * ndimage.median_filter(np.abs(jumps), _SCATTER_WINDOW)
+    )
     # The largest of n normal numbers is about sqrt(2 log n).
     return jumps, (math.sqrt(2 * math.log(len(values))) + 0.5) * spread
 
 
 def find_spikes(values: Array, sd: Array) -> Array:
-    """A mask of the short runs that leave the curve with a jump, and come back with one."""
-    if len(values) < 16:
+    """Return a mask of the short runs that leave the curve with a jump and return with one.
+
+    `sd` is the standard deviation of each sample's noise.
+    """
+    if len(values) < _LEAST_FOR_SPIKES:
         return np.zeros(len(values), bool)
     padded = np.concatenate([[np.median(values[:7])], values, [np.median(values[-7:])]])
     sd = np.pad(np.maximum(sd, _finite_deadband(values) / 2), 1, "edge")
     jumps, least = _jumps(padded, np.maximum(sd[1:], sd[:-1]))
-    longest = max(3, len(values) // 25)
+    longest = max(3, len(values) // _SPIKES_IN_A_RECORDING)
     found = np.zeros(len(padded), bool)
     for first in np.flatnonzero(np.abs(jumps) > least)[: len(values) // 2]:
         if found[first]:
@@ -93,19 +141,20 @@ def find_spikes(values: Array, sd: Array) -> Array:
 
 
 def find_bubbles(misses: Array, sd: Array, pulse_samples: float) -> Array:
-    """A mask of the rounded bumps in a fit's `misses` that are far shorter than the pulse.
+    """Return a mask of the rounded bumps in the residuals that are far shorter than the pulse.
 
-    They are measured from a running median, against the scatter round it, and at least `sd`.
+    This is a Hampel filter: the residuals `misses` are measured from their running median, in units
+    of a robust local scatter that is at least `sd`. The pulse is `pulse_samples` samples wide.
     """
     found = np.zeros(len(misses), bool)
     longest = int(pulse_samples / _NARROW)
     if longest < 2:
         return found
-    window = 2 * min(2 * longest, 100) + 1
+    window = 2 * min(2 * longest, _MAX_HALF_WINDOW) + 1
     bumps = misses - ndimage.median_filter(misses, window, mode="mirror")
     size = np.abs(bumps)
     local = ndimage.percentile_filter(size, 25, window, mode="mirror") / _LOWER_QUARTILE
-    scatter = np.maximum(np.maximum(local, 1.5 * np.median(size)), sd)
+    scatter = np.maximum(np.maximum(local, _SD_PER_MAD * np.median(size)), sd)
     for side in (1, -1):
         standing_out = side * bumps >= _STANDS_OUT * scatter
         runs = ndimage.binary_propagation(standing_out, mask=side * bumps > scatter)
@@ -116,36 +165,44 @@ def find_bubbles(misses: Array, sd: Array, pulse_samples: float) -> Array:
 
 
 def find_step(values: Array, noise: float) -> tuple[int, float] | None:
-    """The sample before the one jump that explains why they end on another level; its height."""
-    if len(values) < 40:
+    """Return the index of the sample before a step in the baseline, and the step's height.
+
+    The result is None unless a single jump explains why the values end on another level.
+    """
+    if len(values) < _LEAST_FOR_A_STEP:
         return None
     noise = max(noise, _finite_deadband(values) / 2)
-    few = len(values) // 20
+    few = len(values) // _STEP_END_PARTS
     change = np.median(values[-few:]) - np.median(values[:few])
-    if abs(change) < 10 * noise:
+    if abs(change) < _CLEAR_STEP * noise:
         return None
     jumps, least = _jumps(values, noise)
     at = int(np.argmax(jumps * np.sign(change)))
-    if abs(jumps[at]) < least[at] or abs(jumps[at] - change) > 0.3 * abs(change):
+    if abs(jumps[at]) < least[at] or abs(jumps[at] - change) > _STEP_MISMATCH * abs(change):
         return None
     return at, float(change)
 
 
 def _piles_up(values: Array, flat: Array) -> bool:
-    """Whether the highest level, `flat`, holds more readings than rounding would put there."""
+    """Return whether the highest level, `flat`, holds more readings than rounding would give it."""
     next_levels = np.unique(values[~flat], return_counts=True)[1][-3:]
     return bool(flat.sum() >= _PILED_UP * next_levels.max(initial=0))
 
 
 def _edges(values: Array, flat: Array) -> Array:
-    """The steps by which the readings enter and leave the level `flat`."""
+    """Return the steps by which the readings enter and leave the level that `flat` marks."""
     return np.asarray(np.diff(values)[flat[1:] != flat[:-1]])
 
 
 def _has_ceiling(values: Array, counts: bool) -> bool:
+    """Return whether the readings are cut off at their highest value."""
     flat = values == values.max()
     in_a_row = np.sum(flat[1:] & flat[:-1])
-    if flat.all() or in_a_row < (5 if counts else 2) or (counts and values.max() < 10):
+    if (
+        flat.all()
+        or in_a_row < (5 if counts else 2)
+        or (counts and values.max() < _LEAST_CEILING_COUNT)
+    ):
         return False
     # A smooth top that is rounded is entered by single steps, and holds few more than the next.
     gentle = max(_FINE * np.ptp(values), 1.5 * rounding_step(values))
@@ -155,31 +212,37 @@ def _has_ceiling(values: Array, counts: bool) -> bool:
 
 
 def _has_floor(values: Array) -> bool:
-    """A clean or rounded baseline is flat too, but it is left only by small or equal steps."""
+    """Return whether the readings are cut off at their lowest value.
+
+    A clean or rounded baseline is flat too, but the readings leave it only by small or equal steps.
+    """
     flat = values == values.min()
     edges = _edges(values, flat)
-    if flat.sum() < 8 or len(edges) < 2 or not _piles_up(-values, flat):
+    if flat.sum() < _LEAST_AT_A_FLOOR or len(edges) < 2 or not _piles_up(-values, flat):
         return False
     sizes = np.abs(edges)
     span = np.ptp(values)
-    cuts_noise = len(np.unique(sizes)) >= 6 and np.median(sizes) > _FINE * span
+    cuts_noise = len(np.unique(sizes)) >= _VARIED_EDGES and np.median(sizes) > _FINE * span
     # The first sample beyond a cut may lie just above it by chance, so the next one is looked at.
     flanks = _edges(values, ndimage.binary_dilation(flat))
     least = min(flanks.max(initial=0.0), -flanks.min(initial=0.0))
     levels = np.unique(values)
     finely_read = len(levels) > 10 and np.diff(levels).min() < least / 2
-    cuts_both_flanks = least > 0.01 * span and sizes.max() > 0.005 * span
+    cuts_both_flanks = least > _STEEP_FLANK * span and sizes.max() > _STEEP_EDGE * span
     return bool(cuts_noise or (cuts_both_flanks and finely_read))
 
 
 def _is_merely_held(values: Array) -> bool:
-    """Whether the highest level is flat only because the logger repeats its readings."""
+    """Return whether the highest level is flat only because the logger repeats its readings."""
     edges = np.abs(_edges(values, values == values.max()))
     return bool(edges.max(initial=0.0) < _DEADBANDS_AT_A_CUT * find_deadband(values))
 
 
 def find_clipped(values: Array, receiver: Receiver, counts: bool) -> Array:
-    """1 where the reading may really be higher, -1 where it may be lower, and 0 elsewhere."""
+    """Return the side on which each reading is censored.
+
+    It is 1 where the true value may be higher, -1 where it may be lower, and 0 elsewhere.
+    """
     clipped = np.zeros(len(values))
     if receiver.saturation is not None:
         side = 1.0 if receiver.saturation >= receiver.offset else -1.0

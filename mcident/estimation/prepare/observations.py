@@ -1,4 +1,4 @@
-"""The usable samples of all recordings and receivers, as one vector."""
+"""The usable samples of all recordings and receivers are joined into one vector."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,16 +25,32 @@ from mcident.experiment.noise import NoiseModel
 from mcident.experiment.parameters import Scales
 from mcident.io.inputs import Trial
 
-_FIRST_SYMBOLS = 60  # are enough for a search, and a slightly wrong interval has not slipped yet
-_FEW_SAMPLES = 300  # are searched as they are
+# This many symbols suffice for a search, and a slightly wrong interval has not slipped by then.
+_FIRST_SYMBOLS = 60
+# Recordings of up to this many samples are searched without binning.
+_FEW_SAMPLES = 300
 _BINS_IN_A_PULSE = 16
 _MAX_BINS = 20_000
-_LEAST_COUNT_NOISE = 0.3  # of a receiver that counts nothing: it might have, now and then
+# A receiver that counted nothing still has this noise, in particles, as it might have caught one.
+_LEAST_COUNT_NOISE = 0.3
+# What is left without the spikes is signal if it exceeds this many deviations of the noise.
+_CLEAR_OF_NOISE = 4
+# This many samples on each side of a spike may be the flanks of a sharp pulse.
+_FLANK_SAMPLES = 3
+# The usual level of counts is the median of this many samples, which a spike does not move.
+_LEVEL_WINDOW = 15
+# A constant trace is given this share of the recording's largest reading as its noise.
+_CONSTANT_NOISE = 0.01
+# A trace needs this many samples, since its noise is estimated from second differences.
+_LEAST_SAMPLES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One receiver in one recording. `rows` index the recording's times, `span` the vector."""
+    """A trace is what one receiver read in one recording.
+
+    `rows` index the recording's times, and `span` is the trace's part of the joined vector.
+    """
 
     trial: int
     receiver: int
@@ -50,9 +66,10 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """`cleaned` are the `values` without their blemishes, for a search.
+    """The observations hold the samples of all traces, joined end to end.
 
-    `clipped` is as in `find_clipped`, and `suspect` marks what looks like a spike before any fit.
+    `cleaned` holds the `values` without spikes and baseline steps, for the search. `clipped` is as
+    in `find_clipped`, and `suspect` marks what looks like a spike before any fit.
     """
 
     names: tuple[str, ...]
@@ -68,11 +85,12 @@ class Observations:
 
     @cached_property
     def leaders(self) -> list[Trace]:
-        """The clearest trace of each recording."""
+        """Return the trace with the highest signal-to-noise ratio in each recording."""
         own = ([t for t in self.traces if t.trial == i] for i in range(len(self.names)))
         return [max(traces, key=lambda t: t.features.clarity) for traces in own]
 
     def scales(self, name: str, trial: int) -> Scales:
+        """Return the typical sizes by which a parameter is measured in one recording."""
         experiment = self.experiments[trial]
         times = self.times[trial]
         own = (trace for trace in self.traces if trace.trial == trial)
@@ -80,22 +98,24 @@ class Observations:
         return scales_for(experiment, name, seen, float(times[-1] - times[0]))
 
     def time_of(self, trace: Trace) -> Array:
+        """Return the times of a trace's samples, in seconds."""
         return np.asarray(self.times[trace.trial][trace.rows])
 
     def pulse_samples(self, trace: Trace) -> float:
-        """The number of samples in the width of its pulse."""
+        """Return the width of a trace's pulse as a number of samples."""
         time = self.time_of(trace)
         return float(trace.features.outline.width * len(time) / np.ptp(time))
 
     def with_experiments(self, change: Callable[[Experiment], Experiment]) -> "Observations":
+        """Return a copy in which `change` has been applied to each recording's experiment."""
         return replace(self, experiments=tuple(map(change, self.experiments)))
 
     def flatten(self, readings: Sequence[Array]) -> Array:
-        """From one array (times, receivers) for each recording."""
+        """Return the joined vector, given an array (times, receivers) for each recording."""
         return np.concatenate([readings[t.trial][t.rows, t.receiver] for t in self.traces])
 
     def without(self, dropped: Array) -> "Observations":
-        """Without the samples of this mask."""
+        """Return a copy that lacks the samples of this mask."""
         if not dropped.any():
             return self
         kept = ~dropped
@@ -108,7 +128,7 @@ class Observations:
         return replace(self, traces=tuple(traces), **vectors)
 
     def _bins(self, trial: int) -> Array:
-        """The number of the bin for each time that is kept."""
+        """Return the index of the bin for each of a recording's times that is kept."""
         seen = [t.features.outline for t in self.traces if t.trial == trial]
         time = self.times[trial]
         releases = self.experiments[trial].releases
@@ -123,9 +143,10 @@ class Observations:
         return np.unique((time - time[0]) // step, return_inverse=True)[1]
 
     def binned(self) -> tuple["Observations", Array]:
-        """Cleaned, and averaged down to what the pulses' widths need; and the size of each bin.
+        """Return the cleaned data averaged in bins, and the number of samples in each bin.
 
-        Of a long train only the beginning is kept.
+        The bins are just fine enough to resolve the narrowest pulse. Saturated samples are left
+        out, and so is all but the beginning of a long train.
         """
         bins = [self._bins(trial) for trial in range(len(self.names))]
         pairs = zip(bins, self.times, strict=True)
@@ -153,7 +174,7 @@ class Observations:
 
 
 class _Samples(NamedTuple):
-    """The vectors of `Observations`, for one trace."""
+    """This holds one trace's part of each vector of `Observations`."""
 
     values: Array
     cleaned: Array
@@ -162,6 +183,7 @@ class _Samples(NamedTuple):
 
 
 def _clipping(values: Array, clipped: Array, where: str, counts: bool) -> Iterator[Notice]:
+    """Yield a warning for each side on which the readings are cut off."""
     resting = np.median(values[: end_length(values)])
     for side in np.unique(clipped[clipped != 0]):
         cut = values[clipped == side]
@@ -172,12 +194,17 @@ def _clipping(values: Array, clipped: Array, where: str, counts: bool) -> Iterat
 
 
 def _were_the_signal(values: Array, cleaned: Array, suspect: Array, noise: float) -> bool:
-    """Whether little is left without these spikes, or just the flanks of a very sharp pulse."""
-    if np.ptp(ndimage.uniform_filter1d(cleaned, 5)) < max(4 * noise, 1e-3 * np.ptp(values)):
+    """Return whether the suspected spikes are really the pulse.
+
+    They are if removing them leaves only noise, or only the flanks of a very sharp pulse.
+    """
+    if np.ptp(ndimage.uniform_filter1d(cleaned, 5)) < max(
+        _CLEAR_OF_NOISE * noise, 1e-3 * np.ptp(values)
+    ):
         return True
     size = np.abs(cleaned - np.median(cleaned))
-    beside = ndimage.binary_dilation(suspect, iterations=3)
-    return bool(size[~beside].max(initial=0.0) < max(size.max() / 2, 4 * noise))
+    beside = ndimage.binary_dilation(suspect, iterations=_FLANK_SAMPLES)
+    return bool(size[~beside].max(initial=0.0) < max(size.max() / 2, _CLEAR_OF_NOISE * noise))
 
 
 def _in_a_dip(values: Array, cleaned: Array) -> Array:
@@ -189,13 +216,13 @@ def _in_a_dip(values: Array, cleaned: Array) -> Array:
 def _screened(
     times: Array, values: Array, experiment: Experiment, gain: float
 ) -> tuple[Array, Array]:
-    """The samples that look like spikes, and the values without them or a step in the baseline."""
+    """Return a mask of the suspected spikes, and the values without them or a baseline step."""
     noise = max(white_noise(values), rounding_step(values) / 2)
     law = experiment.noise.law
     suspect = np.zeros(len(values), bool)
     if experiment.fit.spikes == "remove" or experiment.fit.loss == "robust":
         # Counts are judged by the noise at the usual level, plus that of one particle.
-        level = np.maximum(ndimage.median_filter(values, 15), 1)
+        level = np.maximum(ndimage.median_filter(values, _LEVEL_WINDOW), 1)
         above = np.abs(level - np.median(values)) + abs(gain)
         stated = law.variance(level, above, gain, experiment.noise.sigma or 0.0)
         suspect = find_spikes(values, np.maximum(np.sqrt(stated), noise))
@@ -212,6 +239,7 @@ def _screened(
 
 
 def _features(trial: Trial, index: int, rows: Array, values: Array) -> Features:
+    """Return the features of one receiver's readings, less the stated artefacts."""
     experiment = trial.experiment
     receiver = experiment.receivers[index]
     times = trial.recording.time[rows]
@@ -224,12 +252,15 @@ def _features(trial: Trial, index: int, rows: Array, values: Array) -> Features:
         one_particle = abs(receiver.gain) if experiment.noise.law.correlated else 1.0
         least = _LEAST_COUNT_NOISE * min(one_particle, np.ptp(values) or one_particle)
     elif not np.ptp(values):
-        least = 0.01 * np.nanmax(np.abs(trial.readings))
+        least = _CONSTANT_NOISE * np.nanmax(np.abs(trial.readings))
     return replace(found, noise=max(found.noise, float(least)))
 
 
 def _usable(trial: Trial, index: int, screen: bool) -> tuple[Array, _Samples | None, list[Notice]]:
-    """The rows that one receiver has readings in, these samples, and what is to be said of them."""
+    """Return the rows in which a receiver has usable readings, these samples, and warnings.
+
+    The samples are None if there are too few.
+    """
     receiver = trial.experiment.receivers[index]
     law = trial.experiment.noise.law
     where = f"{trial.label}, '{receiver.name}'"
@@ -238,14 +269,14 @@ def _usable(trial: Trial, index: int, screen: bool) -> tuple[Array, _Samples | N
     suspect = np.zeros(len(rows), bool)
     clipped = np.zeros(len(rows))
     warnings: list[Notice] = []
-    if screen and len(rows) >= 3:
+    if screen and len(rows) >= _LEAST_SAMPLES:
         suspect, cleaned = _screened(
             trial.recording.time[rows], values, trial.experiment, receiver.gain
         )
     if len(rows) and (screen or receiver.saturation is not None):
         clipped[~suspect] = find_clipped(values[~suspect], receiver, law.counts)
         warnings += _clipping(values, clipped, where, law.counts)
-    if np.sum(clipped == 0) < 3:
+    if np.sum(clipped == 0) < _LEAST_SAMPLES:
         return (
             rows,
             None,
@@ -258,7 +289,11 @@ def _usable(trial: Trial, index: int, screen: bool) -> tuple[Array, _Samples | N
 
 
 def observe(trials: Sequence[Trial], screen: bool = True) -> Observations:
-    """Leave out what is missing, and describe the rest. With `screen`, look for blemishes."""
+    """Return the usable samples of these recordings, with the features of each trace.
+
+    If `screen` is true, spikes, baseline steps and clipping are looked for. An `InputError` is
+    raised if a recording has too few samples, or has negative counts.
+    """
     traces: list[Trace] = []
     vectors: list[_Samples] = []
     warnings: list[Notice] = []

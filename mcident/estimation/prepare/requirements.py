@@ -1,4 +1,4 @@
-"""What is refused before any search, because the experiment or the readings already show it."""
+"""These checks refuse a fit before any search, if the experiment or the readings rule it out."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,12 +10,16 @@ from mcident.experiment.absorber_checks import require_apart
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
 
-_PLATEAU = 0.9  # of its height, that a front keeps to the end
-_LASTS = 4  # times its rise. The slowest tail of a pulse, 1 / t, has fallen far more by then.
-_CLEAR = 10  # deviations of the noise
+# A front keeps this share of its height to the end.
+_PLATEAU = 0.9
+# A front stays up for this many rise times. Even a 1 / t tail has fallen far more by then.
+_LASTS = 4
+# A front rises by at least this many deviations of the noise.
+_CLEAR = 10
 
 
 def _require_values(experiment: Experiment) -> None:
+    """Raise an `InputError` if a parameter is neither stated nor free, or nothing is released."""
     for name in experiment.parameter_names():
         if experiment.get(name) is None and name not in experiment.fit.free:
             raise InputError(f"{name} is missing; give its value or add it to fit.free")
@@ -25,7 +29,7 @@ def _require_values(experiment: Experiment) -> None:
 
 
 def _passes_quickly(experiment: Experiment) -> bool:
-    """Whether it states one short pulse, and nothing that could hold its signal up."""
+    """Return whether the experiment states one short pulse, and nothing that could prolong it."""
     release = experiment.first_release
     lasting = release.rate or release.duration or release.inlet or experiment.pulse_count > 1
     slow_sensor = any(r.lag or r.binding or r.saturation is not None for r in experiment.receivers)
@@ -35,7 +39,7 @@ def _passes_quickly(experiment: Experiment) -> bool:
 
 
 def _is_front(data: Observations, trace: Trace) -> bool:
-    """Whether the readings rise once, and then stay up for much longer than the rise took."""
+    """Return whether the readings rise once, and then stay up much longer than the rise took."""
     time = data.time_of(trace)
     values = data.values[trace.span]
     few = end_length(values)
@@ -54,6 +58,7 @@ def _is_front(data: Observations, trace: Trace) -> bool:
 
 
 def require_fittable(data: Observations) -> None:
+    """Raise an error if a value is missing, or the readings are constant or an unstated step."""
     for experiment, leader in zip(data.experiments, data.leaders, strict=True):
         _require_values(experiment)
         require_apart(experiment)

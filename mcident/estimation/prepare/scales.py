@@ -1,4 +1,4 @@
-"""The sizes by which the registry measures a parameter, from the rig and the data's outline."""
+"""The typical size of each parameter follows from the rig and from the outline of the data."""
 
 import math
 from collections.abc import Mapping
@@ -16,10 +16,16 @@ from mcident.experiment.release import Release
 _HALF_HEIGHT_DELAY = 1.2
 # An unknown place is first put this many of the rig's narrow lengths from the other end.
 _UNKNOWN_DISTANCE = 10
+# A wide release takes at most this share of its vessel, so that its z keeps some range.
+_MAX_CLEARANCE = 0.9
+# The narrow length is at least the radius over twice this, so that points have a scale too.
+_NARROWEST = 10
+# A pulse's age is at least its width over this, even if it rises at the release itself.
+_WIDTHS_IN_AN_AGE = 10
 
 
 class _Geometry(NamedTuple):
-    """The fields of `Scales` that follow from where things are in the rig."""
+    """This holds the fields of `Scales` that follow from where things are in the rig."""
 
     radius: float
     outermost: float
@@ -32,7 +38,7 @@ class _Geometry(NamedTuple):
 
 
 def _places(experiment: Experiment, release: Release, narrow: float) -> dict[str, float]:
-    """The z of this release and each receiver. Unknown ones are put in a likely order."""
+    """Return the z of this release and of each receiver, with a guess for each unknown one."""
     nearest = min((r.z for r in experiment.receivers if r.z is not None), default=None)
     length = experiment.channel.length
     start = release.z
@@ -50,6 +56,7 @@ def _places(experiment: Experiment, release: Release, narrow: float) -> dict[str
 def _in_a_single_tube(
     experiment: Experiment, owner: str, release: Release, receiver: Receiver, narrow: float
 ) -> _Geometry:
+    """Return the geometry for a parameter of `owner`, in a rig of one tube."""
     channel = experiment.channel
     places = _places(experiment, release, narrow)
     other_end = release.z or 0.0
@@ -76,14 +83,17 @@ def _room_in_its_vessel(experiment: Experiment, site: Release | Receiver) -> tup
     if f"{vessel.name}.length" in experiment.fit.free:
         return 0.0, math.inf
     clearance = experiment.width_of(site) / 2 if isinstance(site, Release) else 0.0
-    clearance = min(clearance, 0.9 * vessel.length)
+    clearance = min(clearance, _MAX_CLEARANCE * vessel.length)
     return (clearance, vessel.length) if vessel.backward else (0.0, vessel.length - clearance)
 
 
 def _in_a_network(
     experiment: Experiment, owner: str, receiver: Receiver, narrow: float
 ) -> _Geometry:
-    """An unknown place is first put in the middle of its tube."""
+    """Return the geometry for a parameter of `owner`, in a network.
+
+    An unknown position is first put in the middle of its tube.
+    """
     network = experiment.network
     unplaced = (site for site in experiment.sites if site.z is None)
     rough = experiment.with_values({f"{s.name}.z": network[s.tube].length / 2 for s in unplaced})
@@ -107,7 +117,7 @@ def _in_a_network(
 
 
 def _sign(bounds: tuple[float, float], seen: float) -> float:
-    """That of a gain: as the data show it, unless bounds decide."""
+    """Return the sign of a gain, which is the one `seen` in the data unless its bounds decide."""
     if bounds[0] >= 0:
         return 1.0
     return -1.0 if bounds[1] <= 0 else seen
@@ -123,12 +133,16 @@ def _range_of_fraction(experiment: Experiment, owner: str) -> tuple[float, float
 def scales_for(
     experiment: Experiment, name: str, seen: Mapping[str, Features], span: float
 ) -> Scales:
-    """`seen` holds the features of each receiver that has readings, over `span` seconds."""
+    """Return the scales that set a parameter's coordinate, limits and starting value.
+
+    `seen` holds the features of each receiver that has readings, and the recording lasts `span`
+    seconds.
+    """
     channel = experiment.channel
     owner = split_name(name)[0]
     release = experiment.release_named(owner) or experiment.first_release
     widths = [receiver.window for receiver in experiment.receivers]
-    narrow = max(*widths, experiment.width_of(release), channel.radius / 10) / 2
+    narrow = max(*widths, experiment.width_of(release), channel.radius / _NARROWEST) / 2
     clearest = max(seen, key=lambda receiver: seen[receiver].clarity)
     receiver = next(one for one in experiment.receivers if one.name == clearest)
     if experiment.tubes:
@@ -137,7 +151,7 @@ def scales_for(
         geometry = _in_a_single_tube(experiment, owner, release, receiver, narrow)
     own = seen.get(owner.removesuffix(".binding"), seen[clearest])
     pulse = seen[clearest].outline
-    age = max(pulse.onset - release.start, pulse.width / 10)
+    age = max(pulse.onset - release.start, pulse.width / _WIDTHS_IN_AN_AGE)
     if {release.parameter("time"), release.parameter("times")} & {*experiment.fit.free}:
         age = 2 * pulse.width
     speed = channel.v0

@@ -1,4 +1,4 @@
-"""The unknowns of a fit, each with its coordinate and limits."""
+"""Each unknown of a fit is a variable, which has a coordinate and limits."""
 
 import itertools
 import math
@@ -34,7 +34,11 @@ Cause = Literal["bound", "physical", "range"]
 
 @dataclass(frozen=True)
 class Variable:
-    """One unknown: a `parameter` in some of the recordings. `limits` are in its coordinate."""
+    """A variable is one unknown of a fit: a `parameter` in the recordings `trials`.
+
+    The optimiser moves its coordinate, such as ln D, which `transform` maps to the value in SI
+    units. `limits` bound the coordinate, and `causes` says who set each of them.
+    """
 
     name: str
     parameter: str
@@ -47,7 +51,10 @@ class Variable:
 
     @property
     def sought(self) -> bool:
-        """Whether a search moves it. Within a ±, a descent can miss only the arrival."""
+        """Return whether the global search varies this variable.
+
+        A value with a ± is left to the local descent, unless it can move the pulse's arrival.
+        """
         return self.reported or self.role in (Role.SPEED, Role.TIMING)
 
     @property
@@ -64,13 +71,18 @@ class Variable:
 
     @property
     def useful(self) -> float:
+        """Return the width in the coordinate beyond which an interval tells nothing."""
         return self.kind.useful
 
     def value(self, x: float) -> float:
+        """Return the value at the coordinate x, in SI units."""
         return self.transform.value(float(x))
 
     def coordinate(self, value: float) -> float:
-        """Within the limits; an angle is first turned towards them."""
+        """Return the coordinate of a value, clipped to the limits.
+
+        An angle is first shifted by whole turns, to lie as near to the limits as it can.
+        """
         x = self.transform.coordinate(value)
         if self.kind.cyclic and not self.limits[0] <= x <= self.limits[1]:
             middle = sum(self.limits) / 2
@@ -108,7 +120,10 @@ def bounded(
     scales: Scales,
     experiment: Experiment,
 ) -> Variable:
-    """Within the tightest of the solver's range, the physical limits and the user's bounds."""
+    """Return a variable within the solver's range, the physical limits and the user's bounds.
+
+    An `InputError` is raised if these leave no value.
+    """
     kind = kind_for(name)
     fluid = experiment.channel.molecular_fluid
     ranges: dict[Cause, tuple[float, float]] = {
@@ -134,7 +149,10 @@ class _Wanted(NamedTuple):
 
 
 def _free(data: Observations, name: str) -> Iterator[_Wanted]:
-    """Shared ones keep their names; the others are `name@recording` and `release.heights[i]`."""
+    """Yield the unknowns that one free parameter stands for.
+
+    A shared one keeps its name. The others are labelled `name@recording` or `release.heights[i]`.
+    """
     every = tuple(range(len(data.names)))
     apart = len(every) > 1 and (name in data.experiments[0].fit.per_recording or is_list(name))
     for trials in [(i,) for i in every] if apart else [every]:
@@ -148,7 +166,10 @@ def _free(data: Observations, name: str) -> Iterator[_Wanted]:
 
 
 def _uncertain(data: Observations) -> Iterator[_Wanted]:
-    """The ± values. One that a recording sets for itself varies for that recording alone."""
+    """Yield an unknown for each value that is stated with a ± and is not free.
+
+    A value that a recording sets for itself varies for that recording alone.
+    """
     names = dict.fromkeys(name for one in data.experiments for name in one.uncertainty)
     for name in names:
         if name in data.experiments[0].fit.free or name in FLUID_UNITS:
@@ -165,7 +186,10 @@ def _uncertain(data: Observations) -> Iterator[_Wanted]:
 
 
 def variables_for(data: Observations) -> list[Variable]:
-    """The free parameters in their order, and then those with a ±."""
+    """Return the variables of a fit: the free parameters in order, and then those with a ±.
+
+    An `InputError` is raised if there are none, or too many for the samples or for memory.
+    """
     settings = data.experiments[0].fit
     if not settings.free:
         raise InputError('nothing is to be estimated; list parameters as in fit.free = ["D", "v0"]')
@@ -196,7 +220,7 @@ def variables_for(data: Observations) -> list[Variable]:
 
 
 def values_at(variables: Sequence[Variable], x: Array, trial: int) -> dict[str, Any]:
-    """The parameter values of one recording."""
+    """Return the parameter values of one recording at the point x, in SI units."""
     values: dict[str, Any] = {}
     for variable, coordinate in zip(variables, x.tolist(), strict=True):
         if trial in variable.trials:
@@ -223,25 +247,28 @@ def lists_of(
 
 
 def separation(variables: Sequence[Variable], a: Array, b: Array) -> Array:
-    """a - b, with angles taken the short way round."""
+    """Return a - b, with each difference of angles wrapped into [-π, π)."""
     turns = [variable.kind.cyclic for variable in variables]
     return np.where(turns, (a - b + np.pi) % (2 * np.pi) - np.pi, a - b)
 
 
 def coordinates_of(variables: Sequence[Variable], experiment: Experiment) -> Array:
-    """The point at an experiment's own values, whatever the limits."""
+    """Return the point at an experiment's own values, even if it lies outside the limits."""
     stated = {v.parameter: itertools.cycle(experiment.values_of(v.parameter)) for v in variables}
     values = (next(stated[variable.parameter]) for variable in variables)
     return np.array([v.transform.coordinate(x) for v, x in zip(variables, values, strict=True)])
 
 
 def having(variables: Sequence[Variable], *roles: Role) -> Array:
-    """A mask of the variables in any of these roles."""
+    """Return a mask of the variables that have any of these roles."""
     return np.array([variable.role in roles for variable in variables], bool)
 
 
 def moved_to(variables: Sequence[Variable], x: Array, values: Mapping[str, float]) -> Array:
-    """The point with these parameters set in every recording, as far as they vary and may."""
+    """Return x with these parameters set in every recording, and clipped to their limits.
+
+    Parameters that are not variables are ignored.
+    """
     pairs = zip(variables, x, strict=True)
     return np.array(
         [v.coordinate(values[v.parameter]) if v.parameter in values else at for v, at in pairs]
@@ -249,5 +276,5 @@ def moved_to(variables: Sequence[Variable], x: Array, values: Mapping[str, float
 
 
 def direction(variables: Sequence[Variable], weights: Mapping[str, float]) -> Array:
-    """The step that changes the coordinates of these parameters by their weights."""
+    """Return the step that changes the coordinate of each of these parameters by its weight."""
     return np.array([weights.get(variable.parameter, 0.0) for variable in variables])

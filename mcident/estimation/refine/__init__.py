@@ -1,1 +1,1 @@
-"""Stage 3: the best fit and its rivals, under the noise that it implies."""
+"""The third stage of a fit finds the maximum likelihood, with the noise that the data show."""

@@ -1,4 +1,4 @@
-"""A D for each of a release's `times`, and the mean of these.
+"""Each of a release's `times` gets its own D, and the fit reports their mean.
 
 Replicate injections scatter by more than their noise, so one D for all of them would leave a
 misfit. Each is therefore given its own. What that changes in the model is taken out of the data,
@@ -21,16 +21,19 @@ from mcident.estimation.refine.optimum import Optimum, refit
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, is_list
 
-MAX_ERROR = 0.2  # of ln D, beyond which an injection tells too little to be compared
+# If the standard error of its ln D exceeds this, an injection tells too little to be compared.
+MAX_ERROR = 0.2
 _MAX_INJECTIONS = 100
-_PRIOR_SCATTER = 1.0  # of ln D; it only steadies an injection that hardly shows
+# This weak prior deviation of ln D only steadies an injection that hardly shows.
+_PRIOR_SCATTER = 1.0
 _STEPS = 8
-_SETTLED = 0.1  # standard errors
+# The steps end once each is below this share of a standard error.
+_SETTLED = 0.1
 
 
 @dataclass(frozen=True)
 class Injections:
-    """The diffusion coefficient `name` in each injection, whose estimates have these `labels`.
+    """This holds each injection's estimate of the diffusion coefficient `name`, under `labels`.
 
     `logs` holds each ln D, and `errors` their standard errors from the noise alone. `differences`
     is what the injections' own D add to the prediction of each sample.
@@ -44,7 +47,7 @@ class Injections:
 
     @property
     def is_known(self) -> Array:
-        """A mask of the injections that tell their D."""
+        """Return a mask of the injections whose D is precise enough to be compared."""
         return np.asarray(self.errors < MAX_ERROR)
 
     def weights(self, between: float) -> Array:
@@ -53,7 +56,7 @@ class Injections:
 
     @property
     def between(self) -> float:
-        """The variance of ln D from injection to injection, beyond that of the noise."""
+        """Return the Paule-Mandel estimate of the variance of ln D between injections."""
 
         def excess(between: float) -> float:
             weights = self.weights(between)
@@ -65,12 +68,12 @@ class Injections:
 
     @property
     def mean(self) -> float:
-        """The weighted mean of ln D."""
+        """Return the random-effects mean of ln D."""
         return float(np.average(self.logs, weights=self.weights(self.between)))
 
 
 class _Apart(NamedTuple):
-    """The prediction with a D for each injection, and its derivative by each ln D."""
+    """This holds the prediction with a D for each injection, and its derivative by each ln D."""
 
     prediction: Array
     slopes: Array
@@ -98,6 +101,7 @@ def _bends(experiment: Experiment, signals: Array) -> Array:
 
 
 def _apart(objective: Objective, x: Array, name: str, logs: Array) -> _Apart:
+    """Return the prediction and its derivatives if the injections have these values of ln D."""
     data = objective.data
     experiments = objective.experiments(x)
     pairs = list(zip(experiments, data.times, strict=True))

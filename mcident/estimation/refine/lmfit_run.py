@@ -1,4 +1,4 @@
-"""The last descent of a fit, which is lmfit's own `least_squares` with the model's Jacobian."""
+"""The last descent of a fit is lmfit's own `least_squares`, with the model's Jacobian."""
 
 import copy
 import math
@@ -13,25 +13,33 @@ from mcident._types import Array
 from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.variables import Variable
 
-_ENOUGH = 0.002  # of chi-square: a twentieth of a standard error
+# A gain in chi-square this small is a step of a twentieth of a standard error.
+_ENOUGH = 0.002
 _MAX_EVALUATIONS = 30
-_REACH = 1.0  # in each coordinate; along a flat one SciPy would try values beyond any solver
+# No coordinate moves further than this. Along a flat one, SciPy would go beyond any solver.
+_REACH = 1.0
+# SciPy's tolerance is a share of the cost, and rounding errors swamp one below this.
+_FINEST_FTOL = 1e-12
+# A nearly exact fit would otherwise stop at once, so the share is at most this.
+_COARSEST_FTOL = 1e-3
+# A relative step this small changes no digit that is reported.
+_XTOL = 1e-6
 
 
 def identifier(name: str) -> str:
-    """A parameter's name as lmfit allows it: `rx.gain` is `rx_gain`."""
+    """Return a parameter's name in a form that lmfit allows, so `rx.gain` becomes `rx_gain`."""
     plain = re.sub(r"\W", "_", name.removesuffix("]"), flags=re.ASCII)
     return f"_{plain}" if plain[0].isdigit() else plain
 
 
 def _identifiers(variables: Sequence[Variable]) -> list[str]:
-    """Names that differ only in what `identifier` drops get their number."""
+    """Return a distinct lmfit name for each variable, numbering them all if any would collide."""
     names = [identifier(variable.name) for variable in variables]
     return names if len(set(names)) == len(names) else [f"{n}_{i}" for i, n in enumerate(names, 1)]
 
 
 def minimise(objective: Objective, start: Array) -> tuple[Array, Any]:
-    """The nearest minimum, and lmfit's `MinimizerResult`.
+    """Return the nearest minimum, and lmfit's `MinimizerResult`.
 
     lmfit varies the coordinates, such as `x_D` for the logarithm of D. SciPy's "dogbox" is the one
     method there that rests exactly on a limit.
@@ -53,14 +61,14 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Any]:
 
     cost = float(np.sum(at(parameters)[0] ** 2))
     minimizer = lmfit.Minimizer(lambda p: at(p)[0], parameters, scale_covar=False, calc_covar=False)
-    share = float(np.clip(_ENOUGH / (cost + 1e-300), 1e-12, 1e-3))
+    share = float(np.clip(_ENOUGH / (cost + 1e-300), _FINEST_FTOL, _COARSEST_FTOL))
     with np.errstate(all="ignore"):  # of its covariance, which is replaced
         report = minimizer.least_squares(
             Dfun=lambda p: at(p)[1].copy(),
             method="dogbox",
             x_scale="jac",
             ftol=share,
-            xtol=1e-6,
+            xtol=_XTOL,
             max_nfev=_MAX_EVALUATIONS,
         )
     report.call_kws = {"method": "dogbox"}  # without the functions, which cannot be pickled
@@ -73,7 +81,10 @@ def minimise(objective: Objective, start: Array) -> tuple[Array, Any]:
 
 
 def in_si_units(report: Any, variables: Sequence[Variable], covariance: Array) -> Any:
-    """lmfit's result, with each parameter tied to its coordinate, and with the error bars."""
+    """Return a copy of lmfit's result that also holds each value and its error in SI units.
+
+    `covariance` is that of the coordinates, and the delta method carries it over to the values.
+    """
     report = copy.deepcopy(report)
     names = _identifiers(variables)
     report.covar = covariance

@@ -1,4 +1,7 @@
-"""From the search's starts to the best fit and its rivals."""
+"""The search's starting points are refined to the best fit and its rival minima.
+
+The method is iteratively reweighted least squares: descents alternate with estimates of the noise.
+"""
 
 import math
 from contextlib import suppress
@@ -25,16 +28,39 @@ from mcident.estimation.search.search import Found
 _FINEST_TOLERANCE = 1e-5
 # The search tries many shapes and times, so noise alone can lower the cost by this much.
 _DETECTION = 35.0
-_CLEAR_SIGNAL = 15.0  # deviations of the noise, at which there is a signal whatever the fit says
-_SETTLED = 0.02  # the change of the noise's logarithm that moves no estimate
-_ROUNDS = 12  # of descending and adopting the noise, at most
+# Above this signal-to-noise ratio there is a signal, whatever the fit says.
+_CLEAR_SIGNAL = 15.0
+# A change this small in the logarithm of the noise moves no estimate.
+_SETTLED = 0.02
+# Descents and estimates of the noise alternate at most this many times.
+_ROUNDS = 12
 _SCREENINGS = 4
 _GROWTH_AS_EXCUSE = 0.1  # the p-value at which growing noise is tried before a mismatch is declared
+# A descent stops after this many steps, and the next round goes on from there.
+_MAX_STEPS = 60
+# A gain in chi-square this small is a step of a twentieth of a standard error.
+_CONVERGED = 0.002
+# This share of the cost is added to that gain, for fits with a large misfit.
+_CONVERGED_SHARE = 1e-7
+# The rough model only has to come near the minimum, so it gets this many steps.
+_APPROACH_STEPS = 25
+# A gain in chi-square below this moves an estimate by under a third of its standard error.
+_NEGLIGIBLE = 0.1
+# A gain below this share of the cost is negligible too.
+_NEGLIGIBLE_SHARE = 1e-3
+# The solver's estimate of its error may reach this many deviations of the noise, summed in
+# quadrature over the samples. The true error is about a tenth of that estimate.
+_HIDDEN_ERROR = 3
+# A tolerance may exceed the wanted one by this share of a step, which saves a finer table.
+_RUNG_SLACK = 0.3
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`report` is lmfit's result of the last descent."""
+    """An optimum holds the best point `x`, its cost, its covariance and the rival minima.
+
+    `report` is lmfit's result of the last descent.
+    """
 
     objective: Objective
     x: Array
@@ -45,27 +71,34 @@ class Optimum:
 
     @property
     def mismatch(self) -> bool:
+        """Return whether the residuals show that the model does not fit."""
         return self.spread.structure.mismatch
 
     @property
     def points(self) -> list[Array]:
+        """Return the best point, followed by its rivals."""
         return [self.x, *(rival.x for rival in self.rivals)]
 
 
 def _minimum(objective: Objective, x: Array) -> Descent:
-    """To a twentieth of a standard error. Under a large misfit, errors are large in proportion."""
-    return descend(objective, x, 60, 0.002, relative=1e-7)
+    """Return the local minimum below x, to within a twentieth of a standard error.
+
+    Under a large misfit the standard errors are larger, and so the tolerance grows with the cost.
+    """
+    return descend(objective, x, _MAX_STEPS, _CONVERGED, relative=_CONVERGED_SHARE)
 
 
 def _settle(objective: Objective, x: Array) -> Array:
-    """Descend, and adopt the noise of the fit, until the two agree."""
+    """Return the minimum after alternating descents and noise estimates until they agree."""
     objective.reweigh(x)
     for _ in range(_ROUNDS):
         before = objective.cost(x)
         found = _minimum(objective, x)
         x = in_stated_order(objective.variables, objective.data.experiments[0], found.x)
         # Along a flat valley a descent creeps on, but that changes nothing that is reported.
-        resting = found.converged or before - found.cost < 0.1 + 1e-3 * found.cost
+        resting = (
+            found.converged or before - found.cost < _NEGLIGIBLE + _NEGLIGIBLE_SHARE * found.cost
+        )
         if objective.reweigh(x) < _SETTLED and resting:
             return x
     if not resting:
@@ -74,20 +107,21 @@ def _settle(objective: Objective, x: Array) -> Array:
 
 
 def _harmless_error(objective: Objective, x: Array) -> float:
-    """The solver's estimate of its error, about ten times the error, that the noise would hide."""
-    return 3 / (float(np.linalg.norm(objective.signal(x) / objective.sd)) + 1e-300)
+    """Return the largest solver tolerance whose error the noise would hide."""
+    return _HIDDEN_ERROR / (float(np.linalg.norm(objective.signal(x) / objective.sd)) + 1e-300)
 
 
 def _coarse_tolerance(objective: Objective, x: Array, finest: float, inflation: float) -> float:
+    """Return the coarsest tolerance that noise with `inflation` times the variance would hide."""
     wanted = _harmless_error(objective, x) * inflation**0.5
     # Few distinct tolerances let the stages share their tables.
-    thirds = max(math.ceil(math.log(ROUGH_TOLERANCE / wanted, 3) - 0.3), 0)
+    thirds = max(math.ceil(math.log(ROUGH_TOLERANCE / wanted, 3) - _RUNG_SLACK), 0)
     tolerance = ROUGH_TOLERANCE / 3.0**thirds
     return tolerance if tolerance > 3 * finest else finest
 
 
 def coarser(optimum: Optimum) -> Objective:
-    """With a quicker model for ranging widely, where the noise hides the difference."""
+    """Return the objective with the quickest model whose error the noise still hides."""
     objective = optimum.objective
     inflation = optimum.spread.noise_inflation
     tolerance = _coarse_tolerance(objective, optimum.x, objective.model.tolerance, inflation)
@@ -95,7 +129,7 @@ def coarser(optimum: Optimum) -> Objective:
 
 
 def _finer_tolerance(objective: Objective, x: Array, spread: Spread) -> float | None:
-    """If the solver's error could rival the noise, and the solver can do better."""
+    """Return a finer tolerance if the solver's error rivals the noise and can be cut, or None."""
     tolerance = objective.model.tolerance
     if spread.structure.mismatch and spread.structure.size > tolerance:
         return None  # the solver is not what misses
@@ -107,7 +141,7 @@ def _finer_tolerance(objective: Objective, x: Array, spread: Spread) -> float | 
 
 
 def _distinct(objective: Objective, minima: list[Candidate]) -> list[Candidate]:
-    """The lowest first, without those that have run into a lower one."""
+    """Return the minima in order of cost, without those that coincide with a lower one."""
     kept: list[Candidate] = []
     for minimum in sorted(minima, key=lambda minimum: minimum.cost):
         if are_apart(objective.variables, minimum.x, (lower.x for lower in kept)):
@@ -116,7 +150,7 @@ def _distinct(objective: Objective, minima: list[Candidate]) -> list[Candidate]:
 
 
 def refit(objective: Objective, starts: list[Array]) -> Optimum:
-    """The best of the minima near these starts, under the noise that it implies."""
+    """Return the best of the minima near these starts, under the noise that its residuals imply."""
     x = _settle(objective, starts[0])
     rivals = []
     for start in starts[1:]:
@@ -136,6 +170,7 @@ def refit(objective: Objective, starts: list[Array]) -> Optimum:
 
 
 def _with_growing_noise(best: Optimum) -> Optimum:
+    """Return a refit with heteroscedastic noise if the residuals call for it, or else `best`."""
     objective = best.objective
     growing = growing_traces(objective, best.x, _GROWTH_AS_EXCUSE if best.mismatch else LEVEL)
     if growing <= objective.growing:
@@ -146,7 +181,7 @@ def _with_growing_noise(best: Optimum) -> Optimum:
 
 
 def _screened(whole: Observations, best: Optimum) -> Optimum:
-    """Refit with the noise that the residuals show, and without their spikes, until both hold."""
+    """Return the fit after reweighting it and removing spikes, until the spikes stay the same."""
     dropped = whole.suspect
     for _ in range(_SCREENINGS):
         best = _with_growing_noise(best)
@@ -162,7 +197,7 @@ def _screened(whole: Observations, best: Optimum) -> Optimum:
 
 
 def _without_signal(objective: Objective, x: Array) -> Array:
-    """The baseline that fits best by itself."""
+    """Return the prediction of the null model, which fits only the free offsets and drifts."""
     experiments = objective.experiments(x)
     baseline = objective.baseline(x)
     for trace in objective.data.traces:
@@ -178,7 +213,10 @@ def _without_signal(objective: Objective, x: Array) -> Array:
 
 
 def _require_signal(best: Optimum) -> None:
-    """A clear signal that the model cannot follow is a mismatch, and is reported as that."""
+    """Raise an error unless a likelihood-ratio test prefers the fit to a bare baseline.
+
+    A clear signal that the model cannot follow passes, since it is reported as a mismatch.
+    """
     objective = best.objective
     structure = best.spread.structure
     if (
@@ -198,25 +236,37 @@ def _require_signal(best: Optimum) -> None:
 
 
 def _approached(objective: Objective, starts: list[Array]) -> list[Array]:
+    """Return each start after a loose descent on the rough model."""
     objective.reweigh(starts[0])
-    return [descend(objective, x, 25, 0.1, relative=1e-3).x for x in starts]
+    return [
+        descend(objective, x, _APPROACH_STEPS, _NEGLIGIBLE, relative=_NEGLIGIBLE_SHARE).x
+        for x in starts
+    ]
 
 
 def _misses_by_far(rough: Objective, x: Array) -> bool:
-    """Whether the smooth part of the misfit is more than even the rough model's error."""
+    """Return whether the smooth part of the misfit exceeds even the rough model's error.
+
+    The residuals' autocovariance at lag 1 measures that part, since white noise adds nothing to it.
+    """
     misses = rough.target - rough.predict(x)
     return bool(misses[1:] @ misses[:-1] > ROUGH_TOLERANCE**2 * np.sum(rough.signal(x) ** 2))
 
 
 def _is_beyond_the_solver(best: Optimum) -> bool:
-    """Whether it misses by more than a finer model could mend."""
+    """Return whether the fit misses by more than a finer model could mend."""
     objective = best.objective
     error = max(objective.model.tolerance, objective.error / 3)
     return best.mismatch and best.spread.structure.size > error
 
 
 def refine(whole: Observations, found: Found, quick: bool = False) -> Optimum:
-    """If `quick`, or far from the data, the model is only as exact as noise and misfit ask for."""
+    """Return the best fit to the observations, starting from what the search has found.
+
+    If `quick` is true, or the model is far from the data, the model is solved only as exactly as
+    the noise and the misfit require. A `ComputationError` is raised if the fit does not converge,
+    or is no better than a bare baseline.
+    """
     experiment = whole.experiments[0]
     tolerance = experiment.solver.tolerance
     dropped = whole.suspect & (experiment.fit.spikes == "remove")

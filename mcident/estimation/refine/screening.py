@@ -1,4 +1,4 @@
-"""What the residuals show of the samples: which are spikes, and whether the noise grows."""
+"""The residuals of a fit show which samples are spikes, and whether noise grows with signal."""
 
 import numpy as np
 from scipy import ndimage
@@ -14,22 +14,34 @@ from mcident.estimation.prepare.observations import Observations
 
 # Where the model changes fast, a slight fault in it is abrupt too: by this share of its step.
 _EDGE_ERROR = 0.03
-_SOLVER_ERROR = 0.2  # of its tolerance
-_LOUD = 0.3  # of the peak
+# The solver's true error is at most about this share of its tolerance.
+_SOLVER_ERROR = 0.2
+# Samples above this share of the peak show the noise under the signal.
+_LOUD = 0.3
 _HUM_WINDOW = 41  # samples; a hum with a longer period makes no jumps
+# Normal noise has a standard deviation of this many median absolute deviations.
+_SD_PER_MAD = 1.4826
+# The first of this many parts of a trace gives the level of its baseline.
+_BASELINE_PARTS = 25
+# This many samples under the signal are too few to show their noise.
+_FEW_LOUD = 8
 
 
 def _baseline_scatter(misses: Array, mean: Array, height: float) -> float:
-    """Of the quiet samples round their running median, which unlike their steps holds a hum."""
-    quiet = np.abs(mean - np.median(mean[: max(len(mean) // 25, 1)])) < QUIET * height
+    """Return a robust standard deviation of the baseline's residuals about their running median.
+
+    Unlike an estimate from differences, it includes a periodic hum. It is 0 if the baseline is
+    short.
+    """
+    quiet = np.abs(mean - np.median(mean[: max(len(mean) // _BASELINE_PARTS, 1)])) < QUIET * height
     if quiet.sum() < _HUM_WINDOW:
         return 0.0
     level = ndimage.median_filter(misses[quiet], _HUM_WINDOW, mode="mirror")
-    return 1.4826 * float(np.median(np.abs(misses[quiet] - level)))
+    return _SD_PER_MAD * float(np.median(np.abs(misses[quiet] - level)))
 
 
 def spikes_in(whole: Observations, objective: Objective, x: Array) -> Array:
-    """A mask over all samples, also those that the fit has left out."""
+    """Return a mask of the spikes and bubbles among all samples, even those left out of the fit."""
     experiments = objective.experiments(x)
     found = np.zeros(len(whole.values), bool)
     if experiments[0].fit.spikes == "keep":
@@ -53,7 +65,7 @@ def spikes_in(whole: Observations, objective: Objective, x: Array) -> Array:
 
 
 def growing_traces(objective: Objective, x: Array, level: float) -> set[tuple[int, int]]:
-    """The keys of the traces whose noise grows with the signal, at this level of significance."""
+    """Return the keys of the traces whose noise grows with the signal, at this significance."""
     prediction = objective.predict(x)
     signal = prediction - objective.baseline(x)
     misses = objective.noise(prediction)[0] * objective.sd
@@ -69,7 +81,7 @@ def growing_traces(objective: Objective, x: Array, level: float) -> set[tuple[in
             likelihood.least,
             likelihood.step / 2,
         )
-        if len(loud) <= 8 or white_noise(loud) <= explained:
+        if len(loud) <= _FEW_LOUD or white_noise(loud) <= explained:
             continue
         if chance_of_even_noise(misses[trace.span], signal[trace.span]) < level:
             found.add(trace.key)
