@@ -38,8 +38,11 @@ def _draw_signal(axes: Axes, replay: Replay, r: int) -> None:
 def _draw_pulses(axes: Axes, replay: Replay, r: int) -> None:
     for s, sender in enumerate(replay.senders):
         size = np.maximum(np.abs(sender.learnt[r]), np.abs(sender.modelled[r]))
-        clear = np.flatnonzero(size >= _FAINT * size.max())
-        shown = slice(max(min(clear[0], np.searchsorted(sender.ages, 0)) - 1, 0), clear[-1] + 2)
+        clear = size >= _FAINT * size.max()
+        first = min(clear.argmax(), np.searchsorted(sender.ages, 0))
+        # A far tail is left out, since it may only stand for a slow change of the baseline.
+        faded = size.argmax() + np.append(clear[size.argmax() :], False).argmin()
+        shown = slice(max(first - 1, 0), faded + 2)
         ages = sender.ages[shown]
         labels = ("learnt", "the tube's model") if s == 0 else (None, None)
         axes.plot(ages, sender.learnt[r, shown], f"C{s}", linewidth=1.2, label=labels[0])

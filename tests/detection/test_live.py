@@ -66,7 +66,7 @@ def test_each_symbol_comes_within_the_delay_and_the_memory_stays_constant(monkey
     assert symbols(decisions) == message[: len(decisions)]
     assert min(one.confidence for one in decisions) > 0.99
     waited = [one.time - 8.0 - SLOT * (len(PILOTS) + 3 * one.index) for one in decisions]
-    assert decoder.delay - SLOT * 3 - 2 < min(waited) <= max(waited) < decoder.delay + 2 < 55
+    assert decoder.delay - SLOT * 3 - 2 < min(waited) <= max(waited) < decoder.delay + 2 < 65
     assert (codes(decoder), decoder.is_complete) == ([], False)
 
 
@@ -94,9 +94,14 @@ def test_two_senders_are_followed_although_one_starts_later():
     b, second = release(20, 2, ("1010", "0101"), noise[::-1], name="b", symbol_interval=2.0)
     truth = link(a, {**b, "time": 61.0, "z": 0.0})
     decoder = mcident.LiveDecoder(truth)
-    decisions = fed(decoder, samples(truth)) + decoder.finish()
-    assert (symbols(decisions, "a"), symbols(decisions, "b")) == (first, second)
+    rows = samples(truth)
+    decisions = fed(decoder, rows[:235])
     assert codes(decoder) == []
+    # The one is declared unreliable by force, to see that the other is then warned of too.
+    decoder._follower.outboxes[0].warning = mcident.Notice("unreliable", "a")
+    decisions += fed(decoder, rows[235:]) + decoder.finish()
+    assert (symbols(decisions, "a"), symbols(decisions, "b")) == (first, second)
+    assert "overlaps with a" in decoder.warnings[1].message
 
 
 def test_symbols_in_a_gap_and_after_the_end_are_guesses():
@@ -163,5 +168,6 @@ def test_symbols_that_are_later_read_otherwise_raise_the_alarm():
     outbox.take(decoding([1, 0, 1, 0, 1, 0]), 5, 0.0)
     (decision,) = outbox.take(decoding([0, 1, 0, 1, 0, 1], first=1), 5, 1.0)
     assert (decision.index, decision.symbol, outbox.warning) == (5, 0, None)
-    outbox.take(decoding([0, 1, 0, 0, 1], first=2), 5, 2.0)
-    assert "3 symbols that came out as sure" in outbox.warning.message
+    (decision,) = outbox.take(decoding([0, 1, 0, 0, 1], first=2), 5, 2.0)
+    assert decision.confidence == pytest.approx(1 - 3 / 20)
+    assert "about 3 symbols that came out are now read" in outbox.warning.message

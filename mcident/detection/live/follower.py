@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mcident.detection.acquisition import Arrival
 from mcident.detection.bins import Bins
 from mcident.detection.clock import FREE
 from mcident.detection.decoder import Decoder
@@ -19,15 +20,27 @@ from mcident.detection.joint.learner import Learner
 from mcident.detection.joint.lock import LEAST_SYMBOLS
 from mcident.detection.joint.schedule import FIRST_TURNS
 from mcident.detection.live.outbox import Decision, Outbox
+from mcident.detection.reliability import unreliable_notice
 from mcident.detection.senders import Sender
 from mcident.detection.sensors import linearised
 from mcident.io.inputs import Trial
 
-_LOOK_AHEAD = 4  # slots that are awaited after a symbol's last pulse has peaked
+# After a symbol's last pulse has peaked, the decoder waits for this many slots or symbols, or as
+# long as the pulse took to rise, whichever is longest.
+_LATER_SLOTS = 4
+_LATER_SYMBOLS = 2
 _LEAST_STEP = 2  # slots by which the window moves
 # The window holds all pilots, and then this many slots or symbols, whichever is longer.
 _MESSAGE_SLOTS = 320
 _MESSAGE_SYMBOLS = 48
+
+
+def _wait(arrival: Arrival) -> float:
+    """Return the seconds from the onset of a symbol's first pulse until it may be decided."""
+    sender = arrival.sender
+    last_peak = (sender.word_slots - 1) * sender.interval + arrival.rise_time
+    later = max(_LATER_SLOTS, _LATER_SYMBOLS * sender.word_slots) * sender.interval
+    return last_peak + max(later, arrival.rise_time)
 
 
 class Follower:
@@ -49,11 +62,7 @@ class Follower:
         self._step = math.ceil(max(_LEAST_STEP * learner.bins_per_slot, symbol_bins))
         message = max(_MESSAGE_SLOTS * learner.bins_per_slot, _MESSAGE_SYMBOLS * symbol_bins)
         self._span = int(max(one.pilots_end for one in sent) + message)
-        # The seconds from the onset of a symbol's first pulse until it may be decided.
-        self._waits = [
-            arrival.rise_time + (sender.word_slots - 1 + _LOOK_AHEAD) * sender.interval
-            for arrival, sender in zip(decoder.arrivals, senders, strict=True)
-        ]
+        self._waits = [_wait(arrival) for arrival in decoder.arrivals]
         self._reviewed = [0] * len(senders)  # each sender's symbols at the last review
         self._last_read = int(min(one.pilots_end for one in sent))  # the bin after the last reading
 
@@ -175,11 +184,25 @@ class Follower:
             decoded = replace(decoded, probabilities=guesses, first=sent.dropped_symbols)
             yield from outbox.take(decoded, ripe, time)
 
+    def _share_warnings(self) -> None:
+        """Warn of every sender that overlaps with one whose signal is there but is misread.
+
+        The wrong symbols of the one are made up for by wrong symbols of the others, and a decoder
+        that cannot look far ahead may be sure of those.
+        """
+        sending = [(s, box) for s, box in enumerate(self.outboxes) if not box.is_complete]
+        misread = [box for s, box in sending if box.warning and self._checks.pilots_shown.get(s)]
+        for _, outbox in sending if misread else ():
+            reason = f"it overlaps with {misread[0].sender.name}, which is unreliable"
+            outbox.warning = outbox.warning or unreliable_notice(outbox.sender.name, [reason])
+
     def step(self, trial: Trial, time: float) -> list[Decision]:
         """Take the step that is `due`, and return its decisions, stamped with this time."""
         until = self.due
         self._advance(trial)
-        return list(self._decisions(time, until))
+        decisions = list(self._decisions(time, until))
+        self._share_warnings()
+        return decisions
 
     def finish(self, trial: Trial, time: float) -> list[Decision]:
         """Decide all symbols that were released before the stream ended at this time."""

@@ -70,7 +70,8 @@ class Watch:
         `last` says that no more samples will come.
         """
         times = trial.recording.time
-        if not can_be_fitted(trial, self._first):
+        has_jumped = times[-1] - times[0] > 2 * self.memory
+        if has_jumped or not can_be_fitted(trial, self._first):
             return None
         with suppress(ComputationError):
             # The readings may still need a calibration, which does not move their rise.
