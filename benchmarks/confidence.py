@@ -1,6 +1,7 @@
 """Are the detector's probabilities right? Seeded, simulated links, decoded from their pilots alone.
 
-Writes docs/confidence.png.
+The first table is for whole recordings, and is drawn in docs/confidence.png. The second is for
+streams, which take longer, and has a fifth of the runs.
 """
 
 from pathlib import Path
@@ -16,7 +17,8 @@ PILOTS, COUNT = 64, 600
 KINDS = ("white noise", "counts", "uneven pulses", "wandering baseline", "fast clock", "jitter")
 LINKS = ("four levels", "two senders", "two receivers", "a gap", "receptors")
 MISSTATED = ("wrong start", "wrong distance", "wrong start, pumps", "wrong distance, pumps")
-FIRST_SEED = 2000  # the decoders were developed on lower seeds
+FIRST_SEED = 3000  # the decoders were developed on lower seeds
+FIRST_STREAM_SEED = 4000
 LOST = 0.15  # a sender with a larger share of wrong symbols counts as lost
 EDGES = np.array([0, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.501])
 
@@ -47,7 +49,7 @@ def transmit(kind, rng):
         fit={},
         detect={"pilots": "".join(map(str, bits[:PILOTS])), "count": COUNT},
     )
-    return known, (times, y), bits
+    return known, mcident.Recording(times, {"rx": y}), bits
 
 
 def sender(rng, name, alphabet, **keys):
@@ -59,16 +61,8 @@ def sender(rng, name, alphabet, **keys):
     return {"name": name, **sent, "symbols": symbols, **keys}, message
 
 
-def outcome(found, messages):
-    """Each symbol's claimed chance of error and whether it is wrong, with a row for each sender."""
-    decided = np.array([list(one.message) for one in found.releases.values()], int)
-    confidence = np.array([one.confidence for one in found.releases.values()])
-    doubted = [w.message.split(":")[0] for w in found.warnings if w.code == "unreliable"]
-    return 1 - confidence, decided != messages, np.isin(list(found.releases), doubted)
-
-
 def one_link(kind, seed):
-    """Like `one_run`, for the links that are more than on-off keying. They count particles."""
+    """Like `link`, for the links that are more than on-off keying. They count particles."""
     rng = np.random.default_rng([len(KINDS) + LINKS.index(kind), seed])
     rig = uniform(np.exp(rng.uniform(np.log(0.02), 0)), "poisson")
     keys = {"shape": "uniform", "z": 0.0, "z_width": 30e-6, "time": 10.0}
@@ -100,9 +94,10 @@ def one_link(kind, seed):
     if kind == "a gap":
         readings["rx"][np.abs(times - 0.6 * times[-1]) < 15] = np.nan
     if kind == "receptors":
-        readings = (times, rng.uniform(-500, 500) + 10 ** rng.uniform(-1, 1) * readings["rx"])
+        scaled = rng.uniform(-500, 500) + 10 ** rng.uniform(-1, 1) * readings["rx"]
+        readings = mcident.Recording(times, {"rx": scaled})
         known = known.replace(noise={})
-    return outcome(mcident.detect(known, readings), messages)
+    return known, readings, messages
 
 
 def coded_sender(rng, name, slots, in_runs, **keys):
@@ -119,7 +114,7 @@ def coded_sender(rng, name, slots, in_runs, **keys):
 
 
 def misstated_link(kind, seed):
-    """Like `one_run`, for two or three senders whose stated start or distance is wrong.
+    """Like `link`, for two or three senders whose stated start or distance is wrong.
 
     Each is off by up to two symbols, in time or in the travel of the fastest particles. Pumps are
     like those of the salt testbed: their pilots come in long runs, and a stroke jolts the sensor.
@@ -152,17 +147,47 @@ def misstated_link(kind, seed):
             moved = {"z": min(release["z"] + error * SPEED, DISTANCE / 2)}
         stated.append({**release, **moved, "symbols": None})
     known = rig.replace({"D": None, "v0": None}, releases=stated, fit={}, noise={})
-    return outcome(mcident.detect(known, (times, readings)), messages)
+    return known, mcident.Recording(times, {"rx": readings}), messages
 
 
-def one_run(kind, seed):
-    """Each symbol's claimed chance of error, whether it is wrong, and which senders warned."""
+def link(kind, seed):
+    """Return the experiment as a receiver knows it, a recording, and each sender's message."""
     if kind in MISSTATED:
         return misstated_link(kind, seed)
     if kind in LINKS:
         return one_link(kind, seed)
     known, data, bits = transmit(kind, np.random.default_rng([KINDS.index(kind), seed]))
-    return outcome(mcident.detect(known, data), [bits[PILOTS:]])
+    return known, data, [bits[PILOTS:]]
+
+
+def warned(warnings, names):
+    """Return whether each sender is called unreliable, or no pilots were found at all."""
+    doubted = [w.message.split(":")[0] for w in warnings if w.code == "unreliable"]
+    return np.isin(names, doubted) | any(w.code == "no-signal" for w in warnings)
+
+
+def one_run(kind, seed):
+    """Return each symbol's claimed chance of error, whether it is wrong, and who is warned of."""
+    known, data, messages = link(kind, seed)
+    found = mcident.detect(known, data)
+    decided = np.array([list(one.message) for one in found.releases.values()], int)
+    confidence = np.array([one.confidence for one in found.releases.values()])
+    return 1 - confidence, decided != messages, warned(found.warnings, list(found.releases))
+
+
+def one_stream(kind, seed):
+    """Like `one_run`, but sample by sample. A symbol that never comes out counts as a guess."""
+    known, data, messages = link(kind, seed)
+    names = [release.name for release in known.releases]
+    decoder = mcident.LiveDecoder(known)
+    samples = zip(data.time, np.column_stack(list(data.signals.values())), strict=True)
+    decisions = [one for sample in samples for one in decoder.update(*sample)] + decoder.finish()
+    decided = np.zeros_like(messages)
+    confidence = np.full(decided.shape, 0.5)
+    for one in decisions:
+        decided[names.index(one.release), one.index] = one.symbol
+        confidence[names.index(one.release), one.index] = one.confidence
+    return 1 - confidence, decided != messages, warned(decoder.warnings, names)
 
 
 def draw(axes, claimed, wrong, label):
@@ -173,27 +198,36 @@ def draw(axes, claimed, wrong, label):
         axes.loglog(*np.transpose(points), "o-", markersize=4, linewidth=1, label=label)
 
 
+def table(run, seeds):
+    """Print a row for each kind of link. Return the claims and errors of those not warned of."""
+    print_header(
+        "Link", "Warned", "Lost unwarned", "Wrong in the rest", "Claimed", "Error rate right"
+    )
+    unwarned = {}
+    for kind in KINDS + LINKS + MISSTATED:
+        outcomes = mcident.Workers().map(run, [(kind, seed) for seed in seeds])
+        claimed, wrong, alarms = map(np.concatenate, zip(*outcomes, strict=True))
+        unwarned[kind] = claimed[~alarms].ravel(), wrong[~alarms].ravel()
+        said, rate = claimed.mean(axis=1), wrong.mean(axis=1)
+        right = (rate <= 3 * said + 0.005) & (said <= 3 * rate + 0.01)
+        rates = (f"{x[~alarms].mean():.2%}" if not alarms.all() else "" for x in (rate, said))
+        lost = np.sum((rate > LOST) & ~alarms)
+        print_row(kind, f"{alarms.sum()} of {len(rate)}", lost, *rates, f"{right.mean():.0%}")
+    return unwarned
+
+
 def main():
-    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    count = runs(10)
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes, line = figure.subplots(), np.array([1e-5, 0.5])
     axes.fill_between(line, line / 3, line * 3, color="0.92", label="within a factor of 3")
     axes.plot(line, line, color="0.5", linewidth=0.8)
-    print_header(
-        "Link", "Warned", "Lost unwarned", "Wrong in the rest", "Claimed", "`error_rate` right"
-    )
-    seeds = range(FIRST_SEED, FIRST_SEED + runs(20))
-    for kind in KINDS + LINKS + MISSTATED:
-        outcomes = mcident.Workers().map(one_run, [(kind, seed) for seed in seeds])
-        claimed, wrong, warned = map(np.concatenate, zip(*outcomes, strict=True))
-        draw(axes, claimed[~warned].ravel(), wrong[~warned].ravel(), kind)
-        said, rate = claimed.mean(axis=1), wrong.mean(axis=1)
-        lost = f"{np.sum((rate > LOST) & ~warned)} of {len(rate)}"
-        right = (rate <= 3 * said + 0.005) & (said <= 3 * rate + 0.01)
-        rates = (f"{x[~warned].mean():.2%}" for x in (rate, said))
-        print_row(kind, f"{warned.mean():.0%}", lost, *rates, f"{right.mean():.0%}")
+    for kind, (claimed, wrong) in table(one_run, range(FIRST_SEED, FIRST_SEED + count)).items():
+        draw(axes, claimed, wrong, kind)
     axes.set(xlabel="claimed chance of error", ylabel="share of wrong symbols", xlim=(1e-5, 0.6))
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     figure.savefig(Path(__file__).parent.parent / "docs/confidence.png", dpi=100)
+    table(one_stream, range(FIRST_STREAM_SEED, FIRST_STREAM_SEED + max(count // 5, 1)))
 
 
 if __name__ == "__main__":

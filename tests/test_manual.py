@@ -1,6 +1,7 @@
 """The manual's code runs, and the output that it shows is what mcident prints today."""
 
 import re
+import shutil
 
 import pytest
 from support import ROOT, assert_recovers, script
@@ -54,6 +55,8 @@ def test_only_layout_and_last_digits_may_differ_in_fresh_output(shown, fresh, st
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "datasets").symlink_to(ROOT / "datasets")
+    if page in transcripts.pages():
+        shutil.copytree(transcripts.folder_of(page), tmp_path, dirs_exist_ok=True)
     names = {}
     for block in blocks(page, "python"):
         exec(block, names)

@@ -7,6 +7,7 @@ takes part through three conventions, of which a reader sees only the result:
   in a copy of it, and the pictures that they draw are copied back if the page shows them.
 - In a `console` block, each line that starts with `$ ` is a command, and its output follows. The
   commands may be `mcident ...`, `mcident ... | head -n N`, `head -n N FILE` and `tail -n N FILE`.
+  `mcident ... < FILE` reads the file as its standard input.
 - The `toml` block after the comment `<!-- file: NAME -->` holds that file of the folder.
 
 The folder's recordings are simulated: `truth/run.toml` makes `run.csv`. A recording is written only
@@ -24,6 +25,7 @@ import tempfile
 import textwrap
 from decimal import Decimal
 from pathlib import Path
+from unittest import mock
 
 import mcident
 from mcident.cli import app
@@ -90,6 +92,9 @@ def output_of(command, draw):
             return output_of(shlex.join(first), draw)[: int(count)]
         case ["mcident", *arguments, "--plot", picture] if not draw:
             return [*printed_by_mcident(arguments), f"wrote {picture}"]
+        case ["mcident", *arguments, "<", file]:
+            with open(file, encoding="utf-8") as rows, mock.patch.object(sys, "stdin", rows):
+                return printed_by_mcident(arguments)
         case ["mcident", *arguments]:
             return printed_by_mcident(arguments)
         case ["head", "-n", count, file]:
