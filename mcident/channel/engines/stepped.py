@@ -25,7 +25,7 @@ _WORK_IN_A_FIT = 8e8
 
 
 def _knots(decay: float, frequency: float, until: float) -> Array:
-    """Ages that resolve the fast early decays and the highest frequency."""
+    """Return ages that resolve the fast early decays and the highest frequency."""
     longest = min(0.3 / max(frequency, 1e-300), until / 8)
     if until / longest > _MAX_KNOTS:
         raise InputError("this duration is too long for a fixed truncation; remove solver.modes")
@@ -43,14 +43,14 @@ def _log_size(part: Part) -> float:
 
 
 def without_sensors(experiment: Experiment) -> Experiment:
-    """With receivers that show the particles in them at once."""
+    """Return the experiment with receivers that show the particles in them at once."""
     bare = {"lag": 0.0, "delay": 0.0, "smoothing": 0.0, "integration": None, "binding": None}
     receivers = tuple(receiver.model_copy(update=bare) for receiver in experiment.receivers)
     return experiment.with_tables(receivers=receivers)
 
 
 def _looks(receiver: Receiver, times: Array) -> tuple[Array, Array]:
-    """The times (samples, nodes) whose signals make up each of its readings, and their weights."""
+    """Return the times (samples, nodes) whose signals make up each reading, and their weights."""
     nodes, weights = gauss(_AVERAGED_NODES if receiver.smoothing else 1)
     shifts = receiver.smoothing * (nodes - 0.5) - receiver.delay
     if receiver.integration:
@@ -58,6 +58,20 @@ def _looks(receiver: Receiver, times: Array) -> tuple[Array, Array]:
         shifts = np.subtract.outer(shifts, receiver.integration * back).ravel()
         weights = np.outer(weights, receiver.integration * shares).ravel()
     return times[:, None] + shifts, weights
+
+
+def _quadrature_error(terms: Array) -> float:
+    """Return the largest error of the averages whose terms (samples, nodes) these are.
+
+    It is judged by the last two Legendre coefficients, which stay large where the signal jumps.
+    """
+    if terms.shape[1] < _AVERAGED_NODES:
+        return 0.0
+    last_two = np.polynomial.legendre.legvander(
+        2 * gauss(_AVERAGED_NODES)[0] - 1, _AVERAGED_NODES - 1
+    )[:, -2:]
+    coefficients = terms.reshape(len(terms), -1, _AVERAGED_NODES).sum(axis=1) @ last_two
+    return float(np.linalg.norm(coefficients, axis=1).max())
 
 
 class Stepped:
@@ -137,10 +151,11 @@ class Stepped:
         rig = experiment.with_tables(receivers=receivers)
         modes, error = self._modes(rig, wanted)
         solved = unsteady_signals(Dynamics(rig, modes), wanted)
-        columns = [
-            column[np.searchsorted(wanted, at)] @ weights
+        terms = [
+            column[np.searchsorted(wanted, at)] * weights
             for column, (at, weights) in zip(solved.T, looks, strict=True)
         ]
-        signals = np.column_stack(columns)
+        signals = np.column_stack([own.sum(axis=1) for own in terms])
         peaks = np.abs(signals).max(axis=0)
-        return signals[:, :, None], peaks, error * peaks
+        misses = np.maximum(error * peaks, [_quadrature_error(own) for own in terms])
+        return signals[:, :, None], peaks, misses
