@@ -78,8 +78,6 @@ def _as_json(experiment: Experiment) -> str:
 def fingerprint(method: str, experiment: Experiment, name: str, content: bytes) -> str:
     """Return the hash of mcident's version, the method, the experiment, and a run's data."""
     version = __version__ if method == "fit" else f"{__version__} {method}"
-    if experiment.follows_coil:  # older journals hold such a tube's fit as a straight one
-        version += " coil"
     stamp = f"{version} {_as_json(experiment)}\0{name}\0".encode(errors="replace")
     return hashlib.sha256(stamp + content).hexdigest()
 
