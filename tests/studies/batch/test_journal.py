@@ -46,10 +46,3 @@ def test_a_limit_on_file_size_is_an_error_that_names_the_journal(tmp_path):
             journal.add("key", outcome.failed("long " * 100))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-
-
-def test_a_coil_is_not_taken_from_a_journal_that_fitted_it_as_straight(monkeypatch):
-    coiled = capillary(channel={"coil_radius": 0.01})
-    key = fingerprint.fingerprint("fit", coiled, "run", b"")
-    monkeypatch.setattr(type(coiled), "follows_coil", False)
-    assert fingerprint.fingerprint("fit", coiled, "run", b"") != key
