@@ -1,4 +1,4 @@
-"""The result of a fit, and its file."""
+"""This module holds the result of a fit, and writes and reads its file."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -34,7 +34,9 @@ _EARLY_TEST_LEVEL = 0.002
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a fit found out about one parameter, in SI units. What the data cannot tell is None.
+    """An estimate holds what a fit found out about one parameter, in SI units.
+
+    Whatever the data cannot tell is None.
 
     Attributes
     ----------
@@ -84,7 +86,7 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The samples of one receiver that were fitted, and the model at them.
+    """A curve holds the fitted samples of one receiver, and the model's values at them.
 
     `spikes` holds the time and the reading of each sample that was left out.
     """
@@ -101,7 +103,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Source:
-    """One recording of a fit: its file, the SHA-256 of its numbers, and its regime.
+    """A source describes one recording of a fit: its file, its numbers' SHA-256, and its regime.
 
     `residual` is the root mean square of data minus fit, divided by the range of the readings.
     With several receivers it is that of the worst.
@@ -117,7 +119,10 @@ class Source:
 
 @dataclass(frozen=True)
 class Classical:
-    """A classical formula, fitted to the same data for comparison; `residual` as in `Source`."""
+    """This holds the fit of a classical formula to the same data, for comparison.
+
+    `residual` is defined as in `Source`.
+    """
 
     values: Mapping[str, float]
     residual: float
@@ -125,7 +130,7 @@ class Classical:
 
 @dataclass(frozen=True, eq=False)
 class SourceMap:
-    """The profile likelihood of a release's place in the cross-section.
+    """A source map is the profile likelihood of a release's place in the cross-section.
 
     Attributes
     ----------
@@ -144,11 +149,11 @@ class SourceMap:
 
     @property
     def region(self) -> Array:
-        """A mask of the places within the 95% region."""
+        """Return a mask of the places within the 95% region."""
         return np.asarray(self.rise < REGION_RISE)
 
     def holds(self, r: float, phi: float) -> bool:
-        """Whether the 95% region holds this place, given in metres and radians."""
+        """Return whether the 95% region holds this place, given in metres and radians."""
         from scipy.interpolate import griddata
 
         known = np.column_stack([self.r * np.cos(self.phi), self.r * np.sin(self.phi)])
@@ -158,7 +163,7 @@ class SourceMap:
 
 @dataclass(frozen=True)
 class Place:
-    """Where a release would be in one tube of a network.
+    """A place says where a release would be if it were in one tube of a network.
 
     `probability` is that of this tube. `z` and its 95% `interval` are in metres, and hold if the
     release is in this tube. The fit's other values are those for the tube that is `fitted`.
@@ -172,7 +177,7 @@ class Place:
 
 @dataclass(frozen=True)
 class Later:
-    """The parts of a result that are worked out when they are first asked for."""
+    """These functions compute the slow parts of a result when they are first asked for."""
 
     lmfit: Callable[[], Any] = type(None)
     maps: Callable[[], dict[str, SourceMap]] = dict
@@ -181,7 +186,7 @@ class Later:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult(Displayed, Tabular):
-    """The result of `fit`. `result["D"]` is an `Estimate`, and `print(result)` says what to quote.
+    """`fit` returns this. `result["D"]` is an `Estimate`, and `print(result)` says what to quote.
 
     If v0 was fitted in laminar flow, `result["mean_velocity"]` is the mean speed.
 
@@ -234,7 +239,7 @@ class FitResult(Displayed, Tabular):
 
     @property
     def tubes(self) -> dict[str, dict[str, float]]:
-        """For each release whose tube is free, the probability of each tube that it may be in."""
+        """Return the probability of each possible tube, for each release whose tube is free."""
         return {
             release: {tube: place.probability for tube, place in places.items()}
             for release, places in self.places.items()
@@ -242,22 +247,25 @@ class FitResult(Displayed, Tabular):
 
     @cached_property
     def lmfit(self) -> Any:
-        """lmfit's `MinimizerResult`, in which `rx.gain` is `rx_gain`. A loaded result has None."""
+        """Return lmfit's `MinimizerResult`, or None if this result was loaded from a file.
+
+        In it, a name such as `rx.gain` is written `rx_gain`.
+        """
         return self._later.lmfit()
 
     @cached_property
     def maps(self) -> Mapping[str, SourceMap]:
-        """A map of each release whose r and phi are free, by name. The first use takes seconds."""
+        """Return a map for each release whose r and phi are free. The first use takes seconds."""
         return self._later.maps()
 
     @cached_property
     def unseen(self) -> tuple[Notice, ...]:
-        """Notes on faults that could hide in these data. No error bar allows for them."""
+        """Return notes on faults that could hide in these data. No error bar allows for them."""
         return self._later.unseen()
 
     @cached_property
     def _mean_speeds(self) -> dict[str, Estimate]:
-        """The mean speed for each fitted v0. In plug flow v0 is the mean speed, so it is empty."""
+        """Return the mean speed for each fitted v0, or nothing in plug flow, where they agree."""
         ratio = self.experiment.channel.mean_ratio
         return {
             label.replace("v0", "mean_velocity", 1): _mean_speed(estimate, ratio)

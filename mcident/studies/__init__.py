@@ -1,1 +1,1 @@
-"""Many runs: batches, experiment design and error rates."""
+"""Studies work on many runs: batches, tracer tests, experiment design and error rates."""

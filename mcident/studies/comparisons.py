@@ -1,4 +1,4 @@
-"""Whole experiments, or the receivers of one, side by side in a study."""
+"""A study can compare whole experiments, or the receivers of one experiment."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -15,7 +15,7 @@ ANY_RECEIVER = "receiver"  # as the owner of a setting, it stands for each entry
 
 
 class Entry(NamedTuple):
-    """One of the experiments that are compared, with its `labels` under the columns `COMPARED`."""
+    """An entry is one compared experiment, with its `labels` for the columns `COMPARED`."""
 
     labels: dict[str, str]
     experiment: Experiment

@@ -1,4 +1,4 @@
-"""How well an experiment can measure its parameters, before it is built."""
+"""A design predicts how well an experiment can measure its parameters, before it is built."""
 
 import itertools
 import math
@@ -27,13 +27,20 @@ Settings = dict[str, float]
 Ranges = Mapping[str, Sequence[float | str]]
 Row = dict[str, float | None]
 
-_CELLS = 3  # along each axis of a region
+# The range of each unknown setting is represented by this many cells.
+_CELLS = 3
 _FINER_POINTS = 8
+# A 95% interval is about this many standard errors wide.
+_INTERVAL_WIDTH = 4
+# If a smaller share of the simulated fits identify a parameter, the local bound misleads.
+_USUALLY_IDENTIFIED = 0.9
+# This exceeds the most fits of a check, so that different seeds share no recording.
+_SEED_STRIDE = 1_000_003
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(ResultTable):
-    """The predicted errors of an experiment, over a range of its settings.
+    """A design holds the predicted errors of an experiment, over a range of its settings.
 
     Each row of the table holds the varied settings, a column `<name>_stderr` for each free
     parameter, and the `score` that combines these errors. A lower score is better.
@@ -61,10 +68,12 @@ class Design(ResultTable):
 
 
 def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, float]]:
-    """For each free parameter its standard error, and that on the scale on which they compare.
+    """Return each free parameter's standard error in SI units, and its scaled error.
 
-    This is the Cramér-Rao bound; under particle noise, the error of the weighted fit, which lies
-    some 10% above it.
+    The standard error is the Cramér-Rao bound, or None if the data could not tell the parameter.
+    Under particle noise it is the error of the weighted fit, which lies some 10% above the bound.
+    The scaled error has no unit, so that parameters can be compared. For D it is the relative
+    error.
     """
     experiment.require_values()
     if not (experiment.noise.law.counts or experiment.noise.sigma):
@@ -79,7 +88,7 @@ def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, fl
     deviations = problem.predicted_deviations()
     return {
         v.name: (
-            float(sd * v.transform.slope(at)) if 4 * sd < v.useful else None,
+            float(sd * v.transform.slope(at)) if _INTERVAL_WIDTH * sd < v.useful else None,
             float(sd * math.log(10) / v.useful),
         )
         for v, at, sd in zip(variables, x, deviations, strict=True)
@@ -88,7 +97,7 @@ def predicted_errors(experiment: Experiment) -> dict[str, tuple[float | None, fl
 
 
 def _places(experiment: Experiment, over: Ranges) -> list[Settings]:
-    """The middles of equal cells of the region; for a radius, of equal rings."""
+    """Return the midpoints of equal cells of these ranges. A radius gets rings of equal area."""
     middles = (np.arange(_CELLS) + 0.5) / _CELLS
     axes = {}
     for name, (low, high) in _in_si(experiment, over).items():
@@ -99,7 +108,7 @@ def _places(experiment: Experiment, over: Ranges) -> list[Settings]:
 
 @dataclass(frozen=True)
 class _Judge:
-    """Scores settings by the errors of the `targets`, as the mean or the `worst` over `places`."""
+    """A judge scores settings by the `targets`' errors, as the mean or the `worst` of `places`."""
 
     experiment: Experiment
     targets: Sequence[str]
@@ -107,7 +116,7 @@ class _Judge:
     worst: bool
 
     def _overall(self, errors: Sequence[float | None]) -> float | None:
-        """None if it cannot be known at some place."""
+        """Return the mean or the largest of these errors, or None if any of them is unknown."""
         known = [error for error in errors if error is not None]
         if len(known) < len(errors):
             return None
@@ -125,7 +134,7 @@ class _Judge:
 
 
 def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
-    """The errors of one fit, which is not told the truth."""
+    """Return each estimate less its stated value, from a blind fit of one simulated recording."""
     roles = (Role.DIFFUSION, Role.SPEED, Role.RADIAL, Role.POSITION)
     hidden = dict.fromkeys(with_role(experiment.fit.free, *roles))
     # The rig differs from what is stated of it, by as much as it says.
@@ -154,6 +163,7 @@ def _trial(experiment: Experiment, seed: int) -> dict[str, float]:
 
 
 def _in_si(experiment: Experiment, ranges: Ranges) -> dict[str, list[float]]:
+    """Return the ends of these ranges in SI units, or raise an `InputError` for a wrong range."""
     converted = {name: in_units(experiment, name, ends) for name, ends in ranges.items()}
     for name, ends in converted.items():
         if len(ends) != 2 or not ends[0] < ends[1]:
@@ -162,7 +172,7 @@ def _in_si(experiment: Experiment, ranges: Ranges) -> dict[str, list[float]]:
 
 
 def _axis(name: str, low: float, high: float, count: int) -> Array:
-    """In equal factors, unless it is an angle or reaches 0."""
+    """Return a geometric grid, or a linear one for an angle or a range that reaches 0."""
     evenly = low <= 0 or setting_unit(name) == "rad"
     return np.linspace(low, high, count) if evenly else np.geomspace(low, high, count)
 
@@ -174,7 +184,7 @@ def _score(row: Row) -> float:
 def _mapped(
     judge: _Judge, axes: Mapping[str, Array], workers: Workers, progress: Progress | None
 ) -> list[Row]:
-    """On the grid of these axes, and then on a finer one round the best."""
+    """Return the rows for the grid of these axes, and for a finer grid round its best point."""
     if not axes:
         return [judge({})]
     coarse = combinations({name: axis.tolist() for name, axis in axes.items()})
@@ -192,12 +202,15 @@ def _mapped(
 def _observed(
     fits: Sequence[Mapping[str, float]], stderr: Mapping[str, float | None], warnings: list[Notice]
 ) -> dict[str, float | None]:
-    """The root mean square of each parameter's errors in these fits."""
+    """Return each parameter's root mean square error in these fits.
+
+    A warning is appended to `warnings` for each parameter that too few of the fits identified.
+    """
     observed: dict[str, float | None] = {}
     for name in stderr:
         misses = [found[name] for found in fits if name in found]
         observed[name] = float(np.sqrt(np.mean(np.square(misses)))) if misses else None
-        if stderr[name] and len(misses) < 0.9 * len(fits) and "[" not in name:
+        if stderr[name] and len(misses) < _USUALLY_IDENTIFIED * len(fits) and "[" not in name:
             message = (
                 f"{name} was identified in only {len(misses)} of {len(fits)} simulated fits; "
                 "the bound is local, and misses a second solution"
@@ -301,7 +314,7 @@ def design(
     observed = {}
     if check:
         rigs = itertools.cycle([adjusted(chosen, place) for place in places])
-        trials = [(next(rigs), seed * 1_000_003 + i) for i in range(check)]
+        trials = [(next(rigs), seed * _SEED_STRIDE + i) for i in range(check)]
         observed = _observed(workers.map(_trial, trials, progress), stderr, warnings)
     rows.sort(key=lambda row: [row[name] for name in best])
     return Design(rows, best, chosen, stderr, observed, tuple(warnings))

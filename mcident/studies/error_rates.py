@@ -1,4 +1,4 @@
-"""Error rates of the detectors, by simulation, over a sweep of settings."""
+"""The detectors' error rates are estimated by Monte Carlo simulation, over swept settings."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -38,12 +38,22 @@ Method = tuple[str, str]  # a detector, and its knowledge
 
 _FIXED: tuple[Detector, ...] = ("threshold", "mmse", "dfe", "viterbi")
 _FRAME = DetectSettings(pilots="10110001110100100001101011110010", count=1032)
-_BLOCK = 50  # symbols, over which errors are counted to see whether they come in bursts
+# Errors are counted in blocks of this many symbols, to see whether they come in bursts.
+_BLOCK = 50
+# A recording begins this many slots before the first release, so that it shows the baseline.
+_SLOTS_BEFORE = 3
+# It goes on for this many slots after the last pulse, so that the detectors see its tail.
+_SLOTS_AFTER = 7
+# A pulse counts as having passed once this share of it has.
+# Those slots are counted from when the pulse falls below this share of its peak.
+_PASSED = 0.9
+# Fewer blocks or frames than this say too little about the variance of their errors.
+_LEAST_GROUPS = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorRates(ResultTable):
-    """A link's simulated error rates, with a row for each setting, detector and knowledge.
+    """This table holds simulated error rates, with a row per setting, detector and knowledge.
 
     With several senders each has its own rows, and the column `release` names it. In a comparison
     the columns `experiment` and `receiver` name what is compared. Beside those, the swept settings,
@@ -68,12 +78,15 @@ class ErrorRates(ResultTable):
 
     @property
     def compared(self) -> tuple[str, ...]:
-        """Those of the columns `experiment` and `receiver` that it has."""
+        """Return those of the columns `experiment` and `receiver` that the table has."""
         return tuple(name for name in COMPARED if name in self.rows[0])
 
 
 class _Outcome(NamedTuple):
-    """Of one sender in one frame. `confusion` counts each word sent by each word decided."""
+    """An outcome holds one sender's errors in one frame, and its confusion matrix.
+
+    `confusion[i, j]` counts how often word i was sent and word j was decided.
+    """
 
     errors: Array  # in each block
     confusion: Array
@@ -81,27 +94,28 @@ class _Outcome(NamedTuple):
 
 
 class _Frame(NamedTuple):
-    """For each method, each sender's outcome; and the warnings of the simulation."""
+    """A frame holds each sender's outcome under each method, and the simulation's warnings."""
 
     outcomes: list[list[_Outcome]]
     warnings: tuple[Notice, ...]
 
 
 def _times(experiment: Experiment, decoder: Decoder) -> Array:
-    """A whole number of samples a slot, from before the first until the last has passed."""
+    """Return sample times that cover a whole frame, with a whole number of samples in each slot."""
     interval = min(arrival.sender.interval for arrival in decoder.arrivals)
     step = interval / max(round(interval / (sample_times(experiment)[1])), 1)
     end = max(
         arrival.start
-        + (arrival.sender.slots + 7) * arrival.sender.interval
-        + extent(pulse, interval, 0.9)[1]
+        + (arrival.sender.slots + _SLOTS_AFTER) * arrival.sender.interval
+        + extent(pulse, interval, _PASSED)[1]
         for arrival in decoder.arrivals
         for pulse in arrival.pulses
     )
-    return step * np.arange(-math.ceil(3 * interval / step), math.ceil(end / step))
+    return step * np.arange(-math.ceil(_SLOTS_BEFORE * interval / step), math.ceil(end / step))
 
 
 def _sending(sender: Sender, message: Array, rng: np.random.Generator) -> Release:
+    """Return the release that sends this message, with a random height for each pulse."""
     train = sender.train(message)
     spread = sender.release.height_spread * rng.standard_normal(len(train) - train.count("0"))
     return sender.release.model_copy(
@@ -110,6 +124,7 @@ def _sending(sender: Sender, message: Array, rng: np.random.Generator) -> Releas
 
 
 def _estimated(trial: Trial, senders: list[Sender]) -> Decoder | None:
+    """Return the decoder that is learnt from the pilots, or None if they are not found."""
     with suppress(ComputationError, InputError):
         if (pilots := fit_pilots(trial, senders)).found or len(senders) > 1:
             return Decoder.from_pilots(pilots, senders, trial)
@@ -117,6 +132,7 @@ def _estimated(trial: Trial, senders: list[Sender]) -> Decoder | None:
 
 
 def _outcome(sender: Sender, sent: Array, decided: Array | None) -> _Outcome:
+    """Return the errors of these decisions. A lost frame has None, and is decoded as zeros."""
     lost = decided is None
     decided = np.zeros_like(sent) if decided is None else decided
     words = len(sender.words)
@@ -168,12 +184,16 @@ def _frame(experiment: Experiment, methods: Sequence[Method], seed: tuple[int, i
 
 
 def _rate(frames: Sequence[Array], symbols: int) -> dict[str, float]:
-    """Wilson's interval, widened for errors that come in bursts or in bad frames."""
+    """Return the error rate and its 95% Wilson interval, from each frame's errors per block.
+
+    Errors that come in bursts or in bad frames are overdispersed. The number of symbols is then
+    divided by the design effect, the ratio of the counts' variance to the binomial one.
+    """
     errors = int(np.sum(frames))
     rate = errors / symbols
     bunching = 1.0
     for groups in (np.ravel(frames), np.sum(frames, axis=1)):
-        if 0 < rate < 1 and len(groups) >= 8:
+        if 0 < rate < 1 and len(groups) >= _LEAST_GROUPS:
             bunching = max(
                 bunching, groups.var(ddof=1) * len(groups) / (symbols * rate * (1 - rate))
             )
@@ -192,21 +212,24 @@ def _rate(frames: Sequence[Array], symbols: int) -> dict[str, float]:
 
 
 def _bit_error_rate(confusion: Array) -> float:
-    """If neighbouring words differ in one bit."""
+    """Return the bit error rate of a confusion matrix, if the words carry a Gray code."""
     codes = np.arange(len(confusion)) ^ (np.arange(len(confusion)) >> 1)
     differing = np.bitwise_count(codes[:, None] ^ codes)
     return float(np.sum(confusion * differing) / confusion.sum() / math.ceil(math.log2(len(codes))))
 
 
 def _information(confusion: Array) -> float:
-    """In bits for each symbol."""
+    """Return the mutual information between the sent and decided words, in bits per word."""
     joint = confusion / confusion.sum()
     apart = np.outer(joint.sum(axis=1), joint.sum(axis=0))
     return float(special.rel_entr(joint, apart).sum() / math.log(2))
 
 
 def _analytic(experiment: Experiment, method: Method) -> float | None:
-    """The threshold detector's exact rate, where the link is linear and its pulses are even."""
+    """Return the threshold detector's calculated error rate, or None if it does not apply.
+
+    It needs a known, linear channel in steady flow, and pulses of equal heights.
+    """
     linear = not any(
         r.binding or r.full_scale or r.saturation is not None for r in experiment.receivers
     )
@@ -221,6 +244,7 @@ def _analytic(experiment: Experiment, method: Method) -> float | None:
 
 
 def _summary(sender: Sender, frames: Sequence[_Outcome]) -> dict[str, float]:
+    """Return one sender's columns of the table, pooled over these frames."""
     confusion = np.sum([frame.confusion for frame in frames], axis=0)
     return {
         **_rate([frame.errors for frame in frames], int(confusion.sum())),
@@ -231,7 +255,7 @@ def _summary(sender: Sender, frames: Sequence[_Outcome]) -> dict[str, float]:
 
 
 def _framed(experiment: Experiment) -> Experiment:
-    """With pilots and a length for each release that lacks them, and without any symbols."""
+    """Return the experiment without symbols, and with default pilots and lengths where needed."""
     experiment = experiment.with_releases(symbols=None, heights=None)
     first = experiment.releases[0]
     plain = first.alphabet == ("0", "1") and not (first.pilots or first.message_length)
@@ -251,7 +275,7 @@ def _framed(experiment: Experiment) -> Experiment:
 
 
 class _Case(NamedTuple):
-    """One link at one combination of settings. Cases with one `key` are the same experiment."""
+    """A case is one link at one combination of settings. Equal keys mean equal experiments."""
 
     entry: Entry
     settings: dict[str, float]

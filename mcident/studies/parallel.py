@@ -1,4 +1,4 @@
-"""The one way in which many tasks run: on the local cores by joblib, or on a Dask cluster.
+"""`Workers` runs many tasks, on the local cores by joblib or on a Dask cluster.
 
 A task carries all that it needs, its seed included, so where it runs makes no difference.
 """
@@ -23,6 +23,8 @@ Task = tuple[Any, ...]
 
 _WATCH_SECONDS = 0.5
 _TASKS_PER_THREAD = 4
+# A scheduler that is silent for this long is reported, since the address is probably wrong.
+_CONNECT_SECONDS = 10
 
 
 def _work(function: Callable[..., T], index: int, task: Task) -> tuple[int, T]:
@@ -73,7 +75,7 @@ def _on_cluster(
     except ImportError:
         raise InputError("a cluster needs Dask; run: pip install 'mcident[cluster]'") from None
     try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"no Dask scheduler answers at {address} ({error}); check the address"
@@ -97,7 +99,7 @@ def _on_cluster(
 
 @dataclass(frozen=True)
 class Workers:
-    """Where the tasks of a study run: on this computer's cores, or on a Dask cluster.
+    """This says where the tasks of a study run: on this computer's cores, or on a Dask cluster.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The settings that a study can vary: every parameter, the flow in any form, sampling and noise."""
+"""A study can vary every parameter, the flow in any of its forms, the sampling and the noise."""
 
 import itertools
 import math

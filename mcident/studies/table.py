@@ -1,4 +1,4 @@
-"""A tidy table of results."""
+"""Studies return their results as a tidy table."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from mcident.io.tabular import Tabular
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultTable(Tabular):
-    """A table of results. `table["D"]` is a column, and `to_dataframe` makes a data frame.
+    """This table holds results. `table["D"]` is a column, and `to_dataframe` makes a data frame.
 
     Attributes
     ----------
@@ -23,7 +23,7 @@ class ResultTable(Tabular):
 
     @property
     def columns(self) -> list[str]:
-        """The names of the columns, in their order."""
+        """Return the names of the columns, in their order."""
         return list(dict.fromkeys(name for row in self.rows for name in row))
 
     def _records(self) -> Sequence[Mapping[str, Any]]:

@@ -1,1 +1,1 @@
-"""Stage 2: starting values from the data alone."""
+"""The second stage of a fit is a global search, which finds starting values from the data."""

@@ -1,4 +1,4 @@
-"""Laying a trial shape over the data: its arrival, width and height are matched to the pulse's.
+"""A trial pulse is aligned with the data by matching its arrival, width and height.
 
 Scaling D and v0 together stretches the response in time without changing its shape, and needs no
 new table. So a search only has to try shapes.
@@ -20,33 +20,47 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, split_name, with_role
 from mcident.experiment.release import Release
 
-_STRETCHES = 3  # at most, as each changes the shape a little
-_CLOSE = 0.2  # e-folds of time; the stretch before one this small has done
-_MAX_STRETCH = 3.0  # e-folds at once
+# A pulse is stretched at most this many times, as each stretch changes its shape a little.
+_STRETCHES = 3
+# A stretch by fewer e-folds of time than this is the last one.
+_CLOSE = 0.2
+# One stretch changes the time by at most this many e-folds.
+_MAX_STRETCH = 3.0
 _MAX_BY_WIDTH = 3.0  # a width is a rough guide, so it stretches by at most this factor
+# The model's pulse begins where it first exceeds this share of its height.
+_VISIBLE = 0.01
+# A travel time is at least the pulse's width over this, so that its logarithm exists.
+_WIDTHS_IN_A_TRAVEL = 50
+# A wrong height is mostly forgiven, as other parameters will mend it: a tenth of its cost stays.
+_HEIGHT_DAMPING = 1.1
+# A step of a whole unit costs this share of the signal's chi-square, which keeps steps small.
+_STEP_PENALTY = 1e-3
 
 
 class Candidate(NamedTuple):
-    """A point, and its chi-square."""
+    """A candidate is a point with its chi-square."""
 
     x: Array
     cost: float
 
 
 def further(experiment: Experiment, name: str) -> float:
-    """The sign with which the coordinate of this z lengthens the way."""
+    """Return the sign of the step in this z's coordinate that lengthens the pulse's way."""
     return -1.0 if experiment.release_named(split_name(name)[0]) else 1.0
 
 
 def faster(sought: set[str]) -> dict[str, float]:
-    """The step in the coordinates that makes the flow e times as fast; empty if it is known."""
+    """Return the step in the coordinates that makes the flow e times as fast.
+
+    It is empty if the flow is known.
+    """
     if "v0" in sought:
         return {"v0": 1.0}
     return {"viscosity": -1.0} if "viscosity" in sought else {}
 
 
 def _lead(release: Release) -> float:
-    """The part of the onset, in seconds, that the time course of the release causes."""
+    """Return the delay of the onset that the release's own time course causes, in seconds."""
     if release.inlet:
         return outline(np.array(release.inlet.times), release.inlet.rates()).onset
     starts = release.pulses()[0]
@@ -54,9 +68,9 @@ def _lead(release: Release) -> float:
 
 
 def _telling_times(pulse: Pulse, release: Release, recorded: Array) -> Array:
-    """Times that show the first pulse of a release, wherever the recording lies."""
+    """Return times that resolve a release's first pulse, even if the recording misses it."""
     if release.inlet or len(release.slots()) > 1:
-        first = pulse.knots[np.argmax(pulse.values[:, 0] > 0.01 * pulse.values.max())]
+        first = pulse.knots[np.argmax(pulse.values[:, 0] > _VISIBLE * pulse.values.max())]
         start = release.inlet.times[0] if release.inlet else release.start - release.time
         ages = first + start + np.linspace(0, np.ptp(recorded), 2 * len(recorded))
     else:
@@ -65,7 +79,10 @@ def _telling_times(pulse: Pulse, release: Release, recorded: Array) -> Array:
 
 
 class Aligner:
-    """`pace` is the step in the coordinates that makes the pulse arrive e times as soon."""
+    """An aligner stretches, shifts and scales a point's pulse on to that of the data.
+
+    `pace` is the step in the coordinates that makes the pulse arrive e times as soon.
+    """
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
@@ -84,7 +101,7 @@ class Aligner:
             self.pace = {positions[0]: -further(experiment, positions[0])}
 
     def _outline(self, experiment: Experiment, trace: Trace) -> Outline:
-        """Of the model, in times since the first release."""
+        """Return the outline of the model's pulse, in seconds since the first release."""
         model = self.objective.model
         recorded = self.data.times[trace.trial]
         until = max(experiment.age_at(recorded[-1]), float(np.ptp(recorded)))
@@ -100,18 +117,21 @@ class Aligner:
         return outline(ages, curve, trace.features.outline.share, not experiment.ends)
 
     def _earliness(self, experiment: Experiment, trace: Trace) -> float:
-        """The e-folds by which the model's pulse is too quick."""
+        """Return the logarithm of the factor by which the model's pulse is too quick."""
         seen = trace.features.outline
         model = self._outline(experiment, trace)
         if self.time_is_free:
             ratio = np.clip(seen.width / model.width, 1 / _MAX_BY_WIDTH, _MAX_BY_WIDTH)
         else:
             release = experiment.first_release
-            travel = max(seen.onset - release.time - _lead(release), seen.width / 50)
-            ratio = travel / max(model.onset - _lead(release), model.width / 50)
+            travel = max(
+                seen.onset - release.time - _lead(release), seen.width / _WIDTHS_IN_A_TRAVEL
+            )
+            ratio = travel / max(model.onset - _lead(release), model.width / _WIDTHS_IN_A_TRAVEL)
         return float(np.clip(np.log(ratio), -_MAX_STRETCH, _MAX_STRETCH))
 
     def _stretched(self, x: Array) -> Array:
+        """Return the point moved along `pace` until its pulse arrives with the data's."""
         step = direction(self.variables, self.pace)
         for _ in range(_STRETCHES if self.pace else 0):
             experiments = self.objective.experiments(x)
@@ -123,7 +143,10 @@ class Aligner:
         return x
 
     def _wanted(self, experiment: Experiment, trace: Trace) -> dict[str, float]:
-        """The gain that gives a trace its height; for the clearest, also times and amounts."""
+        """Return the gain that gives the model this trace's height.
+
+        For the clearest trace of a recording, the release times and amounts are returned too.
+        """
         receiver = experiment.receivers[trace.receiver]
         gain = receiver.parameter("gain")
         leads = trace in self.data.leaders
@@ -145,7 +168,7 @@ class Aligner:
         return wanted
 
     def scaled(self, x: Array) -> Array:
-        """With the release times, gains and amounts set."""
+        """Return the point with the release times, gains and amounts that match the data."""
         experiments = self.objective.experiments(x)
         wanted: list[dict[str, float]] = [{} for _ in experiments]
         for trace in self.data.traces:
@@ -163,7 +186,10 @@ class Aligner:
         return self.scaled(self._stretched(self.objective.clipped(x)))
 
     def remaining_cost(self, x: Array) -> float:
-        """What a small further alignment would leave."""
+        """Return the chi-square that a small further alignment would leave.
+
+        It is predicted for one damped Gauss-Newton step in time, pace, height and baseline.
+        """
         objective = self.objective
         simple = having(self.variables, Role.TIMING, Role.GAIN, Role.STRENGTH, Role.BASELINE)
         simple &= [variable.sought for variable in self.variables]
@@ -179,14 +205,12 @@ class Aligner:
         residuals = (prediction - objective.target) / objective.sd
         hessian = design.T @ design
         gradient = design.T @ residuals
-        # A wrong height is forgiven in most part, since other parameters will mend it.
-        hessian[-1, -1] *= 1.1
-        # The steps must stay small: one of a whole unit costs a thousandth of the signal.
-        hessian += np.diag(1e-3 * hessian[-1, -1] + 1e-9 * np.diag(hessian) + 1e-9)
+        hessian[-1, -1] *= _HEIGHT_DAMPING
+        hessian += np.diag(_STEP_PENALTY * hessian[-1, -1] + 1e-9 * np.diag(hessian) + 1e-9)
         return float(residuals @ residuals - gradient @ np.linalg.solve(hessian, gradient))
 
     def __call__(self, x: Array) -> Candidate:
-        """The aligned point, and the cost that a small further alignment would leave."""
+        """Return the aligned point, with the cost that a small further alignment would leave."""
         x = self.objective.clipped(x)
         points = [self.laid_over(x)]
         if has_times_to_find(self.data.experiments[0], self.sought):

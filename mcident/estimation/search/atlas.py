@@ -1,4 +1,4 @@
-"""The outline of each receiver's pulse from every place in the cross-section, at every alpha.
+"""An atlas tabulates each receiver's pulse for every place of release and every alpha.
 
 In a long tube a pulse depends on D, v0 and the distance only through alpha and the time of transit,
 and its first moments tell its outline. It leaves out the wall's chemistry, ends, and parts.
@@ -14,15 +14,24 @@ from mcident.channel.physics.moments import CENTRES, TIMES, moments_at
 from mcident.channel.physics.path import probe_of
 from mcident.experiment.experiment import Experiment
 
-MIXED_ALPHA = 3.0  # the highest level, at which the place is forgotten
-LEVEL_RATIO = 3.0**0.5  # between levels, over which the outlines are nearly straight in logarithms
+# The table's highest level is this alpha, at which the pulse no longer depends on the place.
+MIXED_ALPHA = 3.0
+# Alpha falls by this factor from level to level, over which log-log interpolation is close.
+LEVEL_RATIO = 3.0**0.5
 ANGLES = 2 * np.pi * (np.arange(128) + 0.3) / 128
-_HALF_HEIGHT_WIDTH = math.sqrt(8 * math.log(2))  # of a Gaussian, over its deviation
-_MAX_DELAY = 0.5  # e-folds, by which a density that is still rising puts the top later
+# This is a Gaussian's full width at half maximum, in standard deviations.
+_HALF_HEIGHT_WIDTH = math.sqrt(8 * math.log(2))
+# A density that is still rising delays the top by at most this many e-folds.
+_MAX_DELAY = 0.5
+# The slope of ln distance by ln time is taken as at least this, so that a Newton step is bounded.
+_LEAST_GROWTH = 0.3
 
 
 class Outlines(NamedTuple):
-    """For each place. `centre` and `width` are in times of transit at the centre-line speed."""
+    """This holds the height, centre and width of the pulse from each place.
+
+    `centre` and `width` are in units of the transit time at the centre-line speed.
+    """
 
     height: Array
     centre: Array
@@ -30,9 +39,9 @@ class Outlines(NamedTuple):
 
 
 class Atlas:
-    """For a point release of one particle. Place i × len(angles) + j is at radius i and angle j.
+    """An atlas gives the outlines of the pulses from a point release of one particle.
 
-    `radii` are in radii of the tube.
+    Place i × len(angles) + j is at `radii[i]`, in radii of the tube, and at `angles[j]`.
     """
 
     def __init__(self, experiment: Experiment, radii: Array, angles: Array) -> None:
@@ -51,7 +60,10 @@ class Atlas:
         self._levels: dict[tuple[int, int], Array] = {}
 
     def _level(self, receiver: int, level: int) -> Array:
-        """The logarithms of the density, the centre, and the relative variance by shear."""
+        """Return the logarithms of the density, the centre and shear's relative variance.
+
+        They hold for alpha = MIXED_ALPHA / LEVEL_RATIO**level, and have the shape (3, places).
+        """
         if (receiver, level) not in self._levels:
             logs = self._logs[receiver]
             places = np.arange(logs.shape[2])
@@ -60,7 +72,9 @@ class Atlas:
             before = np.clip(np.sum(travel < goal, axis=0) - 1, 0, len(TIMES) - 2)
             early = logs[:, before, places]
             slopes = (logs[:, before + 1, places] - early) / math.log(2)  # by the logarithm of time
-            later = np.clip((goal - travel[before, places]) / np.maximum(1 + slopes[1], 0.3), -1, 1)
+            later = np.clip(
+                (goal - travel[before, places]) / np.maximum(1 + slopes[1], _LEAST_GROWTH), -1, 1
+            )
             density, speed, variance = early + later * slopes
             relative = variance - 2 * speed
             delay = np.clip(np.exp(relative) * (slopes[0] - 1), -_MAX_DELAY, _MAX_DELAY)

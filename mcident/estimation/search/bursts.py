@@ -1,4 +1,4 @@
-"""Finding the free `times` at which one source releases again and again.
+"""This module finds the free `times` at which one source releases again and again.
 
 A search can lay a train of a known pattern over the data, so each likely pattern is first searched
 as such a train: that of the data's own peaks, and that of the stated times. This gives the shape
@@ -29,14 +29,21 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, is_list, split_name
 from mcident.experiment.release import Release
 
-_PROMINENT = 6.0  # deviations of the noise, by which a peak stands out from its surroundings
-_LEAST_HEIGHT = 0.02  # of the mean, that a pulse keeps so that a descent can still move it
+# A peak must stand out from its surroundings by this many deviations of the noise.
+_PROMINENT = 6.0
+# A pulse keeps this share of the mean height, so that a descent can still move it.
+_LEAST_HEIGHT = 0.02
 _ROUNDS = 4
-_MAX_SPLITS = 6  # of the highest pulses, that are each tried as two
+# This many of the highest pulses are each tried as two.
+_MAX_SPLITS = 6
+# Pulses are placed on a grid this many times finer than the samples, which are binned.
+_OVERSAMPLING = 4
+# A half of a split pulse is moved by up to its width over this, so that the halves can part.
+_SPLITS_IN_A_WIDTH = 4
 
 
 class _Found(Protocol):
-    """The part of a search's result that is needed here."""
+    """This is the part of a search's result that is needed here."""
 
     @property
     def starts(self) -> list[Array]: ...
@@ -46,14 +53,14 @@ class _Found(Protocol):
 
 
 class _Pulses(NamedTuple):
-    """`times` are in seconds from the release's `time`."""
+    """This holds the heights of some pulses, and their times in seconds from the release's."""
 
     times: Array
     heights: Array
 
 
 class _Train:
-    """One release with free times in one recording, and the indices of its variables."""
+    """A train is one release with free times in one recording, and knows its variables."""
 
     def __init__(self, objective: Objective, name: str, trials: tuple[int, ...]) -> None:
         self._objective = objective
@@ -100,7 +107,7 @@ class _Train:
         doubled = np.resize(np.argsort(-pulses.heights), lacking)
         source = np.append(np.arange(len(pulses.times)), doubled)
         sides = np.linspace(0.5, 1, lacking) * (-1) ** (np.arange(lacking) // len(pulses.times))
-        nudges = self._trace.features.outline.width / 4 * sides
+        nudges = self._trace.features.outline.width / _SPLITS_IN_A_WIDTH * sides
         times = pulses.times[source] + np.pad(nudges, (len(pulses.times), 0))
         heights = (pulses.heights / np.bincount(source))[source]
         order = np.argsort(times)
@@ -123,7 +130,7 @@ class _Train:
         experiment = objective.experiments(x)[self.trial]
         release = self.release_of(experiment)
         recorded = objective.data.time_of(self._trace)
-        count = 4 * len(recorded)
+        count = _OVERSAMPLING * len(recorded)
         times, step = np.linspace(recorded[0], recorded[-1], count, retstep=True)
         silenced = {release.parameter("heights"): (0.0,) * len(self._times)}
         others = objective.model.solve(experiment.with_values(silenced), times).readings
@@ -155,7 +162,7 @@ class _Train:
         distinct = np.minimum(gaps.min(axis=1) / self._trace.features.outline.width, 1)
         dropped = np.argmin(heights * distinct)
         times, heights = np.delete(times, dropped), np.delete(heights, dropped)
-        apart = self._trace.features.outline.width / 4
+        apart = self._trace.features.outline.width / _SPLITS_IN_A_WIDTH
         for k in np.argsort(-heights)[:_MAX_SPLITS]:
             is_split = np.arange(len(times)) == k
             halves = np.append(heights / (1 + is_split), heights[k] / 2)

@@ -1,4 +1,4 @@
-"""Starting values for a species with a negative fraction, which makes a dip in the sample's peak.
+"""A species with a negative fraction makes a dip in the peak, and needs its own starts.
 
 Such a species is nearly always a salt, which diffuses several times as fast as the sample. A
 descent finds the dip only from about the right width, so several ratios of D are tried.
@@ -9,7 +9,8 @@ from mcident.estimation.likelihood.objective import Objective
 from mcident.estimation.prepare.variables import moved_to
 from mcident.experiment.additions import deficits
 
-_RATIOS = (4.0, 12.0, 36.0)  # of the salt's D to the sample's
+# The salt's D is tried at these multiples of the sample's.
+_RATIOS = (4.0, 12.0, 36.0)
 # The dip's depth as a share of the peak. A Taylor peak's height goes as the square root of D.
 _DEPTH = 0.2
 

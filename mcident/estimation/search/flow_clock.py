@@ -1,4 +1,4 @@
-"""Making an unsteady flow look steady, by counting time in the distance that it has covered.
+"""An unsteady flow looks steady if time is measured by the distance that it has covered.
 
 A flow v(t) carries particles as far by the time t as its mean would by the time
 
@@ -21,15 +21,17 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, with_role
 
 _POINTS = 3000  # at which the clock is tabulated, besides the times of the samples
-_ROCKING = 0.2  # the net distance over the whole motion, below which a flow mainly goes to and fro
-_SLOW = 0.25  # of the mean speed: an outlet's readings below it are too faint to be scaled up
+# A flow mainly goes to and fro if its net distance is below this share of its whole motion.
+_ROCKING = 0.2
+# Below this share of the mean speed, an outlet's readings are too faint to be scaled up.
+_SLOW = 0.25
 _LEAST_PACE = 1e-3
 _LEAST_SAMPLES = 8
 
 
 @dataclass(frozen=True)
 class FlowClock:
-    """One recording's tau at sorted `times`, in seconds.
+    """A flow clock tabulates one recording's tau at the sorted `times`, in seconds.
 
     The steady flow's speed is `pace` times the stated v0. A flow that `rocks` gets too little way
     for a steady one to resemble it.
@@ -67,7 +69,7 @@ class FlowClock:
         )
 
     def tau(self, time: Array | float) -> Array:
-        """Return what it shows at these times. Beyond its table it runs as any clock does."""
+        """Return tau at these times. Beyond the table, it advances as time does."""
         return np.asarray(time + np.interp(time, self.times, self.taus - self.times))
 
     def steady_value(self, name: str, value: float) -> float:

@@ -1,4 +1,4 @@
-"""Starting values for peak artefacts whose time is free and has no hint."""
+"""A matched filter finds starting values for peak artefacts whose time is not stated."""
 
 from mcident.estimation.likelihood.matched_filter import MatchedFilter
 from mcident.estimation.prepare.variables import moved_to

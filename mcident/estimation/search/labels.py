@@ -1,4 +1,7 @@
-"""Species, or releases, that the experiment does not tell apart are named in a stated order."""
+"""Species or releases that could swap their labels are put in a fixed order.
+
+Swapping them leaves the signal unchanged (label switching), so the fit could return either order.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -37,7 +40,7 @@ def _free_keys(release: Release, free: Sequence[str]) -> tuple[str, ...]:
 
 
 def _earliest_first(fitted: Experiment, free: Sequence[str]) -> dict[str, float]:
-    """The values that sort those releases that differ in nothing but their free keys."""
+    """Return the values that sort those releases that differ only in their free keys."""
     groups: dict[object, list[Release]] = {}
     for release in fitted.releases:
         keys = _free_keys(release, free)
@@ -58,6 +61,7 @@ def _earliest_first(fitted: Experiment, free: Sequence[str]) -> dict[str, float]
 
 
 def _at(variables: Sequence[Variable], x: Array, values: Mapping[str, float]) -> Array:
+    """Return x with these values, or x unchanged if that would break a limit."""
     pairs = zip(variables, x, strict=True)
     moved = np.array(
         [v.transform.coordinate(values[v.name]) if v.name in values else at for v, at in pairs]
@@ -83,7 +87,7 @@ def _pulses_in_order(variables: Sequence[Variable], experiment: Experiment, x: A
 
 
 def in_stated_order(variables: Sequence[Variable], experiment: Experiment, x: Array) -> Array:
-    """The same signal, with the fastest species first, and the releases sorted."""
+    """Return the point with the same signal, the fastest species first and the releases sorted."""
     x = _pulses_in_order(variables, experiment, x)
     if len(experiment.species) < 2 and len(experiment.releases) < 2:
         return x

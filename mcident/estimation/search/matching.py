@@ -1,4 +1,4 @@
-"""Comparing the pulses that the receivers saw with an atlas: every place, alpha and distance.
+"""The observed pulses are matched to an atlas, on a grid of place, alpha and distance.
 
 For each of those, the time of transit, the release time and the amount follow in closed form.
 """
@@ -21,18 +21,39 @@ Range = tuple[float, float]
 
 _ALPHAS = MIXED_ALPHA / LEVEL_RATIO ** np.arange(1, 17)  # a descent goes on from the last, 5e-4
 _ALPHA_STEP = math.log(LEVEL_RATIO)
-_DISTANCES = (1.0, 2000.0)  # in radii of the tube
-_DISTANCE_STEP = 0.3  # e-folds
-_OUTLINE_ERROR = 0.3  # of a height or a width: the grids' steps, and the atlas' own error
-_SEEN = 5.0  # deviations of the noise, from which on a pulse has a time and a width
-_OUTLIER = 9.0  # a receiver's cost grows only slowly beyond this, as it may see another source
-_FAINT = 0.003  # of the highest pulse, that the atlas may miss altogether
-_APART = 0.2  # radii of the tube, between places that are worth a descent each
+# An unknown distance is sought in this range, in radii of the tube.
+_DISTANCES = (1.0, 2000.0)
+# The grid of distances has this step in the logarithm.
+_DISTANCE_STEP = 0.3
+# The grids' steps and the atlas itself put a height or a width off by about this share.
+_OUTLINE_ERROR = 0.3
+# A pulse has a usable time and width from this signal-to-noise ratio on.
+_SEEN = 5.0
+# A receiver's cost grows only slowly beyond this (Cauchy loss), as it may see another source.
+_OUTLIER = 9.0
+# The atlas may altogether miss a pulse below this share of the highest one.
+_FAINT = 0.003
+# Places that are this many radii of the tube apart are worth a descent each.
+_APART = 0.2
+# Removing the sensor's blur narrows a pulse by at most this factor, as deconvolution is unsure.
+_MAX_SHARPENING = 3
+# Noise puts a centre or a width off by about this many widths over the signal-to-noise ratio.
+_NOISE_ERROR = 3
+# This times the root of alpha is half the plume's deviation, in steps of the grid of places.
+_STRIDE = 25
+# Even a wide plume is tried at places that are at most this many steps apart.
+_MAX_STRIDE = 6
+# Each alpha offers this many places, since a mirror image or another source may match as well.
+_MATCHES_PER_ALPHA = 3
+# A descent bridges this many steps of alpha, so that matches two levels apart count as one.
+_NEAR_ALPHA = 2.5
 
 
 @dataclass(frozen=True)
 class Sighting:
-    """The pulse at one receiver without its sensor, in seconds and in the unit of its signal.
+    """A sighting is the pulse at one receiver, corrected for the sensor's gain, delay and blur.
+
+    Times are in seconds, and heights in the unit of the signal.
 
     `height` is 0 if it saw none, and None if its gain is not known.
     """
@@ -50,6 +71,7 @@ class Sighting:
 def sighting(
     index: int, receiver: Receiver, release: Release, seen: Features, gain_free: bool
 ) -> Sighting:
+    """Return what a receiver saw, as an ideal sensor would have after an instantaneous release."""
     pulse = seen.outline
     centre = pulse.onset + pulse.width / 2
     # The first pulse of a train is measured low on its flanks.
@@ -58,7 +80,7 @@ def sighting(
         receiver.delay + receiver.lag + release.duration / 2 + release.pulses()[0][0] - release.time
     )
     blur = receiver.lag**2 + receiver.smoothing**2 + release.duration**2
-    own_width = math.sqrt(max(width**2 - blur, (width / 3) ** 2))
+    own_width = math.sqrt(max(width**2 - blur, (width / _MAX_SHARPENING) ** 2))
     gain = abs(receiver.gain) or 1.0
     clear = seen.clarity > _SEEN
     height = pulse.height / gain * width / own_width if clear else 0.0
@@ -70,12 +92,17 @@ def sighting(
         floor=_SEEN / 2 * seen.noise / gain,
         centre=centre - delay,
         width=own_width,
-        error=width * math.hypot(_OUTLINE_ERROR, 3 / seen.clarity) if clear else math.inf,
+        error=width * math.hypot(_OUTLINE_ERROR, _NOISE_ERROR / seen.clarity)
+        if clear
+        else math.inf,
     )
 
 
 class Match(NamedTuple):
-    """`values` holds "D", "v0", and the release's "r", "phi", "z", "time" and "amount", in SI."""
+    """A match is one entry of the atlas, with the parameter values that fit it to the data.
+
+    `values` holds "D", "v0", and the release's "r", "phi", "z", "time" and "amount", in SI units.
+    """
 
     cost: float
     alpha: float
@@ -84,12 +111,15 @@ class Match(NamedTuple):
 
 
 def _outside(values: Array, allowed: Range, step: float) -> Array:
-    """The cost of lying outside a range, where the grid has this step in the logarithm."""
+    """Return the squared distance of each value from the allowed range, in steps of a log grid."""
     return np.asarray((np.log(values / np.clip(values, *allowed)) / step) ** 2)
 
 
 class Matcher:
-    """`ranges` holds what is allowed for each of a match's values but "r" and "phi"."""
+    """A matcher finds the entries of an atlas that best explain the sightings.
+
+    `ranges` holds the allowed range of each of a match's values, except "r" and "phi".
+    """
 
     def __init__(
         self,
@@ -109,7 +139,7 @@ class Matcher:
         self._floor = _FAINT * max(one.height or 0.0 for one in sightings)
 
     def _distances(self) -> Array:
-        """To the nearest receiver that saw a pulse."""
+        """Return the grid of distances from the release to the nearest receiver with a pulse."""
         allowed = self._nearest - np.array(self._ranges["z"][::-1])
         usual = np.clip(self._channel.radius * np.array(_DISTANCES), *allowed)
         if usual[0] <= 0:
@@ -118,6 +148,7 @@ class Matcher:
         return np.geomspace(usual[0], usual[1], count)
 
     def _alphas(self, distances: Array) -> Array:
+        """Return the levels of alpha that the ranges of D and v0 allow at these distances."""
         channel = self._channel
         per_D = distances[[0, -1]] / (np.array(self._ranges["v0"][::-1]) * channel.mean_ratio)
         low, high = np.clip(per_D * self._ranges["D"] / channel.radius**2, _ALPHAS[-1], _ALPHAS[0])
@@ -125,8 +156,8 @@ class Matcher:
         return np.asarray(_ALPHAS[(low / margin < _ALPHAS) & (high * margin > _ALPHAS)])
 
     def _worth_trying(self, alpha: float, distance: float) -> Array:
-        """The places that the clearest receiver sees, thinned out as the plume gets wider."""
-        stride = int(np.clip(25 * math.sqrt(alpha), 1, 6))  # half the plume's deviation
+        """Return the places that the clearest receiver sees, more sparsely for a wider plume."""
+        stride = int(np.clip(_STRIDE * math.sqrt(alpha), 1, _MAX_STRIDE))
         grid = np.arange(len(self._places)).reshape(len(self._atlas.radii), -1)
         places = grid[::stride, ::stride].ravel()
         clearest = min(self._clear, key=lambda one: one.error / one.width)
@@ -135,7 +166,10 @@ class Matcher:
         return np.asarray(places[height >= _FAINT * height.max()])
 
     def _timing(self, models: Mapping[int, Outlines]) -> tuple[Array, Array]:
-        """The time of transit and the release time, by weighted least squares."""
+        """Return the transit time and the release time, by weighted least squares.
+
+        The equations are centre = time + transit × model centre, and width = transit × model width.
+        """
         weights = np.array([one.error**-2 for one in self._clear])
         centres = np.array([one.centre for one in self._clear])
         widths = np.array([one.width for one in self._clear])
@@ -149,6 +183,7 @@ class Matcher:
         return np.maximum((pull - time * mixed) / squares, 1e-3 * widths.min()), time
 
     def _amount(self, heights: Mapping[int, Array]) -> Array:
+        """Return the weighted geometric mean of the ratios of seen to modelled heights."""
         known = [one for one in self._clear if one.height]
         logs = [np.log((one.height or 0.0) / heights[one.index]) for one in known]
         # The highest pulse is the surest guide.
@@ -194,12 +229,12 @@ class Matcher:
         return total, values
 
     def _at_alpha(self, alpha: float, distances: Array) -> list[Match]:
-        """The best match, and the best ones from elsewhere in the cross-section."""
+        """Return the best few matches at one alpha, each from another part of the section."""
         places = self._worth_trying(alpha, distances[-1])
         table, found = self._costs(alpha, distances, places)
         costs = table.min(axis=0)
         matches: list[Match] = []
-        while len(matches) < 3 and np.isfinite(costs).any():
+        while len(matches) < _MATCHES_PER_ALPHA and np.isfinite(costs).any():
             k = int(costs.argmin())
             place = self._places[places[k]]
             best_distance = table[:, k].argmin()
@@ -210,7 +245,10 @@ class Matcher:
         return matches
 
     def matches(self) -> list[Match]:
-        """The best ones, of which none is near a better one. Empty if no receiver saw a pulse."""
+        """Return the matches in order of cost, without those that are near a better one.
+
+        The list is empty if no receiver saw a pulse.
+        """
         distances = self._distances()
         if not self._clear or not len(distances):
             return []
@@ -225,8 +263,8 @@ class Matcher:
 
 
 def _is_near(one: Match, other: Match) -> bool:
-    """Whether a descent from one would find what a descent from the other does."""
+    """Return whether descents from these two matches would find the same minimum."""
     return (
         abs(one.place - other.place) < _APART
-        and abs(math.log(one.alpha / other.alpha)) < 2.5 * _ALPHA_STEP
+        and abs(math.log(one.alpha / other.alpha)) < _NEAR_ALPHA * _ALPHA_STEP
     )

@@ -1,4 +1,4 @@
-"""A short search that begins at an earlier fit, for an experiment that has gained parameters."""
+"""A short search begins at an earlier fit, for an experiment that has gained parameters."""
 
 from collections.abc import Sequence
 from dataclasses import replace

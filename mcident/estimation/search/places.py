@@ -1,4 +1,4 @@
-"""Finding point releases anywhere in the tube: from the matches of an atlas to minima."""
+"""Point releases are located anywhere in the tube, by descents from an atlas' best matches."""
 
 import math
 from collections.abc import Sequence
@@ -23,19 +23,33 @@ from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role, with_role
 from mcident.experiment.release import Release
 
-_WORSE = (
-    6.0  # than the best match, from where on a match is tried only while the data are unexplained
-)
-_DESCENTS = 10  # at most, from the matches of one release
+# A match that costs this much more than the best is tried only while the data are unexplained.
+_WORSE = 6.0
+# At most this many matches of a single release get a descent.
+_DESCENTS = 10
 _DESCENTS_AMONG_SEVERAL = 3
-_SHARED = 1.5  # the factor within which other releases have told D and v0
-_ROUNDS = 3  # of placing each of several releases anew
+# Once other releases are placed, D and v0 are known to within this factor.
+_SHARED = 1.5
+# Each of several releases is placed anew at most this many times.
+_ROUNDS = 3
+# This many steps on the running sums make the pulses overlap, which is all that is needed.
+_DRAWING_STEPS = 5
+# A descent among several releases only ranks their places, so it gets this few steps.
+_PLACING_STEPS = 8
+# That descent ends once a step would gain less than this share of the cost.
+_PLACED_SHARE = 0.01
+# Another round follows only if the last one cut the cost to this share.
+_WORTH_A_ROUND = 0.9
 
 Atlases = dict[bytes, Atlas]
 
 
 def can_locate(experiment: Experiment, sought: set[str]) -> bool:
-    """Whether these are pulses from points, one of which is sought, seen from known places."""
+    """Return whether an atlas can serve this search.
+
+    All releases must be pulses from points in one flowing tube, the r or phi of one must be sought,
+    and the receivers' places must be known.
+    """
     releases = experiment.releases
     pulses = all(
         r.shape == "point" and len(r.slots()) and not (r.rate or r.inlet) for r in releases
@@ -53,7 +67,10 @@ def can_locate(experiment: Experiment, sought: set[str]) -> bool:
 
 
 class Locator:
-    """It adds its minima to `basins`. `atlases` keeps what was solved, for whoever asks next."""
+    """A locator places the point releases, and adds the minima that it finds to `basins`.
+
+    `atlases` caches each atlas for later searches of the same rig.
+    """
 
     def __init__(self, basins: Basins, atlases: Atlases) -> None:
         self._basins = basins
@@ -63,7 +80,7 @@ class Locator:
         self._sought = {variable.parameter for variable in self._variables if variable.sought}
 
     def _range(self, experiment: Experiment, name: str) -> Range:
-        """In SI units; a single value unless it is sought."""
+        """Return a parameter's limits in SI units, or its value twice if it is not sought."""
         for k, variable in enumerate(self._variables):
             if variable.parameter == name and variable.sought:
                 ends = (self._objective.low[k], self._objective.high[k])
@@ -72,6 +89,7 @@ class Locator:
         return experiment[name], experiment[name]
 
     def _ranges(self, experiment: Experiment, release: Release, alone: bool) -> dict[str, Range]:
+        """Return the ranges for a `Matcher`. D and v0 stay near unless the release is `alone`."""
         ranges = {
             key: self._range(experiment, release.parameter(key)) for key in ("z", "time", "amount")
         }
@@ -103,6 +121,8 @@ class Locator:
         return self._atlases[key]
 
     def _with_releases(self, names: Sequence[str]) -> Objective:
+        """Return the objective whose model has only these releases."""
+
         def chosen(experiment: Experiment) -> Experiment:
             return experiment.with_tables(
                 releases=tuple(r for r in experiment.releases if r.name in names)
@@ -111,7 +131,7 @@ class Locator:
         return self._objective.with_data(self._objective.data.with_experiments(chosen))
 
     def _sightings(self, x: Array, release: Release, others: Sequence[str]) -> list[Sighting]:
-        """In the first recording, of what the `others` leave unexplained."""
+        """Return the pulses that the `others` leave unexplained in the first recording."""
         data = self._objective.data
         experiment = self._objective.experiments(x)[0].with_tables(release=release)
         left = data.values - self._with_releases(others).signal(x) if others else data.values
@@ -127,7 +147,7 @@ class Locator:
         return found
 
     def _matches(self, x: Array, name: str, others: Sequence[str]) -> list[Match]:
-        """For the release of this name, the best first."""
+        """Return the atlas' matches for the release of this name, the best first."""
         experiment = self._objective.experiments(x)[0]
         release = experiment.release_named(name)
         assert release
@@ -137,6 +157,7 @@ class Locator:
         return Matcher(self._atlas(experiment, release), alone, sightings, ranges).matches()
 
     def _point(self, x: Array, name: str, match: Match, alone: bool) -> Array:
+        """Return x with the named release, and if it is `alone` also D and v0, as in the match."""
         values = {f"{name}.{key}": value for key, value in match.values.items()}
         x = moved_to(self._variables, x, {k: v for k, v in values.items() if k in self._sought})
         experiment = self._objective.experiments(x)[0]
@@ -154,18 +175,20 @@ class Locator:
         return self._objective.clipped(x)
 
     def _active(self, names: Sequence[str]) -> Array:
+        """Return a mask of the variables that do not belong to any other release than these."""
         absent = {r.name for r in self._objective.data.experiments[0].releases} - set(names)
         return np.array([variable.owner not in absent for variable in self._variables])
 
     def _drawn_in(self, x: Array, names: Sequence[str]) -> Array:
-        """With the pulses of these releases pulled on to those of the data."""
+        """Return x with the pulses of these releases pulled on to those of the data."""
         objective = self._with_releases(names)
         if len(names) == 1 and having(self._variables, Role.GAIN).any():
             gains = having(self._variables, Role.GAIN)
             x = np.where(gains, Aligner(objective).scaled(x), x)
-        return drawn_in(objective, x, 5, self._active(names))
+        return drawn_in(objective, x, _DRAWING_STEPS, self._active(names))
 
     def _one(self, guess: Array, name: str) -> None:
+        """Descend from the best matches of the only release."""
         matches = self._matches(guess, name, ())
         for match in matches[:_DESCENTS]:
             if self._basins.explained and match.cost > matches[0].cost + _WORSE:
@@ -174,7 +197,7 @@ class Locator:
                 self._basins.descend(self._drawn_in(self._point(guess, name, match, True), [name]))
 
     def _placed(self, x: Array, name: str, others: Sequence[str]) -> Candidate:
-        """The best fit of the `others` and this release, which is sought everywhere."""
+        """Return the best fit of the `others` and this release, which is sought everywhere."""
         names = [*others, name]
         objective = self._with_releases(names)
         found = [Candidate(x, math.inf)]
@@ -183,13 +206,23 @@ class Locator:
                 start = self._drawn_in(self._point(x, name, match, not others), names)
                 found.append(
                     Candidate(
-                        *descend(objective, start, 8, 1.0, self._active(names), relative=0.01)[:2]
+                        *descend(
+                            objective,
+                            start,
+                            _PLACING_STEPS,
+                            1.0,
+                            self._active(names),
+                            relative=_PLACED_SHARE,
+                        )[:2]
                     )
                 )
         return cheapest(found)
 
     def _several(self, guess: Array, names: Sequence[str]) -> None:
-        """One after the other, and then each anew in what the others leave."""
+        """Place the releases one by one, and then each anew in what the others leave.
+
+        This is greedy placement followed by backfitting.
+        """
         best = Candidate(guess, math.inf)
         for count, name in enumerate(names):
             best = self._placed(best.x, name, names[:count])
@@ -202,10 +235,11 @@ class Locator:
                 found = self._placed(best.x, name, [other for other in names if other != name])
                 self._basins.descend(found.x)
                 best = cheapest([best, found])
-            if best.cost > 0.9 * before:
+            if best.cost > _WORTH_A_ROUND * before:
                 return
 
     def run(self, guess: Array) -> None:
+        """Locate all releases, starting from this guess for the other parameters."""
         releases = self._objective.data.experiments[0].releases
         names = [release.name for release in sorted(releases, key=lambda release: release.time)]
         if len(names) == 1:

@@ -1,4 +1,4 @@
-"""Starting values for a pulsation, from what a fit without it leaves unexplained.
+"""The residuals of a fit without a pulsation suggest starting values for one.
 
 A pulsation moves the particles to and fro round their steady path. To first order, that adds the
 signal's own slope to it, modulated by a sinusoid:
@@ -26,17 +26,26 @@ AMPLITUDE, PERIOD, PHASE = "pulsation.amplitude", "pulsation.period", "pulsation
 QUARTER_TURNS = np.pi / 2 * np.arange(4)
 
 _PROBE = 0.2  # the amplitude by which the model's response to a pulsation is measured
-_LARGEST_START = 0.9  # for the amplitude
-_PEAKS = 3  # of the periodogram that are tried
-_RIVAL_PEAK = 0.3  # of the highest peak's power, below which a peak is not tried
-_OVERSAMPLING = 4  # frequencies within the width of one peak
-_VISIBLE = 0.02  # of a trace's highest signal, above which a sample enters the periodogram
-_MAX_SAMPLES = 4000  # in the periodogram
-_BLOCK = 64  # frequencies that are regressed at once
+# A starting amplitude is at most this, so that the flow does not stop.
+_LARGEST_START = 0.9
+# At most this many peaks of the periodogram are tried.
+_PEAKS = 3
+# A peak with less than this share of the highest one's power is not tried.
+_RIVAL_PEAK = 0.3
+# The periodogram has this many frequencies within the width of one peak.
+_OVERSAMPLING = 4
+# A sample enters the periodogram if its signal exceeds this share of the trace's highest.
+_VISIBLE = 0.02
+# The periodogram takes at most this many samples, which bounds its time.
+_MAX_SAMPLES = 4000
+# This many frequencies are regressed at once, which bounds the memory.
+_BLOCK = 64
+# An open lower limit of ln period is replaced by this, so that the period is not 0.
+_LOWEST_LOG = -600.0
 
 
 class Ripple(NamedTuple):
-    """A peak of the periodogram: its fall in chi-square, and its period in seconds."""
+    """A ripple is a peak of the periodogram, with its fall in chi-square and its period in s."""
 
     gain: float
     period: float
@@ -50,7 +59,10 @@ def _setting(objective: Objective, x: Array, values: dict[str, float]) -> Array:
 
 
 class _Regression:
-    """The first recording's misfit at x without any pulsation, less what other parameters mend."""
+    """This regresses the residuals at x, without any pulsation, on a pulsation's effect.
+
+    What the other parameters could explain is projected out first.
+    """
 
     def __init__(self, objective: Objective, x: Array) -> None:
         self._objective = objective
@@ -73,16 +85,17 @@ class _Regression:
             self._visible[trace.span] = np.abs(own) >= _VISIBLE * np.abs(own).max()
 
     def _left(self, columns: Array) -> Array:
+        """Return these columns with the other parameters' derivatives projected out."""
         return np.asarray(columns - self._mended @ (self._mended.T @ columns))
 
     @property
     def centre(self) -> float:
-        """The mean time in seconds of the slopes that a pulsation shows on."""
+        """Return the mean time of the pulse's flanks, on which a pulsation shows, in seconds."""
         return float(np.average(self._times, weights=(self._rise / self._sd) ** 2 + 1e-300))
 
     @property
     def passage(self) -> float:
-        """The seconds for which the signal is visible at some receiver."""
+        """Return the number of seconds for which the signal is visible at some receiver."""
         interval = np.median(np.diff(np.unique(self._times)))
         return float(interval * len(np.unique(self._times[self._visible])))
 
@@ -141,7 +154,7 @@ def pulsation_starts(objective: Objective, x: Array) -> list[Array]:
     periods = [fitted[PERIOD]]
     if variable := sought.get(PERIOD):
         stated = objective.data.experiments[0].get(PERIOD)
-        ends = (variable.value(max(end, -600.0)) for end in variable.limits)
+        ends = (variable.value(max(end, _LOWEST_LOG)) for end in variable.limits)
         periods = [
             *filter(None, [stated]),
             *(one.period for one in regression.peaks(*ends)),

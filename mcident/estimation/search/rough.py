@@ -1,4 +1,4 @@
-"""The quick stand-in that a search works on: thinned data and a coarse model."""
+"""A search works on a quick surrogate of the objective, with binned data and a coarse model."""
 
 import numpy as np
 from scipy import ndimage
@@ -14,21 +14,29 @@ from mcident.experiment.parameters import Role
 from mcident.experiment.settings import SolverSettings
 
 ROUGH_TOLERANCE = 0.03  # enough to rank shapes, and far cheaper than the default
-_ROUGH_ERROR = ROUGH_TOLERANCE / 3  # of a pulse, by which that model is usually off
+# The rough model is usually off by this share of a pulse's height.
+_ROUGH_ERROR = ROUGH_TOLERANCE / 3
 _CLOCK_POINTS = 4000
+# A faint receiver is weighted as if its pulse were at least the clearest one's over this.
+_FAINTEST = 3
 
 
 def _freely_truncated(experiment: Experiment) -> Experiment:
+    """Return the experiment without any stated sizes for the solver, which then chooses them."""
     return experiment.with_tables(solver=SolverSettings(tolerance=experiment.solver.tolerance))
 
 
 def simplified(experiment: Experiment) -> Experiment:
-    """With steady flow and a free truncation, which the tables can serve."""
+    """Return the experiment in steady flow and without stated solver sizes, so tables serve it."""
     return _freely_truncated(experiment.steady())
 
 
 def flow_clock(experiment: Experiment, times: Array) -> Array:
-    """When a steady flow would have carried the first pulse as far as the planned one has."""
+    """Return the times at which a steady flow would have covered the same distances.
+
+    They are t0 + ∫ v(t) / v0 dt from the first release at t0. The times are returned unchanged if
+    the flow is steady, or if t0 is free.
+    """
     channel = experiment.channel
     unknown = experiment.frees(Role.TIMING) or (channel.steps and not channel.v0)
     if channel.steady or unknown or channel.v0 == 0:
@@ -42,7 +50,7 @@ def flow_clock(experiment: Experiment, times: Array) -> Array:
 
 
 def _deviation(data: Observations, trace: Trace, sizes: Array, gains_free: bool) -> Array:
-    """Of each bin: its noise, and at least what the rough model may miss."""
+    """Return each bin's standard deviation, which is at least the rough model's error."""
     experiment = data.experiments[trace.trial]
     seen = trace.features
     gain = experiment.receivers[trace.receiver].gain
@@ -56,12 +64,15 @@ def _deviation(data: Observations, trace: Trace, sizes: Array, gains_free: bool)
     if not gains_free:  # receivers then share a scale, so one that sees little must not dominate
         leader = data.leaders[trace.trial]
         ratio = abs(gain / (experiment.receivers[leader.receiver].gain or 1.0))
-        height = max(height, ratio * leader.features.outline.height / 3)
+        height = max(height, ratio * leader.features.outline.height / _FAINTEST)
     return np.asarray(np.maximum(np.sqrt(variance / sizes), _ROUGH_ERROR * height))
 
 
 def with_rough_noise(objective: Objective, sizes: Array | None = None) -> Objective:
-    """Give it the noise that its data show before any fit. `sizes` are those of its bins."""
+    """Set the objective's noise to what its data show before any fit, and return it.
+
+    `sizes` holds the number of samples in each bin.
+    """
     data = objective.data
     sizes = np.ones(len(data.values)) if sizes is None else sizes
     gains_free = bool(having(objective.variables, Role.GAIN).any())

@@ -1,4 +1,8 @@
-"""Starting values from the data alone, in every basin that may hold the best fit."""
+"""The global search finds a starting point in every basin that may hold the best fit.
+
+It is a multistart method: trial points are ranked on a rough model, and short local descents begin
+at the best of them and at the points that symmetry makes look alike.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,19 +29,25 @@ from mcident.estimation.search.tubes import Placements, place_releases
 from mcident.estimation.search.twins import twins
 from mcident.experiment.parameters import Role, kind_for, with_role
 
-_DESCENTS = 3  # from the best trial shapes
-_OTHER_SHAPE = 1.5  # in some coordinate, between trial shapes that get a descent each
-_OTHER_BASIN = 0.6  # the same, for a value that the registry names as a basin of its own
-_UNALIGNED = 3.0  # extra cost allowed to a mirror solution, since it has not been aligned yet
-_FAR_OFF = 10.0  # times the best cost
+# This many of the best trial shapes get a descent.
+_DESCENTS = 3
+# Two trial shapes each get a descent only if they differ by this much in some coordinate.
+_OTHER_SHAPE = 1.5
+# This smaller difference is enough for a value that its parameter lists as a separate basin.
+_OTHER_BASIN = 0.6
+# A mirror solution may cost this many times more, since it has not been aligned yet.
+_UNALIGNED = 3.0
+# A trial shape with this many times the best cost was in another regime.
+_FAR_OFF = 10.0
 # E-folds of time. The steps are half the relative width of a Taylor peak at alpha = 10.
 _STRETCHES = np.linspace(-1.6, 1.6, 41)
-_MIXED_ALPHA = 0.5  # from here on the place hardly shows, and the atlas ends
+# Above this alpha the release's place hardly shows, and the atlas ends.
+_MIXED_ALPHA = 0.5
 
 
 @dataclass(frozen=True)
 class Found:
-    """`starts` are the minima that may be the best, the most promising first.
+    """This holds the outcome of a search, whose `starts` are the best minima in order of cost.
 
     `variables` have the limits that the search has narrowed, and `model` is the one that it used.
     If a release's tube is free, `placements` says in which tubes it may be.
@@ -51,6 +61,7 @@ class Found:
 
 
 def _from_shapes(sweeps: Sweeps, basins: Basins) -> None:
+    """Descend from the few cheapest trial shapes that differ clearly from each other."""
     least = cheapest(sweeps.tried).cost
     left = _DESCENTS
     for x, cost in sorted(sweeps.tried, key=lambda candidate: candidate.cost):
@@ -60,7 +71,10 @@ def _from_shapes(sweeps: Sweeps, basins: Basins) -> None:
 
 
 def _from_named_basins(sweeps: Sweeps, basins: Basins, x: Array) -> None:
-    """Speed and D can make up for a wrong radius or wall, so each needs its own descent."""
+    """Descend from each value that a parameter lists as a separate basin.
+
+    Speed and D can make up for a wrong radius or wall, so each such value needs its own descent.
+    """
     for name in sorted(sweeps.sought):
         for value in kind_for(name).basins(basins.objective.data.scales(name, 0)):
             trial = sweeps.attempt(moved_to(sweeps.variables, x, {name: value}))
@@ -102,6 +116,7 @@ def _from_other_times(sweeps: Sweeps, basins: Basins) -> None:
 
 
 def _from_twins(basins: Basins, sought: set[str]) -> None:
+    """Descend from each promising mirror solution of the best minimum."""
     objective = basins.objective
     x = basins.best.x
     experiment = objective.experiments(x)[0]
@@ -113,13 +128,18 @@ def _from_twins(basins: Basins, sought: set[str]) -> None:
 
 
 def _is_located(basins: Basins) -> bool:
+    """Return whether the data are explained at an alpha so low that the release's place shows."""
     return (
         basins.explained and alpha_of(basins.objective.experiments(basins.best.x)[0]) < _MIXED_ALPHA
     )
 
 
 def search(objective: Objective, atlases: Atlases) -> Found:
-    """Seek point releases in an atlas, networks by scattered trials, and all else by shapes."""
+    """Return the minima of a rough objective that may be the best, without starting values.
+
+    Point releases are looked up in an atlas of pulses, and networks get scattered trials. For all
+    else the parameters that shape the pulse are swept. `atlases` is a cache, which this fills.
+    """
     placements = None
     if objective.data.experiments[0].fit.free_tubes:
         placements = place_releases(objective)

@@ -1,4 +1,4 @@
-"""The two values of D that give one Taylor peak, and the choice between them.
+"""Two values of D give the same Taylor peak, and this module chooses between them.
 
 A peak spreads by D + (mean speed R)² / (48 D). Its two roots give curves that differ by less than
 the imperfections of any real rig, so it is not for the likelihood to choose.
@@ -19,12 +19,23 @@ from mcident.experiment.fluids import FLUIDS
 # A difference below this share of the peak is what a fitting or a flow cell makes unnoticed.
 _RESOLVED = 0.03
 _MIXED = 0.02  # below this alpha the slow root is no Taylor peak at all
-_BEYOND_LIMITS = 0.9  # e-folds, by which a root may lie outside its limits and still be tried
-_HOPELESS = 0.1  # of the signal, that a root may miss more than the best does before any descent
+# A root is still tried if it lies at most this many e-folds outside its limits.
+_BEYOND_LIMITS = 0.9
+# A root gets no descent if it misses by this share of the signal more than the best fit does.
+_HOPELESS = 0.1
+# Residuals are averaged over this many samples, so that their largest is misfit and not noise.
+_MISFIT_WINDOW = 5
+# Before its descent, the other root may also cost this many times as much as the best fit.
+_UNDESCENDED = 3
+# Roots within this factor lie in one valley, which no range of usual values can cut.
+_ONE_VALLEY = 10
 
 
 class OtherRoot(NamedTuple):
-    """The values that the variables `indices` have in it. If `tied`, it is no less plausible."""
+    """This holds the point `x` at which the values of D at `indices` take their other root.
+
+    If `tied` is true, that root is no less plausible than the fitted one.
+    """
 
     indices: list[int]
     x: Array
@@ -32,7 +43,7 @@ class OtherRoot(NamedTuple):
 
 
 class LinkScales(NamedTuple):
-    """The mean speed, the tube's radius and the shortest way to a receiver, in SI units."""
+    """This holds the mean speed, the radius and the shortest way to a receiver, in SI units."""
 
     speed: float
     radius: float
@@ -40,11 +51,12 @@ class LinkScales(NamedTuple):
 
     @property
     def mixing_D(self) -> float:
-        """The D at which alpha is 1."""
+        """Return the D at which alpha, the transit time over the radial diffusion time, is 1."""
         return self.speed * self.radius**2 / self.distance
 
 
 def link_scales(experiment: Experiment) -> LinkScales:
+    """Return the scales of the shortest way from the first release to a receiver."""
     release = experiment.first_release
     routes = [experiment.route(release, receiver) for receiver in experiment.receivers]
     distance, radius = min(filter(None, routes), default=None) or experiment.typical_route(
@@ -55,15 +67,20 @@ def link_scales(experiment: Experiment) -> LinkScales:
 
 
 def typical_D(experiment: Experiment) -> float:
+    """Return the geometric mean of the species' diffusion coefficients."""
     return float(np.exp(np.mean(np.log(experiment.diffusion))))
 
 
 def alpha_of(experiment: Experiment) -> float:
+    """Return alpha = D L / (mean speed R²), for the shortest way L to a receiver."""
     return typical_D(experiment) / (link_scales(experiment).mixing_D or 1e-300)
 
 
 def _mirrored(objective: Objective, x: Array, indices: list[int]) -> Array | None:
-    """With these D at their other root, if there is one within the limits."""
+    """Return x with these D at their other root, or None if there is none within the limits.
+
+    The product of the two roots is (mean speed R)² / 48.
+    """
     twin = x.copy()
     experiments = objective.experiments(x)
     for k in indices:
@@ -80,11 +97,11 @@ def _mirrored(objective: Objective, x: Array, indices: list[int]) -> Array | Non
 
 
 def alike(objective: Objective, x: Array, twin: Array) -> bool:
-    """Whether no real rig could tell them apart, or at least not one with this misfit."""
+    """Return whether two points' curves differ by less than a rig's flaws or the present misfit."""
     one = objective.predict(x)
     other = objective.predict(twin)
     for trace in objective.data.traces:
-        misses = ndimage.uniform_filter1d((objective.target - one)[trace.span], 5)
+        misses = ndimage.uniform_filter1d((objective.target - one)[trace.span], _MISFIT_WINDOW)
         misfit = np.abs(misses).max() - 2 * trace.features.noise
         limit = max(_RESOLVED * trace.features.outline.height, trace.features.noise / 3, misfit)
         if np.abs(one - other)[trace.span].max() > limit:
@@ -93,12 +110,15 @@ def alike(objective: Objective, x: Array, twin: Array) -> bool:
 
 
 def _fluids_with(D: float) -> list[str]:
-    """Those in which this D is usual."""
+    """Return the names of the fluids in which this D is usual."""
     return [name for name, fluid in FLUIDS.items() if fluid.usual[0] <= D <= fluid.usual[1]]
 
 
 def _plausibility(objective: Objective, x: Array, k: int) -> int:
-    """Of the D at coordinate k. A hint for it says which fluid is meant, if none is stated."""
+    """Return a rank for the D at coordinate k, which is highest if it suits the intended fluid.
+
+    If no fluid is stated, a starting value for D says which is meant. The default is a liquid.
+    """
     stated = objective.data.experiments[0]
     hinted = _fluids_with(stated.get(objective.variables[k].parameter) or 0.0)
     meant = stated.channel.fluid or (hinted[0] if hinted else "liquid")
@@ -107,7 +127,7 @@ def _plausibility(objective: Objective, x: Array, k: int) -> int:
 
 
 def is_unnatural_root(objective: Objective, x: Array, k: int) -> bool:
-    """Whether the D at coordinate k is usual in no fluid, while its other root is.
+    """Return whether the D at coordinate k is usual in no fluid, while its other root is.
 
     A tail from a lag or a wall looks like the skew of the fast root, which then fits far better.
     """
@@ -118,13 +138,20 @@ def is_unnatural_root(objective: Objective, x: Array, k: int) -> bool:
 
 
 def other_root(basins: Basins, name: str) -> OtherRoot | None:
-    """Descend from the other root of this D too. Where physics prefers one, keep to its side."""
+    """Descend from the other root of this D, and return the root that is not preferred.
+
+    If one root is more plausible, the objective is confined to its side. The result is None if
+    there is no second root, or if the data tell the two apart.
+    """
     objective = basins.objective
     indices = [k for k, v in enumerate(objective.variables) if v.parameter == name]
     best = basins.best
     start = _mirrored(objective, best.x, indices)
     whole_signal = objective.cost_of(objective.baseline(best.x))
-    if start is None or objective.cost(start) > 3 * best.cost + _HOPELESS**2 * whole_signal:
+    if (
+        start is None
+        or objective.cost(start) > _UNDESCENDED * best.cost + _HOPELESS**2 * whole_signal
+    ):
         return None
     twin = basins.settled(start)
     first = indices[0]
@@ -135,8 +162,7 @@ def other_root(basins: Basins, name: str) -> OtherRoot | None:
     def rank(x: Array) -> int:
         return _plausibility(objective, x, first)
 
-    # Roots within a factor of ten lie in one valley, which no range of usual values can cut.
-    if rank(best.x) == rank(twin.x) or apart < math.log(10):
+    if rank(best.x) == rank(twin.x) or apart < math.log(_ONE_VALLEY):
         return OtherRoot(indices, best.x if twin.cost < best.cost else twin.x, True)
     other, kept = sorted([best.x, twin.x], key=rank)
     for k in indices:

@@ -1,4 +1,4 @@
-"""Finding when each of several releases took place, anywhere in the recording.
+"""This module finds when each of several releases took place, anywhere in the recording.
 
 The method is matching pursuit. One release after the other is slid along what the others leave
 unexplained, and stays where its cross-correlation with that is highest.
@@ -14,8 +14,10 @@ from mcident.estimation.prepare.variables import moved_to
 from mcident.experiment.experiment import Experiment
 
 _PASSES = 2  # the second mends what overlapping pulses did to each other in the first
-_LEAST_VISIBLE = 0.1  # the share of a pulse's energy that the recording must hold
-_LEAST_SHARE = 0.01  # of the signal that a release keeps, so that a descent can bring it back
+# The recording must hold about this share of a pulse's energy for the pulse to be placed.
+_LEAST_VISIBLE = 0.1
+# Each release keeps this share of the signal, so that a descent can bring it back.
+_LEAST_SHARE = 0.01
 
 
 def has_times_to_find(experiment: Experiment, sought: set[str]) -> bool:

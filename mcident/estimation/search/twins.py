@@ -1,4 +1,4 @@
-"""Points that symmetry makes look alike: mirror images, and a train that has slipped."""
+"""Twins are solutions that give nearly the same signal: mirror images and shifted trains."""
 
 from collections.abc import Iterator
 
@@ -6,14 +6,19 @@ from mcident.estimation.search.taylor import link_scales, typical_D
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.receiver import Receiver
 
-_SLIPS = (-1, -0.5, 0.5, 1)  # symbols
-_DIFFUSIVE = 3.0  # below this Peclet number, by the distance, upstream looks like downstream
+# A train is also tried earlier and later by these numbers of symbols.
+_SLIPS = (-1, -0.5, 0.5, 1)
+# Below this Peclet number, based on the distance, a release upstream looks like one downstream.
+_DIFFUSIVE = 3.0
 
 
 def twins(
     experiment: Experiment, sought: set[str], clearest: Receiver
 ) -> Iterator[dict[str, float]]:
-    """The values that differ in each twin of this fitted experiment."""
+    """Yield the values that turn this fitted experiment into each of its twins.
+
+    Only `sought` parameters change. `clearest` is the receiver with the best signal-to-noise ratio.
+    """
     link = link_scales(experiment)
     diffusive = link.speed * link.distance < _DIFFUSIVE * typical_D(experiment)
     axis = max(experiment.receivers, key=lambda r: (bool(r.r), r.name == clearest.name))

@@ -1,4 +1,4 @@
-"""The search in unsteady flow: among steady pulses on the flow's clock, and then in the true flow.
+"""In unsteady flow, the search runs on the flow's clock first, and then in the true flow.
 
 While a pulsation is unknown, so is the clock. The first search then ignores it, and its misfit
 suggests a pulsation. If that leaves the data unexplained, the search is repeated on other clocks.
@@ -38,11 +38,15 @@ from mcident.experiment.parameters import Role, with_role
 from mcident.patience import expect
 
 _TRIAL_AMPLITUDE = 0.5
-_LINEAR = 0.25  # pulse widths, within which a shift is well described by the pulse's slope
-_FACTORS = np.log(2) * np.arange(-3, 4)  # e-folds, by which v0 is tried in a flow that rocks
-_DIFFUSIONS = np.log(5) * np.arange(-1, 2)  # and D
+# A shift of fewer pulse widths than this is well described by the pulse's slope.
+_LINEAR = 0.25
+# In a flow that goes to and fro, ln v0 is tried at these offsets.
+_FACTORS = np.log(2) * np.arange(-3, 4)
+# There, ln D is tried at these offsets.
+_DIFFUSIONS = np.log(5) * np.arange(-1, 2)
 _SHIFTS = np.linspace(-3, 3, 13)  # pulse widths, by which a train is tried earlier and later
-_DESCENTS = 3  # from the best of those trials
+# This many of the best trials get a descent.
+_DESCENTS = 3
 _DRAWING_STEPS = 5
 # A whole fit takes about as long as this many rough Jacobians for the profile of each unknown, and
 # its search and refinement as long as this many more profiles.
@@ -51,7 +55,7 @@ _PROFILES_BESIDES = 5
 
 
 def _known_flow(experiment: Experiment, pulsation: dict[str, float]) -> Experiment:
-    """Return it with this pulsation, and without what the clock cannot follow."""
+    """Return the experiment with this pulsation, and without what the clock cannot follow."""
     values: dict[str, object] = {**pulsation}
     if "ramp" in experiment.fit.free:
         values["ramp"] = 0.0
@@ -61,7 +65,7 @@ def _known_flow(experiment: Experiment, pulsation: dict[str, float]) -> Experime
 
 
 class _Search:
-    """Gathers minima in `basins`, whose objective has the true flow and all of the samples."""
+    """This gathers minima in `basins`, whose objective has the true flow and all the samples."""
 
     def __init__(
         self, data: Observations, variables: list[Variable], model: Model, atlases: Atlases
