@@ -275,7 +275,7 @@ class FitResult(Displayed, Tabular):
 
     @cached_property
     def _flow_rates(self) -> dict[str, Estimate]:
-        """The flow rate into a network for each fitted v0, unless the bore is estimated too."""
+        """Return the flow rate into a network for each fitted v0, unless the bore is free too."""
         experiment = self.experiment
         if not experiment.tubes or any(bare(n).endswith("radius") for n in self.parameters):
             return {}
