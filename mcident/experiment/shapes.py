@@ -1,6 +1,7 @@
 """The shapes that a release or a receiver can have, and the keys that each of them takes."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import ClassVar, Self
 
 from pydantic import model_validator
@@ -44,11 +45,15 @@ class Shaped(Table):
 
     shape: str
 
+    @classmethod
+    @cache
+    def _geometric_keys(cls) -> frozenset[str]:
+        return frozenset(key for shape in cls.shapes.values() for key in shape.all_keys)
+
     @property
     def foreign_keys(self) -> set[str]:
         """The geometric keys that belong to other shapes only."""
-        geometric = {key for shape in self.shapes.values() for key in shape.all_keys}
-        return geometric.difference(self.shapes[self.shape].all_keys)
+        return set(self._geometric_keys()).difference(self.shapes[self.shape].all_keys)
 
     @property
     def unused_keys(self) -> set[str]:

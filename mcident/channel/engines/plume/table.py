@@ -98,6 +98,7 @@ def _streamlines(basis: RadialBasis) -> tuple[Array, Array]:
 
 def _applied(matrices: Array, state: Array) -> Array:
     """Apply real matrices (orders, M, M) to a complex state (orders, M, slices, frequencies)."""
+    # Single precision would be quicker, but would spoil finite differences by a receiver's place.
     real = state.reshape(*state.shape[:2], -1).view(float)
     return np.asarray((matrices @ real).view(complex).reshape(state.shape))
 

@@ -20,6 +20,7 @@ from mcident.channel.engines.tabulated.tables import TableKey
 from mcident.channel.numerics.exponentials import Grid
 from mcident.channel.numerics.series import next_size
 from mcident.channel.physics import reach
+from mcident.channel.physics.across import Ball
 from mcident.channel.physics.link import Link
 from mcident.channel.physics.patch import Patch
 
@@ -89,9 +90,9 @@ class Band:
 
     def _slices(self, link: Link) -> list[tuple[Link, "Band"]]:
         """Return a link and a band for each slice of the receiver. Only a sphere has several."""
-        slices = link.slices(abs(self.key.q[-1]) / link.peclet, self.key.depth)
-        if slices[0] is link:
+        if not isinstance(link.probe, Ball):
             return [(link, self)]
+        slices = link.slices(abs(self.key.q[-1]) / link.peclet, self.key.depth)
         return [(one, self.with_key(probe=one.probe)) for one in slices]
 
     def response(self, link: Link, derivatives: bool) -> Array:

@@ -41,9 +41,11 @@ def _travel(link: Link, key: TableKey, p: Array) -> Array:
 
 def _weights(link: Link, key: TableKey, p: Array) -> Array:
     """Return the weight of each wave in the series, before the taper."""
-    rate = -p
-    profiles = link.start.exponential_mean(rate) * link.end.exponential_mean(rate)
-    return np.asarray(_travel(link, key, p) * profiles)
+    weights = _travel(link, key, p)
+    for profile in (link.start, link.end):
+        if profile.width:
+            weights *= profile.exponential_mean(-p)
+    return weights
 
 
 def _terms(link: Link, key: TableKey, angular: Array, slope: bool = False) -> Array:
