@@ -8,7 +8,7 @@ import numpy as np
 
 from mcident.diagnosis.cause import Addition, Misfit
 from mcident.diagnosis.ranking import SUPPORTED, Standing
-from mcident.estimation.problem import Problem, Wishes, white_noise
+from mcident.estimation.problem import Problem, Wishes, having, is_unnatural_root, white_noise
 from mcident.estimation.result import FitResult
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import Role
@@ -31,11 +31,19 @@ class Attempt(Misfit):
         problem = Problem.of(experiment, data)
         return Attempt(experiment, problem, problem.optimum())
 
+    @cached_property
+    def is_astray(self) -> bool:
+        """Whether it imitates a tail by a D that no usual fluid has, far from the true cause."""
+        objective = self.optimum.objective
+        diffusions = np.flatnonzero(having(objective.variables, Role.DIFFUSION)).tolist()
+        return any(is_unnatural_root(objective, self.optimum.x, k) for k in diffusions)
+
     def extended(self, addition: Addition, data: Any) -> "Attempt":
         """Fit this experiment with one more addition, starting from this fit where that is safe."""
         experiment = addition.applied(self.experiment)
         problem = Problem.of(experiment, data)
-        if self.optimum.spread.structure.size < _FAR_OFF and not addition.cause.needs_search:
+        far_off = self.is_astray or self.optimum.spread.structure.size >= _FAR_OFF
+        if not (far_off or addition.cause.needs_search):
             problem.search_near(self.optimum)
         return Attempt(experiment, problem, problem.optimum(quick=True), (*self.added, addition))
 

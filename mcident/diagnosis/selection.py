@@ -82,7 +82,8 @@ class Selection:
         proposals = self._proposals(written, additions)
         to_match = 0.0  # the gain of the first cause that explains most of the misfit
         for done, (gain, addition) in enumerate(proposals, 1):
-            if gain >= _RIVAL * to_match:
+            # A score test looks only near the fit, so it says nothing if that has gone astray.
+            if gain >= _RIVAL * to_match or written.is_astray:
                 self._fit(written, addition)
             else:
                 self.tried.add(addition.cause.code)

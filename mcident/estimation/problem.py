@@ -46,6 +46,7 @@ from mcident.estimation.search.places import Atlases
 from mcident.estimation.search.pulsation import strongest_ripple
 from mcident.estimation.search.rough import ROUGH_TOLERANCE, flow_clock, rough_objective, simplified
 from mcident.estimation.search.search import Found, search
+from mcident.estimation.search.taylor import is_unnatural_root
 from mcident.estimation.search.tubes import Placements, first_tubes, in_tubes
 from mcident.estimation.search.unsteady import search_unsteady
 from mcident.experiment.experiment import Experiment
@@ -57,7 +58,7 @@ __all__ = [
     "ROUGH_TOLERANCE", "Memory", "Objective", "Optimum", "Problem", "Variable", "Wishes", "bounded",
     "coordinates_of", "descend", "expected_scales", "find_clipped", "find_step", "flow_clock",
     "having", "identifier", "outline", "separation", "simplified", "white_noise", "MatchedFilter",
-    "strongest_ripple",
+    "is_unnatural_root", "strongest_ripple",
 ]  # fmt: skip
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from networks import FORK, network, outlet
 from scipy import ndimage
-from support import blind, capillary, codes, curve, noisy, rig
+from support import SECTION, UNIFORM, blind, capillary, codes, curve, noisy, rig
 
 import mcident
 
@@ -100,3 +100,16 @@ def test_a_pulsation_of_few_cycles_is_not_taken_for_its_sideband():
     found = mcident.diagnose(PLAN, (times, curve(truth, times) + 0.05 * NOISE[:100]))
     assert found.explanations[0].causes == ("pulsation",)
     assert found["D"].interval[0] < 1e-10 < found["D"].interval[1]
+
+
+def test_a_lag_is_found_although_a_huge_D_imitates_it():
+    release = {**UNIFORM, "z": 0.0, "z_width": 8e-5, "amount": 1e5}
+    far = {**SECTION, "z": 4e-3, "length": 8e-5, "offset": 80.0}
+    tables = {"noise": {"model": "poisson"}, "sampling": {"interval": 0.2, "duration": 110.0}}
+    plan = rig(1, release, far, {"D": 1.5e-10, "v0": 1.9e-4}, FREE, **tables)
+    found = mcident.diagnose(
+        blind(plan), mcident.simulate(plan.replace({"rx.lag": 9.0}), noise=True)
+    )
+    assert found.fit["D"].best > 1e-8
+    assert found.causes["mixer"]
+    assert found["D"].interval[0] < 1.5e-10 < found["D"].interval[1]

@@ -34,6 +34,7 @@ def select(monkeypatch):
             return SimpleNamespace(
                 added=added,
                 standing=standing,
+                is_astray=False,
                 score=standing.score,
                 excess=lambda times_the_noise=1.0: 100.0 - 10 * times_the_noise,
                 promise=lambda addition, data: gains[addition.cause.code],
