@@ -34,7 +34,7 @@ def started_off(truth, rng):
         name: value + OFF * rng.choice([-1, 1]) * (value or DISTANCE)
         for name, value in values.items()
     }
-    return truth.replace(start), data, values
+    return truth.with_values(start), data, values
 
 
 def capillary(free, **tables):

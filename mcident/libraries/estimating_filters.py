@@ -368,7 +368,7 @@ class ExtendedFilter(_Estimating, kalman.ExtendedKalmanFilter):  # type: ignore[
 
         With `HJacobian` and `Hx`, `z` is your own measurement of the parameters, as in filterpy.
         """
-        if calling_bank():  # which passes its R and its H in these places
+        if calling_bank() and not callable(Hx):  # a bank passes its R and its H in these places
             self._update(z, HJacobian)
         elif HJacobian is None and Hx is None:
             self._update(z, R)
