@@ -90,16 +90,16 @@ def test_wrong_pilots_are_not_found_later_in_the_message():
 
 def test_two_senders_are_followed_although_one_starts_later():
     noise = "0110100111010001101100011101001000110101"
-    a, first = release(20, 1, ("1100", "0011"), noise, name="a", symbol_interval=2.0)
+    a, first = release(30, 1, ("1100", "0011"), noise, name="a", symbol_interval=2.0)
     b, second = release(20, 2, ("1010", "0101"), noise[::-1], name="b", symbol_interval=2.0)
-    truth = link(a, {**b, "time": 61.0, "z": 0.0})
+    truth = link(a, {**b, "time": 95.0, "z": 0.0})
     decoder = mcident.LiveDecoder(truth)
     rows = samples(truth)
-    decisions = fed(decoder, rows[:235])
+    decisions = fed(decoder, rows[:280])
     assert codes(decoder) == []
     # The one is declared unreliable by force, to see that the other is then warned of too.
     decoder._follower.outboxes[0].warning = mcident.Notice("unreliable", "a")
-    decisions += fed(decoder, rows[235:]) + decoder.finish()
+    decisions += fed(decoder, rows[280:]) + decoder.finish()
     assert (symbols(decisions, "a"), symbols(decisions, "b")) == (first, second)
     assert "overlaps with a" in decoder.warnings[1].message
 

@@ -5,12 +5,16 @@ import itertools
 import numpy as np
 import pytest
 from scipy import stats
+from support import UNIFORM, rig
 
+from mcident.detection.acquisition import modelled
+from mcident.detection.on_off import suits
 from mcident.detection.on_off.learner import checked_by_pilots, explained_slopes
 from mcident.detection.on_off.response import Prior, Response, design
 from mcident.detection.on_off.rows import BEHIND, MAX_AHEAD, Cutter, Rows, windows
 from mcident.detection.on_off.trellis import UNKNOWN, forward_backward
 from mcident.detection.reliability import Decoded
+from mcident.detection.senders import senders_of
 
 
 def test_the_trellis_gives_the_probabilities_of_all_sequences_counted_out():
@@ -109,3 +113,15 @@ def test_pilots_may_be_misread_only_about_as_often_as_is_claimed(doubt, wrong, g
     decoded = Decoded(np.full((1, 2), 0.5), np.ones(1), 0.0, np.zeros(1))
     checked = checked_by_pilots(decoded, np.where(read, 1 - doubt, doubt), pilots)
     assert (checked.guessed, len(checked.faults)) == (guessed, guessed > 0)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "missing", "suited"),
+    [(0.5, 4, True), (0.5, 40, False), (8, 1, True), (8, 4, False)],
+)
+def test_the_trellis_suits_only_a_link_where_no_pulse_can_hide_in_a_gap(spacing, missing, suited):
+    link = rig(0.2, {**UNIFORM, "symbol_interval": 8.0, "pilots": "1011", "message_length": 9})
+    signal = np.ones(100)
+    signal[20 : 20 + missing] = np.nan
+    arrival = modelled(link, senders_of(link)[0], 0.0)
+    assert suits([arrival], spacing * np.arange(100), signal) == suited
