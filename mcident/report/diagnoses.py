@@ -134,7 +134,7 @@ def diagnosis_words(diagnosis: Diagnosis) -> list[str]:
         words.append(f"{'Best' if best.plausible else 'Closest'} explanation: {meanings}.")
     words += diagnosis.advice
     if unfitted := _ruled_out_without_a_fit(diagnosis):
-        words.append(f"Too unlike the residuals to need a fit: {', '.join(unfitted)}.")
+        words.append(f"Too unlike the residuals to need a fit: {', '.join(sorted(unfitted))}.")
     if untried := [code for code, verdict in diagnosis.causes.items() if verdict is None]:
         words.append(
             "Not tried, as the experiment has them already or could not be fitted with them: "

@@ -57,6 +57,7 @@ def scales(metre=1.0, second=1.0, part=False):
         drift=0.01 / second,
         counts=True,
         symbols=5,
+        shares=(0.0, 1.0),
     )
 
 
@@ -77,7 +78,7 @@ def test_starts_and_steps_do_not_depend_on_the_units_and_lie_within_the_limits(p
             step = transform.value(transform.coordinate(kind.start(sizes)) + 0.3)
             return np.array([kind.start(sizes), step, *kind.basins(sizes)])
 
-        assert values(rescaled) / factor == pytest.approx(values(plain), rel=1e-9, abs=0), key
+        assert values(rescaled) / factor == pytest.approx(values(plain), rel=1e-9), key
         low, high = kind.limits(plain)
         assert low <= values(plain).min() < values(plain).max() <= high, key
 
