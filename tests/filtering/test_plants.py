@@ -174,3 +174,11 @@ def test_the_cached_steps_are_those_of_the_whole_matrix():
     exact = plant.dynamics.advance(states, 0.5, D, v0, None, tangents)
     for found, row in zip(blocks.advance(states, 0.5, D, v0, levers), exact, strict=True):
         assert miss(found, row) < 0.01
+
+
+def test_a_stray_count_is_no_surprise_where_none_is_predicted():
+    nothing = Prediction(np.zeros(1), np.zeros(1), np.ones(1))
+    variance, _ = reading_noise(
+        rig(noise={"model": "poisson"}), Scatter.fresh(1), nothing, np.ones(1)
+    )
+    assert 1 / variance[0] < 4**2

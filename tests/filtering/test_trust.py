@@ -43,12 +43,15 @@ def test_silence_after_a_divergence_is_no_recovery():
     assert not result.trusted[data.time > 25].any()
 
 
-def test_a_flow_too_slow_for_the_state_is_not_trusted():
-    tracker = mcident.Tracker(rig(0.2, free=["v0"], track={"drift": {"v0": 1e-9}}, noise=NOISE))
+@pytest.mark.parametrize("start", [0.0, -1000.0])
+def test_a_flow_too_slow_for_the_state_is_not_trusted(start):
+    tables = {"track": {"drift": {"v0": 1e-9}}, "noise": NOISE}
+    tracker = mcident.Tracker(rig(0.2, {**UNIFORM, "time": start}, free=["v0"], **tables))
     data = noisy(rig(0.2, sampling={"interval": 1.0, "duration": 50.0}))
-    assert [tracker.update(t, y) for t, y in zip(data.time, data["rx"], strict=True)][-1].trusted
+    samples = zip(start + data.time, data["rx"], strict=True)
+    assert [tracker.update(*sample) for sample in samples][-1].trusted
     running_filter(tracker).belief.point[0] -= np.log(8)
-    assert not tracker.update(51.0, None).trusted
+    assert not tracker.update(start + 51.0, None).trusted
     assert codes(tracker) == ["outside-range"]
 
 

@@ -7,7 +7,7 @@ import lmfit
 import numpy as np
 import pytest
 from lmfit.model import load_model, save_model
-from support import SECTION, capillary, curve, rig
+from support import SECTION, capillary, curve, noisy, rig
 
 import mcident
 from mcident.libraries.lmfit_samples import Samples
@@ -113,3 +113,19 @@ def test_weights_are_spread_over_a_table_and_clipped_readings_get_none():
     assert Samples.of(pair, table, [0, 1, 2], [1, 2, 3]).weights[:, 0].tolist() == [1, 2, 3]
     with pytest.raises(mcident.InputError, match="weights"):
         Samples.of(pair, table, [0, 1, 2], [1, 2, 3, 4])
+
+
+def test_a_guess_lies_well_inside_its_bounds():
+    truth = rig(0.5, free=["D", "v0"])
+    data = noisy(truth)
+    params = mcident.lmfit_model(truth).guess(data["rx"], t=data.time)
+    for name in ("D", "v0"):
+        assert 0 < 10 * params[name].min < truth[name] < params[name].max / 10 < np.inf
+
+
+def test_a_rescaled_method_gives_the_covariance_in_si_units():
+    truth = rig(0.5, free=["D", "v0"], noise={"sigma": 30.0})
+    data = mcident.simulate(truth, noise=True)
+    result = mcident.lmfit_model(truth).fit(data["rx"], t=data.time, method="least_squares")
+    expected = [mcident.design(truth).stderr[name] for name in result.var_names]
+    assert np.sqrt(np.diag(result.covar)) == pytest.approx(expected, rel=0.1, abs=0)
