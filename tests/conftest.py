@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
@@ -22,3 +24,10 @@ def _relative_approx(monkeypatch):
 def _one_blas_thread():
     with single_threaded():
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _rare_collections():
+    """The garbage collector would otherwise walk all that the imports left, again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000)

@@ -13,6 +13,7 @@ import typer
 
 from mcident._version import __version__
 from mcident.cli import terminal
+from mcident.cli.closed_pipe import outlive_the_reader
 from mcident.cli.commands.batch import batch
 from mcident.cli.commands.design import design
 from mcident.cli.commands.detect import detect
@@ -36,6 +37,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
     init, simulate, inspect, fit, diagnose, tracer_test, track, detect, batch, design, error_rates,
@@ -58,9 +60,14 @@ def _root(
     """D, v0 and the release position from a signal in a laminar tube flow."""
 
 
-@plain_output()
 def main() -> None:
     """Run the command, and exit with 0 on a result, 2 on bad input, or 1 on a failure."""
+    outlive_the_reader()
+    _run()
+
+
+@plain_output()
+def _run() -> None:
     # A request to terminate is handled like Ctrl-C, which leaves no file half written.
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)

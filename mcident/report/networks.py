@@ -105,7 +105,7 @@ def place_tables(result: FitResult) -> list[TextTable]:
             ]
             for tube, place in list(places.items())[:_MOST_PLACES]
         ]
-        caption = "Each z counts from its tube's node `from`, and holds if the release is in it."
+        caption = "Each z counts from the node that you gave as its tube's `from`."
         if len(places) > _MOST_PLACES:
             caption += f" The JSON lists {len(places) - _MOST_PLACES} more tubes."
         header = ["tube", "probability", "z", "95% interval"]

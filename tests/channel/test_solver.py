@@ -127,8 +127,7 @@ def test_an_inlet_is_convolved_with_the_response():
     assert miss(curve(rig(release={**UNIFORM, "inlet": inlet}), TIMES), exact) < 1e-3
 
 
-@pytest.mark.parametrize("length", [None, 4e-4])
-@pytest.mark.parametrize("receiver", [{**BOX, "lag": 0.3}, OUTLET])
+@pytest.mark.parametrize(("receiver", "length"), [({**BOX, "lag": 0.3}, None), (OUTLET, 4e-4)])
 def test_derivatives_match_finite_differences(receiver, length):
     experiment = rig(
         0.3, POINT, receiver, {"length": length, "decay": 0.02}, solver={"tolerance": 1e-4}

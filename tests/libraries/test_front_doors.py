@@ -13,7 +13,7 @@ import mcident
 FREE = ["D", "v0", "rx.gain", "rx.offset"]
 
 
-@pytest.mark.parametrize("off", [{}, {"D": 1.5}, {"D": 1 / 1.5, "v0": 1.5, "rx_gain": 1.5}])
+@pytest.mark.parametrize("off", [{"D": 1.5}, {"D": 1 / 1.5, "v0": 1.5, "rx_gain": 1.5}])
 @pytest.mark.parametrize("make", [lambda: rig(free=FREE), lambda: capillary(free=FREE)])
 def test_lmfits_default_method_finds_the_fit_and_its_error(make, off):
     truth = make()

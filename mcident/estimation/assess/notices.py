@@ -20,6 +20,13 @@ _SIZES = (3e-11, 1e-5)  # m: the radii of an atom, and of the largest suspended 
 _FLOW_TOLERANCE = 0.1
 
 
+def _exactly_timed(experiment: Experiment) -> str | None:
+    """Return the name of a list of several release times that is neither free nor uncertain."""
+    varied = {bare(name) for name in (*experiment.fit.free, *experiment.uncertainty)}
+    names = (one.parameter("times") for one in experiment.releases if len(one.times or ()) > 1)
+    return next((name for name in names if name not in varied), None)
+
+
 def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
     data = optimum.objective.data
     advice = "Run `mcident diagnose` to look for the cause"
@@ -30,6 +37,11 @@ def _mismatch_notice(optimum: Optimum, residual: float) -> Notice:
         )
         if data.experiments[0].receivers[0].is_flux:
             advice += ". For a coiled or stirred reactor, `mcident tracer-test` needs no model"
+    elif exact := _exactly_timed(data.experiments[0]):
+        advice = (
+            f"The pulses of {exact} are taken as exact, which injections by hand are not: give "
+            "each time a ±. If that does not help, run `mcident diagnose`"
+        )
     elif len(data.names) > 1 and not data.experiments[0].fit.per_recording:
         advice = f"If the runs differ in flow or height, name those in fit.per_recording. {advice}"
     return Notice(

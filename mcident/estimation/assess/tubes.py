@@ -112,7 +112,7 @@ def _over_tubes(estimate: Estimate, k: int, others: Sequence[_Weighed], name: st
 def _doubt(name: str, probabilities: Mapping[str, float], fitted: str) -> Notice:
     likely = list(dict.fromkeys([*likely_tubes(probabilities), fitted]))
     message = (
-        f"{name}.tube: the receivers cannot tell apart {listed(likely)}, of which the first has a "
+        f"{name}.tube: the receivers cannot tell apart {listed(likely)}. The likeliest has a "
         f"probability of {probabilities[likely[0]]:.0%}. Add a receiver that only some of them "
         "feed, or record with less noise"
     )

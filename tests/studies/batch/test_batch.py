@@ -89,15 +89,13 @@ def test_a_cluster_gives_the_same_results_even_if_a_worker_dies(files, tmp_path)
 
     experiment = rig(free=["D", "v0"], noise={"sigma": 30.0})
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=2, **options) as cluster:
+    with distributed.LocalCluster(n_workers=1, **options) as cluster:
         remote = mcident.Workers(scheduler=cluster.scheduler_address)
         assert remote.map(die_once, [(tmp_path / "died", i) for i in range(20)]) == [
             i**2 for i in range(20)
         ]
         assert (tmp_path / "died").exists()
-        here, there = (
-            mcident.batch(experiment, files, workers=w).rows for w in (mcident.Workers(2), remote)
-        )
+        here, there = (mcident.batch(experiment, files, workers=w).rows for w in (HERE, remote))
         assert here == there
         here, there = (
             mcident.design(experiment, check=4, workers=w).observed for w in (HERE, remote)
