@@ -22,6 +22,7 @@ from mcident.filtering.startup import Startup, values_from_scratch
 from mcident.filtering.unknowns import labels_of, require_trackable, without_start
 from mcident.io.experiments.loading import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
+from mcident.io.sample import checked_readings
 from mcident.threads import single_threaded
 
 DEFAULT_RANK = 8
@@ -126,24 +127,6 @@ class Tracker:
         self._kept = Startup([])  # the samples before there are starting values
         self._memory = Memory(experiment.fit.free)
 
-    def _readings(self, readings: Mapping[str, float | None] | ArrayLike | None) -> Array:
-        """Return one for each receiver, with NaN for what is missing or cannot be used."""
-        names = [receiver.name for receiver in self.experiment.receivers]
-        listed: Any = [None] * len(names) if readings is None else readings
-        if isinstance(readings, Mapping):
-            for name in readings:
-                choice("readings", name, names)
-            listed = [readings.get(name) for name in names]
-        try:
-            values = np.array(listed, dtype=float).reshape(len(names))
-        except (ValueError, TypeError):
-            raise InputError(
-                f"readings: give one number, or None, for each of {', '.join(names)}"
-            ) from None
-        if np.isinf(values).any():
-            raise InputError("readings: a value is infinite; pass None or NaN for a missing one")
-        return usable_readings(self.experiment, values)
-
     def _while_waiting(self, time: float, readings: Array, stated: Array | None) -> Estimates:
         """Keep a sample, and start the filter on the kept ones once they hold a pulse."""
         kept = self._kept
@@ -190,7 +173,9 @@ class Tracker:
             raise InputError(
                 f"time runs backwards, from {self._time:g} to {time:g} s; pass samples in order"
             )
-        row = self._readings(readings)
+        row = usable_readings(
+            self.experiment, checked_readings(self.experiment.receivers, readings)
+        )
         with single_threaded():
             update = self._filter.update if self._filter else self._while_waiting
             found = update(time, row, stated)
