@@ -71,7 +71,7 @@ def residence_table(model: ResidenceTimes | None, test: TracerTest | None = None
         else:
             rows.append([method, *cells, f"{residual:.2%}"])
     header = ["from", "mean", "variance", "Bodenstein number", "tanks in series", "residual"]
-    caption = "The two textbook vessels are fitted to the curve, for comparison." if test else ""
+    caption = "The two classical models are fitted to the curve, for comparison." if test else ""
     return TextTable(title, header, rows, caption)
 
 

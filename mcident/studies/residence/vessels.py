@@ -1,4 +1,4 @@
-"""The two textbook vessels, each with a mean residence time and one number for its mixing."""
+"""The two classical models, each with a mean residence time and one number for its mixing."""
 
 import math
 from collections.abc import Callable
