@@ -13,21 +13,23 @@ WINDOW = {"name": "rx", "shape": "section", "length": 2e-3}
 BACKWARD = [FORK[0], *({**one, "from": "merge", "to": "split"} for one in FORK[1:3]), FORK[3]]
 
 RIGS = {
-    "fork": network(FORK, [outlet("end", "drain", 6e-3), {**WINDOW, "tube": "long", "z": 4e-3}]),
-    "loop with decay": network(
+    "fork": lambda: network(
+        FORK, [outlet("end", "drain", 6e-3), {**WINDOW, "tube": "long", "z": 4e-3}]
+    ),
+    "loop with decay": lambda: network(
         LOOP, [{**WINDOW, "tube": "pump", "z": 6e-3}], channel={"decay": 0.02}
     ),
-    "tank with a recycle": network(
+    "tank with a recycle": lambda: network(
         RECYCLE,
         [outlet("tank_out", "tank", lag=2.0), {**WINDOW, "tube": "drain", "z": 3e-3}],
         channel={"decay": 0.01},
     ),
-    "release in a tank": network(
+    "release in a tank": lambda: network(
         RECYCLE,
         [outlet("tank_out", "tank"), {**WINDOW, "tube": "return", "z": 3e-3}],
         {"tube": "tank", "z": None, "z_width": None},
     ),
-    "tube written against its flow": network(
+    "tube written against its flow": lambda: network(
         BACKWARD,
         [
             {**WINDOW, "tube": "long", "z": 3e-3},
@@ -35,7 +37,7 @@ RIGS = {
         ],
         {"tube": "long", "z": 12e-3},
     ),
-    "wall and two species": network(
+    "wall and two species": lambda: network(
         FORK,
         [{**WINDOW, "tube": "drain", "z": 3e-3}],
         channel={"D": None},
@@ -47,8 +49,8 @@ RIGS = {
 
 @pytest.mark.parametrize("name", RIGS)
 def test_particles_agree_with_the_solver(name):
-    solved = simulate(RIGS[name], TIMES)
-    walked = simulate(RIGS[name], TIMES, particle_count=COUNT, seed=1)
+    solved = simulate(RIGS[name](), TIMES)
+    walked = simulate(RIGS[name](), TIMES, particle_count=COUNT, seed=1)
     for receiver in solved.signals:
         # Running sums of independent particles stray by about 1 / sqrt(particles seen).
         expected = np.cumsum(solved[receiver])
