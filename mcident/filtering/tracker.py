@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from mcident._types import Array
 from mcident._version import __version__
-from mcident.errors import InputError, Notice
+from mcident.errors import Notice
 from mcident.estimation.problem import Memory
 from mcident.experiment.experiment import Experiment
 from mcident.experiment.parameters import kind_for
-from mcident.experiment.recording import in_unit, is_overload
+from mcident.experiment.recording import is_overload
 from mcident.experiment.table import choice, whole_number
 from mcident.filtering.running import Estimates, Method, RunningFilter
 from mcident.filtering.setup import Setup, prepare
@@ -22,7 +22,7 @@ from mcident.filtering.startup import Startup, values_from_scratch
 from mcident.filtering.unknowns import labels_of, require_trackable, without_start
 from mcident.io.experiments.loading import from_document, to_document
 from mcident.io.files import PathLike, read_json, to_json, undamaged, write_text
-from mcident.io.sample import checked_readings
+from mcident.io.sample import checked_readings, checked_time
 from mcident.threads import single_threaded
 
 DEFAULT_RANK = 8
@@ -168,11 +168,7 @@ class Tracker:
         return self._update(time, readings, None)
 
     def _update(self, time: float, readings: Any, stated: Array | None) -> TrackPoint:
-        time = float(time if isinstance(time, float) else in_unit(time, "s"))
-        if not (math.isfinite(time) and time >= self._time):
-            raise InputError(
-                f"time runs backwards, from {self._time:g} to {time:g} s; pass samples in order"
-            )
+        time = checked_time(time, self._time)
         row = usable_readings(
             self.experiment, checked_readings(self.experiment.receivers, readings)
         )
