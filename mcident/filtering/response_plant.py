@@ -253,7 +253,7 @@ class ResponsePlant(Plant):
             faster = self._origin[: self.count] + _SPEED_STEP * self.unknowns.unit("v0")
             moved = self._rig(self._experiment_at(faster), times[0], times[-1]).experiment
             change = self._model.solve(moved, grid).readings - solved.readings
-            slopes += change[:, :, None] / _SPEED_STEP * (by_speed[0] != 0)
+            slopes += np.where(by_speed[0] != 0, change[:, :, None] / _SPEED_STEP, 0.0)
         gains = np.array([receiver.gain for receiver in rig.receivers])
         self._solved = {
             key: (Prediction(solved.readings[i], solved.signals[i], gains), slopes[i])

@@ -81,7 +81,7 @@ def _radii(rng: np.random.Generator, release: Release, radius: float, count: int
 
 def lifetimes(rng: np.random.Generator, experiment: Experiment, count: int) -> Array:
     """Return the times until particles decay. With a wall, the walk itself sees to decay."""
-    decay = experiment.channel.decay * experiment.wall.inert
+    decay = experiment.channel.decay if experiment.wall.inert else 0.0
     return rng.standard_exponential(count) / max(decay, 1e-200)
 
 

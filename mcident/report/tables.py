@@ -218,5 +218,6 @@ def error_rate_table(rates: ErrorRates) -> TextTable:
         "bit/s",
     ]
     sent = set(rates["symbols"])
-    title = f"Error rates over {'at least ' * (len(sent) > 1)}{min(sent)} symbols each"
+    count = f"at least {min(sent)}" if len(sent) > 1 else str(min(sent))
+    title = f"Error rates over {count} symbols each"
     return TextTable(title, [*rates.compared, *rates.swept, *senders, *header], rows)

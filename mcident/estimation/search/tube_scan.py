@@ -124,7 +124,9 @@ class TubeScan:
                 energy += own_energy
         scale = np.ones(len(costs))
         if amount_is_free:
-            scale = np.where(overlap > 0, overlap / (energy + 1e-300), 1.0 * (energy == 0))
+            scale = np.where(
+                overlap > 0, overlap / (energy + 1e-300), np.where(energy == 0, 1.0, 0.0)
+            )
         return costs - 2 * scale * overlap + scale**2 * energy, scale
 
     def _best_in(self, vessel: Vessel, entry: int, measure: int) -> Sighting:

@@ -21,7 +21,9 @@ def _days_of_blocks(seconds: Array, series: Sequence[Array]) -> Array:
         days[rows] = _midnights_passed(seconds[rows])
     starts = np.array([seconds[rows[0]] for rows in series])
     ends = np.array([seconds[rows[-1]] + DAY * days[rows[-1]] for rows in series])
-    earliest = min(starts, key=lambda start: np.max(ends + DAY * (starts < start)) - start)
+    earliest = min(
+        starts, key=lambda start: np.max(np.where(starts < start, ends + DAY, ends)) - start
+    )
     for rows, start in zip(series, starts, strict=True):
         days[rows] += start < earliest
     return days

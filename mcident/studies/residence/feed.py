@@ -113,6 +113,8 @@ def feed_of(release: Release, rate_constant: float, rng: np.random.Generator) ->
     def entered(edges: Array) -> Array:
         if release.rate:
             return np.diff(np.maximum(edges, start))
-        return np.diff(np.clip(edges - start, 0, duration) if duration else 1.0 * (edges > start))
+        if not duration:
+            return np.diff(np.where(edges > start, 1.0, 0.0))
+        return np.diff(np.clip(edges - start, 0, duration))
 
     return Feed(start, start, bool(release.rate), Moments(*np.array(known)[:, None]), entered)
